@@ -1,0 +1,73 @@
+"""Stretches of days that belong to persons."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpharmaco.timeline.keys import Ints, Mask, day_of, pack, person_of
+from skpharmaco.timeline.lookups import latest_on_or_before
+
+
+@dataclass(frozen=True, repr=False)
+class Intervals:
+    """Three arrays of equal length. All but `merged` expect sorted, disjoint intervals."""
+
+    person: Ints
+    first: Ints
+    last: Ints
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    @property
+    def days(self) -> Ints:
+        return self.last - self.first + 1
+
+    @property
+    def first_keys(self) -> Ints:
+        return pack(self.person, self.first)
+
+    @property
+    def last_keys(self) -> Ints:
+        return pack(self.person, self.last)
+
+    def where(self, rows: Mask | Ints) -> Intervals:
+        return Intervals(self.person[rows], self.first[rows], self.last[rows])
+
+    def merged(self, max_gap: int = 0) -> Intervals:
+        """Sort, and join intervals that overlap or have at most `max_gap` days between them."""
+        if len(self) == 0:
+            return self
+        # The union of intervals does not depend on which start goes with which end.
+        starts, ends = np.sort(self.first_keys), np.sort(self.last_keys)
+        breaks = starts[1:] > ends[:-1] + 1 + max_gap
+        starts, ends = starts[np.r_[True, breaks]], ends[np.r_[breaks, True]]
+        return Intervals(person_of(starts), day_of(starts), day_of(ends))
+
+    def clipped(self, first: Ints | int, last: Ints | int) -> Intervals:
+        """Cut each interval to its own `first` and `last`, and drop what is then empty."""
+        cut = Intervals(self.person, np.maximum(self.first, first), np.minimum(self.last, last))
+        return cut.where(cut.first <= cut.last)
+
+    def gaps(self) -> Intervals:
+        """Return the days between consecutive intervals of one person."""
+        between = Intervals(self.person[1:], self.last[:-1] + 1, self.first[1:] - 1)
+        return between.where((self.person[1:] == self.person[:-1]) & (between.days > 0))
+
+    def locate(self, person: Ints, day: Ints) -> Ints:
+        """Return the position of the interval that holds each day, or -1."""
+        found = latest_on_or_before(self.first_keys, person, day)
+        if len(self) == 0:
+            return found
+        return np.where(day <= self.last[found], found, -1)
+
+    def covered_days(self, person: Ints, first: Ints, last: Ints) -> Ints:
+        """Count the days from `first` to `last` that lie in an interval of the person."""
+        return self._days_before(pack(person, last + 1)) - self._days_before(pack(person, first))
+
+    def _days_before(self, keys: Ints) -> Ints:
+        started = np.searchsorted(self.first_keys, keys)
+        overshoot = np.maximum(np.r_[0, self.last_keys + 1][started] - keys, 0)
+        return np.r_[0, np.cumsum(self.days)][started] - overshoot

@@ -1,0 +1,86 @@
+"""Which exposure window holds each day.
+
+Prescriptions come as packed `keys`, sorted by key and then by `level` (a dose, say). The
+result is 0 on baseline days, and otherwise ``1 + level * n_windows + window``.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import Ints, day_of, person_of, sorted_union
+from skpharmaco.timeline.steps import Steps
+
+Window = tuple[int, int]
+
+
+def fixed_windows(keys: Ints, level: Ints, windows: Sequence[Window]) -> Steps:
+    """Give each day to the latest prescription that has a window on it."""
+    cuts = sorted_union(*_edges(keys, windows))
+    owner, window = _latest_window(keys, windows, cuts)
+    return _label(cuts, level[owner], window, len(windows))
+
+
+def supply_windows(
+    keys: Ints, level: Ints, last_day: Ints, before: Sequence[Window], washouts: Sequence[Window]
+) -> Steps:
+    """Label the days of supply, those `before` an episode, and the `washouts` after one.
+
+    The windows are numbered in that order: `before`, supply, `washouts`. A covered day is
+    always supply. Washouts count from the last covered day, and yield to a window before the
+    next episode.
+    """
+    supplies = Intervals(person_of(keys), day_of(keys), last_day)
+    episodes, ends = supplies.merged(), supplies.last_keys
+    starts, stops = episodes.first_keys, episodes.last_keys
+    cuts = sorted_union(keys, ends + 1, *_edges(starts, before), *_edges(stops, washouts))
+    window = np.full(len(cuts), -1)
+    anchor = cuts.copy()  # A covered day, whose prescription gives the level.
+
+    stopped = np.searchsorted(stops, cuts) - 1
+    for number, (first, last) in enumerate(washouts, start=len(before) + 1):
+        since = cuts - stops[stopped]
+        holds = (stopped >= 0) & (first <= since) & (since <= last)
+        window[holds], anchor[holds] = number, stops[stopped[holds]]
+
+    episode, early = _latest_window(starts, before, cuts)
+    holds = early >= 0
+    window[holds], anchor[holds] = early[holds], starts[episode[holds]]
+
+    holds = episodes.locate(person_of(cuts), day_of(cuts)) >= 0
+    window[holds], anchor[holds] = len(before), cuts[holds]
+
+    levels = np.zeros(len(cuts), dtype=np.int64)
+    if level.any():
+        levels[window >= 0] = level[_latest_covering(keys, ends, anchor[window >= 0])]
+    return _label(cuts, levels, window, len(before) + 1 + len(washouts))
+
+
+def _edges(keys: Ints, windows: Sequence[Window]) -> list[Ints]:
+    shifts = {shift for first, last in windows for shift in (first, last + 1)}
+    return [keys + shift for shift in shifts]
+
+
+def _latest_window(keys: Ints, windows: Sequence[Window], days: Ints) -> tuple[Ints, Ints]:
+    """For each of `days`, the latest of `keys` with a window on it and that window, or -1."""
+    owner, window = np.full(len(days), -1), np.full(len(days), -1)
+    for number, (first, last) in enumerate(windows):
+        latest = np.searchsorted(keys, days - first, side="right") - 1
+        wins = (latest > owner) & (days - keys[latest] <= last)
+        owner[wins], window[wins] = latest[wins], number
+    return owner, window
+
+
+def _latest_covering(keys: Ints, ends: Ints, covered_days: Ints) -> Ints:
+    owner = np.searchsorted(keys, covered_days, side="right") - 1
+    pending = np.flatnonzero(ends[owner] < covered_days)
+    while len(pending):  # Step back past short supplies that lie inside a longer one.
+        owner[pending] -= 1
+        pending = pending[ends[owner[pending]] < covered_days[pending]]
+    return owner
+
+
+def _label(cuts: Ints, level: Ints, window: Ints, n_windows: int) -> Steps:
+    labels = np.where(window >= 0, 1 + level * n_windows + window, 0)
+    return Steps(cuts, labels.astype(np.int32)).compressed()
