@@ -1,0 +1,149 @@
+"""Maximum likelihood for concave models, whose maximum may be infinite or not unique."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from skpharmaco.inference.newton import (
+    Evaluation,
+    Floats,
+    Mask,
+    Objective,
+    Optimum,
+    invert_information,
+    maximize,
+)
+from skpharmaco.inference.profile import Profile
+
+SHRINKAGE_SD = 2.0
+_COLLINEAR = 1e-9  # The share of a term's information that the earlier terms must leave.
+_FLAT_DEVIANCE = 1e-5
+
+
+class ConcaveLikelihood(Protocol):
+    """A log-likelihood that is concave in the coefficients of p terms."""
+
+    @property
+    def scale(self) -> Floats:
+        """Each term's range (p,), or 1 where it has none."""
+
+    def __call__(self, coef: Floats) -> Evaluation: ...
+
+
+@dataclass(frozen=True, repr=False)
+class ConcaveFit:
+    """A fit of p terms.
+
+    `coef` is infinite under separation, and NaN where the data cannot tell it. `point` is the
+    finite place where the solver stopped, and `inverse_information` belongs to it. `shrunk`
+    is `point` with the infinite coefficients refitted under a normal prior. `collinear` maps
+    each term that was left out to the terms that it is a combination of.
+    """
+
+    coef: Floats
+    point: Floats
+    shrunk: Floats
+    inverse_information: Floats
+    loglik: float
+    converged: bool
+    n_iter: int
+    collinear: dict[int, list[int]]
+    profile: Profile
+
+
+def fit_concave(
+    likelihood: ConcaveLikelihood,
+    n_effects: int,
+    *,
+    keep_first_collinear: bool = False,
+    max_iter: int = 100,
+) -> ConcaveFit:
+    """Fit from zero. The first `n_effects` terms are of interest, the others nuisance.
+
+    An effect that is a combination of other terms is NaN. So are the effects in that
+    combination, unless `keep_first_collinear`: they would carry its share as well as their own.
+    """
+    scale = likelihood.scale
+    zero = np.zeros(len(scale))
+    initial = likelihood(zero)
+    free, collinear = _independent_terms(initial, scale, n_effects)
+    climb = partial(maximize, free=free, scale=scale, max_iter=max_iter)
+    optimum = climb(likelihood, zero, initial=initial)
+    inverse = invert_information(optimum.value.information, free)
+
+    unbounded = _unbounded(optimum, inverse, invert_information(initial.information, free))
+    shrunk = optimum.point
+    if unbounded.any():
+        precision = np.where(unbounded, (scale / SHRINKAGE_SD) ** 2, 0.0)
+        shrunk = climb(_with_prior(likelihood, precision), zero).point
+    profile = Profile(likelihood, optimum.value.loglik, shrunk, free, scale)
+
+    coef = np.where(free, optimum.point, np.nan)
+    for term in np.flatnonzero(unbounded):
+        # Once other terms have run off, nothing may be left to tell this one's value. Showing
+        # that takes a refit, which only the effects are worth.
+        flat = term < n_effects and profile.deviance(int(term), 0.0) < _FLAT_DEVIANCE
+        coef[term] = np.nan if flat else np.copysign(np.inf, coef[term])
+    if not keep_first_collinear:
+        coef[[term for terms in collinear.values() for term in terms if term < n_effects]] = np.nan
+    return ConcaveFit(
+        coef=coef,
+        point=optimum.point,
+        shrunk=shrunk,
+        inverse_information=inverse,
+        loglik=optimum.value.loglik,
+        converged=optimum.converged,
+        n_iter=optimum.n_iter,
+        collinear=collinear,
+        profile=profile,
+    )
+
+
+def _independent_terms(
+    initial: Evaluation, scale: Floats, n_effects: int
+) -> tuple[Mask, dict[int, list[int]]]:
+    """Cholesky's method, passing over each term that the earlier ones explain.
+
+    Nuisance terms go first, so that an effect never takes the place of a confounder.
+    """
+    information = initial.information / np.outer(scale, scale)
+    size = np.diag(information)
+    rounding = 1e-14 * (1 + abs(initial.loglik))
+    factor = np.zeros_like(information)
+    kept: list[int] = []
+    collinear: dict[int, list[int]] = {}
+    for term in [*range(n_effects, len(size)), *range(n_effects)]:
+        rank = len(kept)
+        residual = information[term] - factor[term, :rank] @ factor[:, :rank].T
+        if residual[term] > _COLLINEAR * size[term] + rounding:
+            factor[:, rank] = residual / np.sqrt(residual[term])
+            kept.append(term)
+        elif size[term] <= rounding or not kept:
+            collinear[term] = []
+        else:
+            weights = linalg.solve_triangular(factor[kept, :rank].T, factor[term, :rank])
+            involved = np.abs(weights) * np.sqrt(size[kept] / size[term]) > 1e-6
+            collinear[term] = sorted(np.array(kept)[involved].tolist())
+    return np.isin(np.arange(len(size)), kept), collinear
+
+
+def _unbounded(optimum: Optimum, inverse: Floats, inverse_at_zero: Floats) -> Mask:
+    """Mark the terms whose variance has exploded and dwarfs the coefficient itself.
+
+    Neither test depends on a term's units. A strong finite effect can pass the first, and a
+    null effect the second, but only a coefficient on an endless plateau passes both.
+    """
+    variance = np.diag(inverse)
+    exploded = variance > 1e3 * np.diag(inverse_at_zero)
+    return optimum.converged & exploded & (optimum.point**2 < 1e-3 * variance)
+
+
+def _with_prior(objective: Objective, precision: Floats) -> Objective:
+    def posterior(coef: Floats) -> Evaluation:
+        pull = precision * coef
+        return objective(coef) + Evaluation(-float(pull @ coef) / 2, -pull, np.diag(precision))
+
+    return posterior

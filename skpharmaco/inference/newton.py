@@ -1,0 +1,141 @@
+"""The one Newton solver: damped, with box bounds, and safe where the surface is not concave."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+Floats = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
+
+_RIDGE = 1e-13  # On a unit diagonal: only keeps a vanishing curvature invertible.
+_FIRST_RADIUS = 4.0
+_MAX_HALVINGS = 40
+_LEAP = 8.0
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A log-likelihood, its gradient (p,), and minus its Hessian (p, p)."""
+
+    loglik: float
+    gradient: Floats
+    information: Floats
+
+    def __add__(self, other: Evaluation) -> Evaluation:
+        return Evaluation(
+            self.loglik + other.loglik,
+            self.gradient + other.gradient,
+            self.information + other.information,
+        )
+
+
+Objective = Callable[[Floats], Evaluation]
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where the solver stopped, and the objective there."""
+
+    point: Floats
+    value: Evaluation
+    converged: bool
+    n_iter: int
+
+
+def maximize(
+    objective: Objective,
+    start: Floats,
+    *,
+    free: Mask | None = None,
+    scale: Floats | float = 1.0,
+    lower: Floats | float = -np.inf,
+    upper: Floats | float = np.inf,
+    max_iter: int = 100,
+    tol: float = 1e-10,
+    initial: Evaluation | None = None,
+) -> Optimum:
+    """Climb from `start`, moving only the `free` parameters and staying inside the bounds.
+
+    ``step * scale`` should be about the change in a linear predictor; early steps are limited
+    on that scale. The fit has converged when a Newton step would gain less than `tol`. An
+    objective may return a log-likelihood of -inf for a point that is not allowed. `initial`
+    is the objective at `start`, if the caller has it.
+    """
+    point = np.clip(np.asarray(start, dtype=float), lower, upper)
+    value = objective(point) if initial is None else initial
+    if not _is_finite(value):
+        return Optimum(point, value, False, 0)
+    radius, previous_gain = _FIRST_RADIUS, np.inf
+    for iteration in range(1, max_iter + 1):
+        step = _bounded_step(value, point <= lower, point >= upper, free)
+        gain = float(value.gradient @ step)
+        noise = tol + 1e-14 * abs(value.loglik)
+        reach = float(np.max(np.abs(step * scale), initial=0.0))
+        if reach == 0:
+            return Optimum(point, value, True, iteration)
+        lengths = min(1.0, radius / reach) * 0.5 ** np.arange(1 if gain < noise else _MAX_HALVINGS)
+        # Towards a supremum at infinity each step gains 1/e of the last: leap ahead.
+        if noise < gain < 1e-2 and 0.3 < gain / previous_gain < 0.45:
+            lengths = np.r_[_LEAP, lengths]
+        for length in lengths:
+            trial_point = np.clip(point + length * step, lower, upper)
+            trial = objective(trial_point)
+            if _is_finite(trial) and trial.loglik >= value.loglik - noise:
+                point, value = trial_point, trial
+                radius = max(2 * length * reach, _FIRST_RADIUS / 4)
+                break
+        else:
+            return Optimum(point, value, gain < noise, iteration)
+        if gain < noise:
+            return Optimum(point, value, True, iteration)
+        previous_gain = gain
+    return Optimum(point, value, False, max_iter)
+
+
+def solve_information(information: Floats, right: Floats) -> Floats:
+    """Solve ``information @ x = right``; negative curvature counts as positive."""
+    if len(information) == 0:
+        return np.zeros_like(right)
+    root = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
+    unit = information / np.outer(root, root) + _RIDGE * np.eye(len(root))
+    scaled = (right.T / root).T
+    try:
+        solution = linalg.cho_solve(linalg.cho_factor(unit), scaled)
+    except linalg.LinAlgError:
+        curvature, directions = linalg.eigh(unit)
+        solution = (directions / np.maximum(np.abs(curvature), _RIDGE)) @ (directions.T @ scaled)
+    return (solution.T / root).T
+
+
+def invert_information(information: Floats, free: Mask | None = None) -> Floats:
+    """Invert the block of the `free` parameters; the other rows and columns are zero."""
+    kept = np.arange(len(information)) if free is None else np.flatnonzero(free)
+    block = np.ix_(kept, kept)
+    inverse = np.zeros_like(information)
+    inverse[block] = solve_information(information[block], np.eye(len(kept)))
+    return (inverse + inverse.T) / 2
+
+
+def _bounded_step(value: Evaluation, at_lower: Mask, at_upper: Mask, free: Mask | None) -> Floats:
+    """The Newton step, holding still the parameters that it would push through a bound."""
+    moving = np.ones(len(at_lower), dtype=bool) if free is None else free.copy()
+    moving &= ~((at_lower & (value.gradient < 0)) | (at_upper & (value.gradient > 0)))
+    while True:
+        step = np.zeros(len(moving))
+        block = value.information[np.ix_(moving, moving)]
+        step[moving] = solve_information(block, value.gradient[moving])
+        blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not blocked.any():
+            return step
+        moving &= ~blocked
+
+
+def _is_finite(value: Evaluation) -> bool:
+    parts = (value.loglik, value.gradient, value.information)
+    return all(np.isfinite(part).all() for part in parts)

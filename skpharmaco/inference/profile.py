@@ -1,0 +1,73 @@
+"""Profile-likelihood intervals and likelihood-ratio tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from skpharmaco.inference.newton import Floats, Mask, Objective, maximize
+
+_MAX_DOUBLINGS = 12
+
+
+class _RefitFailedError(ArithmeticError):
+    """A fit with one parameter held still did not converge."""
+
+
+@dataclass(frozen=True, repr=False)
+class Profile:
+    """The likelihood around a fit, with one parameter held and the other `free` ones refitted.
+
+    `loglik` is the supremum, and `start` a finite point near it. `scale` and the bounds are
+    those of `maximize`.
+    """
+
+    objective: Objective
+    loglik: float
+    start: Floats
+    free: Mask
+    scale: Floats
+    lower: Floats | float = -np.inf
+    upper: Floats | float = np.inf
+
+    def deviance(self, index: int, value: float) -> float:
+        """Twice the log-likelihood lost by holding one parameter at `value`; NaN on failure."""
+        start, free = self.start.copy(), self.free.copy()
+        start[index], free[index] = value, False
+        refit = maximize(
+            self.objective, start, free=free, scale=self.scale, lower=self.lower, upper=self.upper
+        )
+        return max(2 * (self.loglik - refit.value.loglik), 0.0) if refit.converged else np.nan
+
+    def p_value(self, index: int) -> float:
+        """Test that the parameter is zero."""
+        return float(special.chdtrc(1, self.deviance(index, 0.0)))
+
+    def limits(self, index: int, coef: float, se: float, alpha: float) -> tuple[float, float]:
+        """Return the interval around `coef`, which may be infinite."""
+        stride = min(np.nan_to_num(se, nan=np.inf), 1 / self.scale[index])
+        lower, upper = (self._limit(index, coef, side * stride, alpha) for side in (-1, 1))
+        return lower, upper
+
+    def _limit(self, index: int, coef: float, stride: float, alpha: float) -> float:
+        if np.isinf(coef) and coef * stride > 0:
+            return coef
+        critical = -special.ndtri(alpha / 2)
+
+        def excess(value: float) -> float:  # Nearly linear, which the root finder likes.
+            deviance = self.deviance(index, value)
+            if np.isnan(deviance):
+                raise _RefitFailedError
+            return float(np.sqrt(deviance) - critical)
+
+        try:
+            near = float(coef if np.isfinite(coef) else self.start[index])
+            outside = np.isinf(coef) and excess(near) > 0
+            for doubling in range(1, _MAX_DOUBLINGS):
+                far = near + (-stride if outside else stride) * 2**doubling
+                if (excess(far) > 0) != outside:
+                    return float(optimize.brentq(excess, near, far, xtol=1e-8 * abs(stride)))
+                near = far
+        except _RefitFailedError:
+            return np.nan
+        return np.nan if outside else float(np.copysign(np.inf, stride))
