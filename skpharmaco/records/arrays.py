@@ -1,0 +1,174 @@
+"""A cohort as the plain arrays that transformers work on. A person is a row position."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.records.codes import Code, CodeSet
+from skpharmaco.records.ledger import Ledger
+from skpharmaco.records.nesting import CODE_COLUMNS, NESTED_COLUMNS, arrow_days, unnest
+from skpharmaco.records.periods import cohort_days, observation_periods
+from skpharmaco.records.problems import row_problem, shorten
+from skpharmaco.records.stacked import as_cohort
+from skpharmaco.records.tables import arrow_to_series
+from skpharmaco.timeline.keys import Ints, Mask, pack
+
+
+@dataclass(frozen=True, repr=False)
+class Records:
+    """Some of a cohort's prescriptions or events, sorted by person and day.
+
+    Record i is row ``rows[i]`` of `table`, and has the code ``codes[code[i]]``.
+    """
+
+    name: str
+    person: Ints
+    day: Ints
+    code: Ints
+    rows: Ints
+    codes: list[Code]
+    table: pa.Table
+    person_ids: pd.Series
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    @property
+    def keys(self) -> Ints:
+        return pack(self.person, self.day)
+
+    def where(self, keep: Mask | Ints) -> Records:
+        if keep.dtype == bool and keep.all():
+            return self
+        person, day, code, rows = (a[keep] for a in (self.person, self.day, self.code, self.rows))
+        return replace(self, person=person, day=day, code=code, rows=rows)
+
+    def matching(self, codes: CodeSet) -> Records:
+        return self.where(codes.matches(self.codes)[self.code])
+
+    def column(self, key: str, argument: str) -> pd.Series:
+        """Return the complete column that `argument` names."""
+        if key not in self.table.column_names:
+            if len(self) == 0:
+                return pd.Series([], dtype=float, name=key)
+            raise DesignError(
+                f"{argument} names {key!r}, but the {self.name} have only "
+                f"{shorten(self.table.column_names)}."
+            )
+        values = arrow_to_series(self.table[key].take(self.rows)).rename(key)
+        self._refuse(values, values.isna().to_numpy(), "is missing", "Fill it in, or drop them.")
+        return values
+
+    def supply_end(self) -> Ints:
+        """Return the last day that each prescription covers."""
+        fields = self.table.column_names
+        if len(self) and "days_supply" not in fields and "end_date" not in fields:
+            raise DesignError(
+                "This exposure needs the days of supply, but the prescriptions have neither "
+                "days_supply nor end_date. Add one of them, or use a fixed window."
+            )
+        supply: Ints = np.zeros(len(self), dtype=np.int64)
+        if "days_supply" in fields:
+            supply = arrow_days(self.table["days_supply"].take(self.rows))
+        if "end_date" in fields:
+            end = self.table["end_date"].take(self.rows)
+            supply = np.where(np.asarray(end.is_valid()), arrow_days(end) - self.day + 1, supply)
+        shown = pd.Series(supply, name="days_supply" if "days_supply" in fields else "end_date")
+        remedy = "Fill in days_supply or end_date, or use a fixed window."
+        self._refuse(shown, supply < 1, "is missing or covers no day", remedy)
+        return self.day + supply - 1
+
+    def _refuse(self, values: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
+        if bad.any():
+            rows = values.to_frame().set_axis(pd.Index(self.person_ids.take(self.person)))
+            raise RecordError(row_problem(f"{self.name}.{values.name}", problem, rows, bad, remedy))
+
+
+class CohortArrays:
+    """A read-only view of a cohort or of stacked records, unpacked as far as it is used."""
+
+    def __init__(self, X: Any) -> None:
+        self.frame = as_cohort(X)
+        self.periods, self.are_dates = observation_periods(self.frame)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger.of(self.frame)
+
+    @cached_property
+    def prescriptions(self) -> Records:
+        return self._records("prescriptions")
+
+    @cached_property
+    def events(self) -> Records:
+        return self._records("events")
+
+    def known_codes(self, name: str) -> list[Code]:
+        """The codes in "prescriptions" or "events", with those of the cohort this was cut from.
+
+        A rare code that one fold lacks is thus no misspelling.
+        """
+        present: list[Code] = getattr(self, name).codes
+        return sorted({*present, *self.ledger.codes.get(name, ())}, key=str)
+
+    def has(self, key: str) -> bool:
+        """Tell whether the persons have this column, and it is not wholly empty."""
+        return key in self.frame.columns and bool(len(self) == 0 or self.frame[key].notna().any())
+
+    def person_ids(self, person: Ints) -> Any:
+        return self.frame["person_id"].array.take(person)
+
+    def has_any(self, person: Ints) -> Mask:
+        """Mark the rows of the cohort that occur in `person`."""
+        found = np.zeros(len(self), dtype=bool)
+        found[person] = True
+        return found
+
+    def days(self, key: str, argument: str, needed: Ints | None = None) -> Ints:
+        """Return a time column for every row. It must be known in the `needed` rows."""
+        self._require(key, argument)
+        return cohort_days(self.frame, key, needed)
+
+    def column(self, key: str, argument: str, needed: Ints | None = None) -> pd.Series:
+        """Return a person column for every row. It must be known in the `needed` rows."""
+        self._require(key, argument)
+        values = self.frame[key].reset_index(drop=True)
+        missing = values.isna().to_numpy()
+        if needed is not None:
+            missing = missing & self.has_any(needed)
+        if missing.any():
+            rows = values.to_frame().set_axis(pd.Index(self.frame["person_id"]))
+            remedy = f"{argument} needs it: fill it in, or leave these persons out."
+            raise RecordError(row_problem(f"persons.{key}", "is missing", rows, missing, remedy))
+        return values
+
+    def _require(self, key: str, argument: str) -> None:
+        present = [name for name in self.frame.columns if name not in NESTED_COLUMNS]
+        if key not in present:
+            raise DesignError(
+                f"{argument} needs the column {key!r}, but the persons have {shorten(present)}."
+            )
+
+    def _records(self, name: str) -> Records:
+        table, person = unnest(self.frame[name])
+        encoded = table[CODE_COLUMNS[name]].combine_chunks().dictionary_encode()
+        return Records(
+            name=name,
+            person=person,
+            day=arrow_days(table["date"]),
+            code=encoded.indices.to_numpy(),
+            rows=np.arange(len(person)),
+            codes=encoded.dictionary.to_pylist(),
+            table=table,
+            person_ids=self.frame["person_id"],
+        )

@@ -1,0 +1,102 @@
+"""Run a pandera schema, and word what it finds for the person who has to mend the table."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pa
+from pandera.errors import SchemaError, SchemaErrors
+
+from skpharmaco.timeline.keys import Mask
+
+_SHOWN_ROWS = 3
+_SHOWN_PROBLEMS = 20
+
+
+def rule(
+    offends: Callable[[Any], Any], problem: str, remedy: str, shows: Sequence[str] = ()
+) -> pa.Check:
+    """Make a check from a function that marks the offending rows of a column or a table.
+
+    A rule on a whole table names the columns that it `shows`, the one at fault first, and is
+    skipped when one of them is absent.
+    """
+
+    def passes(data: Any) -> Any:
+        if shows and not set(shows) <= set(data.columns):
+            return True
+        offending = np.asarray(offends(data), dtype=bool)
+        return pd.Series(~offending, index=data.index) if offending.any() else True
+
+    return pa.Check(
+        passes,
+        name=problem,
+        error=problem,
+        description=remedy,
+        title=" ".join(shows),
+        ignore_na=False,
+        n_failure_cases=_SHOWN_ROWS,
+    )
+
+
+def schema_problems(schema: pa.DataFrameSchema, table: pd.DataFrame) -> list[str]:
+    """Return one short message for each way in which `table` fails `schema`."""
+    if not table.columns.is_unique:
+        repeated = shorten(table.columns[table.columns.duplicated()].unique().tolist())
+        return [f"{schema.name} has more than one column named {repeated}. Rename or drop them."]
+    try:
+        # A fresh index keeps pandera's reports cheap, whatever the caller's index holds.
+        positional = table.copy(deep=False)
+        positional.index = pd.RangeIndex(len(table))
+        schema.validate(positional, lazy=True, inplace=True)
+    except SchemaErrors as errors:
+        return [_word(error, str(schema.name), table) for error in errors.schema_errors]
+    return []
+
+
+def row_problem(subject: str, problem: str, rows: pd.DataFrame, bad: Mask, remedy: str) -> str:
+    """Word a problem: what, in how many rows, which ones, the first one's values, the remedy."""
+    positions = np.flatnonzero(bad)
+    labels = ", ".join(_short(label) for label in rows.index[positions[:_SHOWN_ROWS]])
+    more = ", ..." if len(positions) > _SHOWN_ROWS else ""
+    values = ", ".join(_short(rows.iloc[positions[0], k]) for k in range(rows.shape[1]))
+    return (
+        f"{subject} {problem} in {len(positions):,} row{'s' * (len(positions) > 1)} "
+        f"({rows.index.name or 'index'} {labels}{more}; first: {values}). {remedy}"
+    )
+
+
+def join_problems(problems: Sequence[str]) -> str:
+    if len(problems) == 1:
+        return problems[0]
+    listed = "".join(f"\n- {problem}" for problem in problems[:_SHOWN_PROBLEMS])
+    return f"{len(problems)} problems:{listed}" + "\n- ..." * (len(problems) > _SHOWN_PROBLEMS)
+
+
+def shorten(values: Sequence[Any], most: int = 10) -> str:
+    """List the first few values, and count the rest."""
+    listed = ", ".join(repr(value) for value in values[:most])
+    return listed + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def _word(error: SchemaError, name: str, table: pd.DataFrame) -> str:
+    check = error.check
+    if check == "column_in_dataframe":
+        return (
+            f"{name} has no column {error.failure_cases!r}; it has {shorten(list(table.columns))}. "
+            "Add that column, or rename yours to it."
+        )
+    if not isinstance(check, pa.Check) or not isinstance(error.check_output, pd.Series):
+        return f"{name}: {str(error)[:300]}"
+    shown = check.title.split() if check.title else [error.column_name or error.schema.name]
+    bad = ~error.check_output.to_numpy(dtype=bool)
+    return row_problem(
+        f"{name}.{shown[0]}", str(check.error), table[shown], bad, str(check.description)
+    )
+
+
+def _short(value: Any) -> str:
+    text = str(value).removesuffix(" 00:00:00")
+    text = text if len(text) <= 40 else text[:37] + "..."
+    return repr(text) if isinstance(value, str) else text

@@ -1,0 +1,153 @@
+"""Turn the caller's three tables into checked pandas copies with plain column types."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from skpharmaco.exceptions import RecordError
+from skpharmaco.records.labels import inexact_labels, missing_labels, plain_labels
+from skpharmaco.records.problems import join_problems, schema_problems, shorten
+from skpharmaco.records.schemas import LABEL_COLUMNS, SCHEMAS, TIME_COLUMNS
+from skpharmaco.records.times import read_times, write_times
+
+ColumnNames = Mapping[str, str] | Mapping[str, Mapping[str, str]]
+
+
+def as_pandas(table: Any, name: str) -> pd.DataFrame:
+    """Return a pandas, Polars or Arrow table as pandas; integers stay integers beside nulls."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if hasattr(table, "to_arrow"):
+        table = table.to_arrow()
+    if not isinstance(table, pa.Table | pa.RecordBatch):
+        raise RecordError(
+            f"{name} must be a pandas or Polars DataFrame, or an Arrow table, with named columns; "
+            f"got {type(table).__name__}."
+        )
+    columns = zip(table.column_names, table.columns, strict=True)
+    return pd.concat([arrow_to_series(values).rename(key) for key, values in columns], axis=1)
+
+
+def arrow_to_series(values: pa.Array | pa.ChunkedArray) -> pd.Series:
+    """Convert one column, without turning integers into floats or lists into objects."""
+    if pa.types.is_nested(values.type):
+        return pd.Series(pd.arrays.ArrowExtensionArray(values))
+    if pa.types.is_integer(values.type) and values.null_count:
+        filled = np.asarray(values.fill_null(0))
+        return pd.Series(pd.arrays.IntegerArray(filled, np.asarray(values.is_null())))
+    if pa.types.is_dictionary(values.type):
+        kind = values.type
+        values = values.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered))
+    return values.to_pandas(date_as_object=False)
+
+
+def series_to_arrow(column: pd.Series) -> pa.Array:
+    values = pa.array(column, from_pandas=True)
+    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+
+
+def rename_columns(
+    given: Mapping[str, Any], columns: ColumnNames | None
+) -> dict[str, pd.DataFrame]:
+    """Return shallow pandas copies of the tables that are not None, under our column names."""
+    tables = {name: as_pandas(table, name) for name, table in given.items() if table is not None}
+    columns = columns or {}
+    common = {ours: theirs for ours, theirs in columns.items() if not isinstance(theirs, Mapping)}
+    problems = [
+        f"columns has a mapping for {name!r}, which is not one of {shorten(list(SCHEMAS))}."
+        for name in columns
+        if name not in common and name not in SCHEMAS
+    ] + [
+        f"columns maps {ours!r} to {theirs!r}, which no table has. It maps our names to yours."
+        for ours, theirs in common.items()
+        if not any(theirs in table.columns for table in tables.values())
+    ]
+    for name, table in tables.items():
+        own = columns.get(name)
+        own = own if isinstance(own, Mapping) else {}
+        problems += [
+            f"columns maps {name}.{ours} to {theirs!r}, but it has {shorten(list(table.columns))}."
+            for ours, theirs in own.items()
+            if theirs not in table.columns
+        ]
+        # A common name of another table, such as "drug", must not claim this table's column.
+        foreign = {key for schema in SCHEMAS.values() for key in schema.columns}
+        foreign -= set(SCHEMAS[name].columns)
+        names = {theirs: ours for ours, theirs in common.items() if ours not in foreign}
+        names.update({theirs: ours for ours, theirs in own.items()})
+        tables[name] = table.copy(deep=False)
+        tables[name].columns = [names.get(key, key) for key in table.columns]
+    if problems:
+        raise RecordError(join_problems(problems))
+    return tables
+
+
+def check_tables(tables: dict[str, pd.DataFrame], are_dates_if_empty: bool = True) -> bool:
+    """Convert the shallow copies in place, and tell if times are dates. Raise all problems."""
+    problems: list[str] = []
+    time_kinds: dict[str, bool] = {}
+    ids: dict[str, pd.Series] = {}
+    for name, table in tables.items():
+        if table.columns.is_unique:
+            time_kinds |= _convert_times(table, name)
+            if "person_id" in _convert_labels(table, name) and len(table):
+                ids[name] = table["person_id"]
+        problems += schema_problems(SCHEMAS[name], table)
+    problems += _mixed(time_kinds, "dates", "day numbers", "Use one kind of time in all tables.")
+    problems += _mixed(
+        {f"{name}.person_id": column.dtype.kind in "iu" for name, column in ids.items()},
+        "integers",
+        "text",
+        "Read the ids the same way in all tables, minding leading zeros.",
+    )
+    if any(column.dtype == np.uint64 for column in ids.values()) and not problems:
+        problems += _make_ids_unsigned({name: tables[name] for name in ids})
+    if problems:
+        raise RecordError(join_problems(problems))
+    return next(iter(time_kinds.values()), are_dates_if_empty)
+
+
+def _convert_times(table: pd.DataFrame, name: str) -> dict[str, bool]:
+    """Convert the columns that are wholly readable, and leave the rest for the schema to report."""
+    kinds = {}
+    for key in (key for key in TIME_COLUMNS[name] if key in table.columns):
+        times = read_times(table[key])
+        if times.are_dates is not None:
+            kinds[f"{name}.{key}"] = times.are_dates
+        if not times.unreadable.any():
+            table[key] = write_times(times.days, bool(times.are_dates), times.missing)
+    return kinds
+
+
+def _convert_labels(table: pd.DataFrame, name: str) -> list[str]:
+    sound = [
+        key
+        for key in LABEL_COLUMNS[name]
+        if key in table.columns
+        and not (missing_labels(table[key]).any() or inexact_labels(table[key]).any())
+    ]
+    for key in sound:
+        table[key] = plain_labels(table[key]).array
+    return sound
+
+
+def _mixed(kinds: Mapping[str, bool], if_true: str, if_false: str, remedy: str) -> list[str]:
+    if len(set(kinds.values())) < 2:
+        return []
+    true, false = (", ".join(k for k in kinds if kinds[k] == side) for side in (True, False))
+    return [f"There are {if_true} in {true}, but {if_false} in {false}. {remedy}"]
+
+
+def _make_ids_unsigned(tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    """numpy compares int64 with uint64 as floats, so all tables must have the same one."""
+    negative = [name for name, table in tables.items() if table["person_id"].min() < 0]
+    for table in tables.values():
+        table["person_id"] = table["person_id"].to_numpy().astype(np.uint64)
+    return [
+        f"{name}.person_id has negative ids, but another table has ids of 2^63 or more. "
+        "Read the ids as text in all tables."
+        for name in negative
+    ]
