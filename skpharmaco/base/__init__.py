@@ -1,0 +1,1 @@
+"""What every transformer and every estimator share."""

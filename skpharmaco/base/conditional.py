@@ -1,0 +1,164 @@
+"""Estimators that maximise a concave likelihood, conditional on each stratum's events."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from skpharmaco.base.arguments import one_of, whole_number
+from skpharmaco.base.design_matrix import numeric_values
+from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
+from skpharmaco.base.layout import TermLayout, term_totals
+from skpharmaco.base.summary import Estimates
+from skpharmaco.inference.concave import ConcaveFit, ConcaveLikelihood, fit_concave
+from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.sandwich import sandwich
+from skpharmaco.inference.terms import Terms, encode_terms
+from skpharmaco.records.problems import shorten
+from skpharmaco.timeline.keys import Ints, Mask, run_starts
+
+
+class StratifiedLikelihood(ConcaveLikelihood, Protocol):
+    """A concave likelihood that is a sum over strata; see `ConditionalPoisson`."""
+
+    @property
+    def informative(self) -> Mask: ...
+
+    def loglik(self, coef: Floats) -> float: ...
+
+    def scores(self, coef: Floats, projection: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True, repr=False)
+class Strata:
+    """A design matrix whose stratum s is the rows ``bounds[s]:bounds[s + 1]``."""
+
+    design: pd.DataFrame
+    bounds: Ints
+
+    @classmethod
+    def of(cls, design: pd.DataFrame) -> "Strata":
+        column = design["stratum"]
+        in_order = column.dtype.kind in "iu" and column.is_monotonic_increasing
+        stratum = column.to_numpy() if in_order else pd.factorize(column)[0]
+        if not in_order:
+            order = np.argsort(stratum, kind="stable")
+            design, stratum = design.take(order), stratum[order]
+        return cls(design, np.r_[np.flatnonzero(run_starts(stratum)), len(design)])
+
+    @property
+    def outcome(self) -> Ints:
+        return numeric_values(self.design["outcome"])
+
+    @property
+    def offset(self) -> Floats:
+        if "offset" not in self.design.columns:
+            return np.zeros(len(self.design))
+        return numeric_values(self.design["offset"]).astype(float, copy=False)
+
+    def first_values(self, key: str) -> pd.Series:
+        return self.design[key].take(self.bounds[:-1])
+
+
+class ConditionalEstimator(EffectEstimator):
+    """A design supplies `_schema`, `_likelihood` and `_counted`. Its score is the gain over 0."""
+
+    _keep_first_collinear: ClassVar[bool] = False
+
+    def __init__(self, *, interval: str = "wald", max_iter: int = 100) -> None:
+        self.interval = interval
+        self.max_iter = max_iter
+
+    @abstractmethod
+    def _likelihood(self, strata: Strata, terms: Terms) -> StratifiedLikelihood:
+        """Return the likelihood of these strata."""
+
+    @abstractmethod
+    def _counted(self, strata: Strata) -> Mapping[str, NDArray[Any]]:
+        """Return the row weights that the summary adds up for each term, by column name."""
+
+    def _clusters(self, strata: Strata) -> pd.Series:
+        """Return the independent unit that each stratum belongs to."""
+        return strata.first_values("person_id")
+
+    def _fit(self, design: pd.DataFrame) -> Estimates:
+        interval = one_of(self.interval, "interval", INTERVALS)
+        strata = Strata.of(design)
+        self._layout = layout = TermLayout.learn(strata.design, strata.bounds, strata.outcome)
+        columns = layout.arrays(strata.design)
+        likelihood = self._likelihood(strata, encode_terms(columns, strata.bounds))
+        fit = fit_concave(
+            likelihood,
+            layout.n_effects,
+            keep_first_collinear=self._keep_first_collinear,
+            max_iter=whole_number(self.max_iter, "max_iter"),
+        )
+        self._point, self._shrunk, self._inverse = fit.point, fit.shrunk, fit.inverse_information
+        self.n_strata_ = len(strata.bounds) - 1
+        self.n_informative_strata_ = int(np.count_nonzero(likelihood.informative))
+        covariance = self._inverse
+        if interval == "robust":
+            covariance = robust_covariance(
+                self._by_cluster(strata, likelihood, covariance)[0], covariance
+            )
+        return Estimates(
+            names=layout.names,
+            n_effects=layout.n_effects,
+            coef=fit.coef,
+            covariance=covariance,
+            loglik=fit.loglik,
+            converged=fit.converged,
+            n_iter=fit.n_iter,
+            counts=term_totals(columns, self._counted(strata)),
+            reasons=collinearity_reasons(fit, layout.names),
+            profile=fit.profile,
+            profile_all=interval == "profile",
+            has_cases=bool(strata.outcome.any()),
+        )
+
+    def _score(self, design: pd.DataFrame) -> float:
+        likelihood = self._held_out(Strata.of(design))
+        return likelihood.loglik(self._shrunk) - likelihood.loglik(np.zeros_like(self._shrunk))
+
+    def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
+        strata = Strata.of(design)
+        effects = self._inverse[:, : self._layout.n_effects]
+        return self._by_cluster(strata, self._held_out(strata), effects)
+
+    def _held_out(self, strata: Strata) -> StratifiedLikelihood:
+        return self._likelihood(
+            strata, encode_terms(self._layout.arrays(strata.design), strata.bounds)
+        )
+
+    def _by_cluster(
+        self, strata: Strata, likelihood: StratifiedLikelihood, projection: Floats
+    ) -> tuple[Floats, pd.Index]:
+        return sum_by_person(likelihood.scores(self._point, projection), self._clusters(strata))
+
+
+def robust_covariance(influence: Floats, model_based: Floats) -> Floats:
+    """Return the sandwich, with NaN for a term that it gives next to no variance.
+
+    That happens when a term rests on one person, whose score is zero by construction.
+    """
+    covariance = sandwich(influence)
+    usable = np.diag(covariance) > 1e-9 * np.diag(model_based)
+    return np.where(np.outer(usable, usable), covariance, np.nan)
+
+
+def collinearity_reasons(fit: ConcaveFit, names: list[str]) -> dict[str, str]:
+    """Say, by name, why terms could not be told apart."""
+    reasons = {}
+    for term, others in fit.collinear.items():
+        for other in others:
+            reasons[names[other]] = f"is collinear with {names[term]!r}"
+        reasons[names[term]] = (
+            f"is collinear with {shorten([names[other] for other in others], 3)}"
+            if others
+            else "does not vary within any stratum that has an event"
+        )
+    return reasons

@@ -1,0 +1,152 @@
+"""The contract of every estimator: `fit`, `summary`, `score` and `influence`."""
+
+import warnings
+from abc import ABCMeta, abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pa
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from skpharmaco.base.arguments import fraction
+from skpharmaco.base.design_matrix import check_design
+from skpharmaco.base.summary import Estimates, summarize
+from skpharmaco.exceptions import IdentifiabilityWarning, NoCasesWarning, SeparationWarning
+from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.sandwich import sum_by_cluster
+from skpharmaco.records.problems import shorten
+
+INTERVALS = ("wald", "robust", "profile")
+
+
+class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
+    """A design supplies `_schema`, `_fit`, `_score` and `_influence`, all on checked frames."""
+
+    _schema: ClassVar[pa.DataFrameSchema]
+
+    @abstractmethod
+    def _fit(self, design: pd.DataFrame) -> Estimates:
+        """Check the arguments and fit. `design` may be empty."""
+
+    @abstractmethod
+    def _score(self, design: pd.DataFrame) -> float:
+        """Return a finite gain in log-likelihood. `design` is not empty."""
+
+    @abstractmethod
+    def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
+        """Return the influences on the effects (n_persons, n_effects), and whose they are."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit on a design matrix. The outcome travels inside it, so `y` is ignored."""
+        self._is_fitted = False  # A failed refit must not pass for the old fit.
+        return self._store(self._fit(check_design(X, self._schema)))
+
+    def summary(self, alpha: float = 0.05, nuisance: bool = False) -> pd.DataFrame:
+        """Return a row for each effect.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+        nuisance : bool, default=False
+            Whether to add the other terms, such as age effects.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper`` as ratios; ``coef`` and ``se`` on the log
+            scale; ``p_value``; the counts behind the effect; and a ``note`` that is empty
+            unless the row needs care.
+        """
+        check_is_fitted(self)
+        n_rows = len(self.term_names_ if nuisance else self.effect_names_)
+        return summarize(self._estimates, fraction(alpha, "alpha"), n_rows)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the log-likelihood of `X` under the fit, less that under a fixed reference.
+
+        It is always finite: a term that was not estimable counts as 0, an infinite one is
+        shrunk, and data without cases score 0.
+        """
+        check_is_fitted(self)
+        design = check_design(X, self._schema)
+        return float(self._score(design)) if len(design) and self._estimates.has_cases else 0.0
+
+    def influence(self, X: Any) -> pd.DataFrame:
+        """Return each person's first-order influence on each effect's ``coef``.
+
+        On the training data, ``influence.T @ influence`` is the robust covariance. The column
+        of an effect that is not finite is NaN.
+        """
+        check_is_fitted(self)
+        values, persons = self._influence(check_design(X, self._schema))
+        usable = np.isfinite(self.coef_[: len(self.effect_names_)]) & self.converged_
+        values = np.where(usable, values, np.nan)
+        return pd.DataFrame(values, index=persons, columns=self.effect_names_)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_is_fitted", False)
+
+    def _store(self, estimates: Estimates) -> Self:
+        if not (estimates.profile_all or np.isinf(estimates.coef[: estimates.n_effects]).any()):
+            estimates = replace(estimates, profile=None)  # It holds the data; let them go.
+        self._estimates = estimates
+        self.term_names_ = list(estimates.names)
+        self.effect_names_ = estimates.names[: estimates.n_effects]
+        self.coef_ = estimates.coef.copy()
+        self.covariance_ = estimates.reported_covariance
+        self.loglik_ = estimates.loglik
+        self.converged_ = estimates.converged
+        self.n_iter_ = estimates.n_iter
+        self._is_fitted = True
+        _warn_about(estimates, type(self).__name__)
+        return self
+
+
+def sum_by_person(values: Floats, person_id: pd.Series) -> tuple[Floats, pd.Index]:
+    """Add up the rows of `values` that share an id."""
+    person, ids = pd.factorize(person_id, sort=True)
+    return sum_by_cluster(values, person, len(ids)), pd.Index(ids, name=person_id.name)
+
+
+def _warn_about(estimates: Estimates, estimator: str) -> None:
+    def warn(message: str, category: type[Warning]) -> None:
+        warnings.warn(f"{estimator}: {message}", category, stacklevel=5)
+
+    if not estimates.has_cases:
+        warn("there are no cases, so nothing is estimated. See attrition().", NoCasesWarning)
+        return
+    names, coef = np.array(estimates.names, dtype=object), estimates.coef
+    is_effect = np.arange(len(names)) < estimates.n_effects
+    if not estimates.converged:
+        warn(
+            f"the fit did not converge in {estimates.n_iter} steps, so intervals are not "
+            "available. Raise max_iter, or simplify the model.",
+            ConvergenceWarning,
+        )
+    if unknown := names[np.isnan(coef)].tolist():
+        reasons = [
+            f" {name!r} {estimates.reasons[name]}."
+            for name in unknown[:5]
+            if name in estimates.reasons
+        ]
+        warn(
+            f"not estimable, and left as NaN: {shorten(unknown)}.{''.join(reasons)}",
+            IdentifiabilityWarning,
+        )
+    if separated := names[np.isinf(coef) & is_effect].tolist():
+        warn(
+            f"separation: the ratio is 0 or infinite for {shorten(separated)}, as the events fall "
+            "all on one side. Report the one-sided profile interval.",
+            SeparationWarning,
+        )
+    if empty := names[np.isinf(coef) & ~is_effect].tolist():
+        warn(
+            f"separation in the nuisance terms {shorten(empty)}, such as a band without events. "
+            "The other estimates are their limits, and stand. Wider bands avoid this.",
+            SeparationWarning,
+        )

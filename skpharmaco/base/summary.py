@@ -1,0 +1,101 @@
+"""The one summary table, and the result of a fit that it is made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.profile import Profile
+
+
+@dataclass(frozen=True, repr=False)
+class Estimates:
+    """What a fit of p terms reports, on the log scale. The first `n_effects` are the effects.
+
+    `coef` is infinite under separation and NaN where not estimable; `reasons` may say why, by
+    term. `profile` gives the interval of an infinite effect, and of every term if `profile_all`.
+    """
+
+    names: list[str]
+    n_effects: int
+    coef: Floats
+    covariance: Floats
+    loglik: float
+    converged: bool
+    n_iter: int
+    counts: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    reasons: Mapping[str, str] = field(default_factory=dict)
+    profile: Profile | None = None
+    profile_all: bool = False
+    has_cases: bool = True
+
+    @property
+    def reported_covariance(self) -> Floats:
+        """NaN wherever a term is not finite or the fit did not converge; inf for its variance."""
+        usable = np.isfinite(self.coef) & self.converged
+        covariance = np.where(np.outer(usable, usable), self.covariance, np.nan)
+        infinite = np.flatnonzero(np.isinf(self.coef))
+        covariance[infinite, infinite] = np.inf
+        return covariance
+
+
+def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:
+    """Return the table of the first `n_rows` terms."""
+    coef = estimates.coef[:n_rows]
+    se = np.sqrt(np.diag(estimates.reported_covariance))[:n_rows]
+    lower, upper, p_value = wald_limits(coef, se, alpha)
+    if estimates.profile is not None and estimates.converged:
+        separated = np.isinf(coef) & (np.arange(n_rows) < estimates.n_effects)
+        for term in np.flatnonzero(
+            ~np.isnan(coef) if estimates.profile_all else separated
+        ).tolist():
+            lower[term], upper[term] = estimates.profile.limits(term, coef[term], se[term], alpha)
+            p_value[term] = estimates.profile.p_value(term)
+    notes = np.select(
+        [
+            np.full(n_rows, not estimates.has_cases),
+            np.isnan(coef),
+            np.full(n_rows, not estimates.converged),
+            np.isinf(coef),
+            np.isnan(lower) | np.isnan(upper),
+        ],
+        [
+            "no cases",
+            "not estimable",
+            "did not converge: interval not available",
+            "separation",
+            "interval not available",
+        ],
+        "",
+    )
+    counts = {name: values[:n_rows] for name, values in estimates.counts.items()}
+    return summary_table(estimates.names[:n_rows], coef, se, lower, upper, p_value, counts, notes)
+
+
+def wald_limits(coef: Floats, se: Floats, alpha: float) -> tuple[Floats, Floats, Floats]:
+    """Return the log-scale limits and the p-value; NaN where `coef` or `se` is not finite."""
+    se = np.where(np.isfinite(coef) & np.isfinite(se) & (se > 0), se, np.nan)
+    half_width = -special.ndtri(alpha / 2) * se
+    return coef - half_width, coef + half_width, 2 * special.ndtr(-np.abs(coef) / se)
+
+
+def summary_table(
+    labels: Sequence[str],
+    coef: Floats,
+    se: Floats,
+    lower: Floats,
+    upper: Floats,
+    p_value: Floats,
+    counts: Mapping[str, NDArray[Any]],
+    notes: Sequence[str] | NDArray[Any],
+) -> pd.DataFrame:
+    """Lay out the columns that every summary has. The limits come on the log scale."""
+    with np.errstate(over="ignore"):
+        ratios = {"estimate": np.exp(coef), "lower": np.exp(lower), "upper": np.exp(upper)}
+    columns = {**ratios, "coef": coef, "se": se, "p_value": p_value, **counts, "note": notes}
+    return pd.DataFrame(columns, index=pd.Index(labels, name="term"))

@@ -1,0 +1,83 @@
+"""The contract of every transformer: records in, design matrix and attrition out."""
+
+import warnings
+from abc import ABCMeta, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from skpharmaco.base.attrition import Attrition
+from skpharmaco.exceptions import DesignError, NoCasesWarning
+from skpharmaco.records.arrays import CohortArrays
+
+
+class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+    """A design supplies `_learn` and `_design`."""
+
+    @abstractmethod
+    def _learn(self, cohort: CohortArrays) -> None:
+        """Check the arguments, and learn whatever must not leak from a test fold."""
+
+    @abstractmethod
+    def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
+        """Build the design matrix, with the same columns for any cohort, an empty one too."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from a cohort or from stacked records. `y` is ignored."""
+        return self._fit_arrays(CohortArrays(X))
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """Return the design matrix of a cohort or of stacked records."""
+        return self._run(CohortArrays(X))[0]
+
+    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Fit, and return the design matrix. Warn, with the attrition, if it is empty."""
+        cohort = CohortArrays(X)
+        design, attrition = self._fit_arrays(cohort)._run(cohort)
+        if len(design) == 0:
+            table = attrition.table().to_string(index=False)
+            warnings.warn(f"There are no cases to analyse.\n{table}", NoCasesWarning, stacklevel=3)
+        return design
+
+    def attrition(self, X: Any) -> pd.DataFrame:
+        """Return what is left after each rule, in order. The transformer need not be fitted.
+
+        Returns
+        -------
+        DataFrame
+            ``step``, the ``persons``, ``events`` and ``days`` left after it, and the records
+            that it ``set_aside`` without changing those counts.
+        """
+        cohort = CohortArrays(X)
+        fitted = self if self.__sklearn_is_fitted__() else clone(self)._fit_arrays(cohort)
+        return fitted._run(cohort)[1].table()
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the columns of the design matrix."""
+        check_is_fitted(self)
+        return np.asarray(self._run(CohortArrays(self._nobody))[0].columns, dtype=object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_is_fitted", False)
+
+    def _fit_arrays(self, cohort: CohortArrays) -> Self:
+        self._is_fitted = False  # A failed refit must not pass for the old fit.
+        self._learn(cohort)
+        self._are_dates = cohort.are_dates
+        # take() copies, where a slice would keep the patients' buffers alive.
+        self._nobody = cohort.frame.take([])
+        self._is_fitted = True
+        return self
+
+    def _run(self, cohort: CohortArrays) -> tuple[pd.DataFrame, Attrition]:
+        check_is_fitted(self)
+        if cohort.are_dates != self._are_dates and len(cohort):
+            raise DesignError(
+                "One of this cohort and the one in fit has dates, and the other day numbers. "
+                "Fit the transformer again."
+            )
+        attrition = Attrition(cohort)
+        return self._design(cohort, attrition), attrition
