@@ -1,0 +1,1 @@
+"""One folder for each study design: its schema, its transformer and its estimators."""

@@ -1,0 +1,84 @@
+"""`SCCS`: conditional Poisson regression on the intervals of a case series."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from skpharmaco.base.conditional import ConditionalEstimator, Strata
+from skpharmaco.designs.sccs.schema import sccs_schema
+from skpharmaco.exceptions import DesignError
+from skpharmaco.inference.conditional_poisson import ConditionalPoisson
+from skpharmaco.inference.terms import Terms
+from skpharmaco.records.problems import row_problem
+
+
+class SCCS(ConditionalEstimator):
+    """The relative incidence of an event in exposed time, each case being their own control.
+
+    Whatever is constant within a person cancels. The method assumes that an event changes
+    neither later exposure nor the end of observation, and that events are rare or recur
+    independently. `score` is the log-likelihood of the events' days, less that under a
+    constant rate within each stratum.
+
+    Parameters
+    ----------
+    interval : {"wald", "robust", "profile"}, default="wald"
+        "robust" is a sandwich over persons, for events that cluster. "profile" suits few events.
+    max_iter : int, default=100
+        The most Newton steps.
+
+    Attributes
+    ----------
+    coef_, covariance_ : ndarray
+        Log relative incidences, effects first, and their covariance. A coefficient is infinite
+        under separation, and NaN if it is not estimable.
+    term_names_, effect_names_ : list of str
+        The labels of all terms, and of the effects among them.
+    loglik_ : float
+        The log-likelihood of the events' days.
+    converged_ : bool
+    n_iter_ : int
+    n_strata_, n_informative_strata_ : int
+        All strata, and those with an event in which some term varies.
+
+    References
+    ----------
+    Farrington (1995), Biometrics 51, 228.
+
+    Examples
+    --------
+    Two of five events fall in a tenth of the time, so the ratio is (2 / 10) / (3 / 90).
+
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> design = pd.DataFrame(
+    ...     {"person_id": 1, "stratum": 1, "outcome": [2, 3], "exposure__A": [1, 0]}
+    ... ).assign(offset=[2.302585, 4.499810])  # log 10 and log 90 days
+    >>> sp.SCCS(interval="profile").fit(design).summary()[["estimate", "lower", "upper"]].round(2)
+          estimate  lower  upper
+    term
+    A          6.0   0.79   36.2
+    """
+
+    _schema = sccs_schema
+
+    def _likelihood(self, strata: Strata, terms: Terms) -> ConditionalPoisson:
+        return ConditionalPoisson(terms, strata.bounds, strata.outcome, strata.offset)
+
+    def _counted(self, strata: Strata) -> Mapping[str, NDArray[Any]]:
+        return {"n_events": strata.outcome, "n_days": np.exp(np.minimum(strata.offset, 25))}
+
+    def _clusters(self, strata: Strata) -> pd.Series:
+        ids = strata.design["person_id"].array
+        strangers = np.r_[False, np.asarray(ids[1:] != ids[:-1], dtype=bool)][: len(ids)]
+        strangers[strata.bounds[:-1]] = False
+        if strangers.any():
+            rows = strata.design[["stratum", "person_id"]]
+            remedy = "Give each person strata of their own."
+            raise DesignError(
+                row_problem("design.stratum", "holds a second person", rows, strangers, remedy)
+            )
+        return super()._clusters(strata)

@@ -1,0 +1,261 @@
+"""`SCCSTransformer`: from a cohort to the intervals of a case series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.arguments import column_names, flag
+from skpharmaco.base.attrition import Attrition
+from skpharmaco.base.covariates import Covariate
+from skpharmaco.base.design_matrix import ADJUST, COMPARATOR, EXPOSURE
+from skpharmaco.base.selection import study_drugs, study_event
+from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.designs.sccs import time_effects
+from skpharmaco.designs.sccs.exposures import DrugExposure
+from skpharmaco.designs.sccs.follow_up import CaseRules
+from skpharmaco.designs.sccs.risk_windows import RiskWindows
+from skpharmaco.designs.sccs.schema import sccs_schema
+from skpharmaco.exceptions import DesignError
+from skpharmaco.limits import check_size
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.codes import Codes
+from skpharmaco.records.durations import Duration, duration_days, whole_days
+from skpharmaco.records.times import read_times
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import Ints, day_of, person_of, sorted_union
+from skpharmaco.timeline.steps import Steps, split
+
+Columns = str | Sequence[str] | None
+
+
+class SCCSTransformer(DesignTransformer):
+    """Cut each case's observed days into intervals of constant exposure, age and season.
+
+    Where windows of one drug overlap, a day goes to the latest prescription that has a window
+    on it. Different drugs never displace each other. Cases who were never exposed stay in,
+    and a prescription outside observation counts for the observed days that it covers.
+
+    Parameters
+    ----------
+    drug : code, list or dict, optional
+        A code or a prefix such as ``"N05A*"``. A list gives each its own effects, and a dict
+        ``{name: [codes]}`` pools codes. None means the only drug in the data.
+    event : code or list, optional
+        A list is pooled. None means the only event in the data.
+    comparator : code or list, optional
+        The active comparator, which gets the same windows. A list is pooled.
+    window : duration, (first, last), list of those, or "supply", default=28
+        A length n is days 0 to n - 1 from the prescription. Negative days are pre-exposure.
+        "supply" is the days that prescriptions cover; it may follow pre-exposure windows.
+    washout : duration, (first, last) or list of those, optional
+        Further windows, whose day 1 is the day after the supply or the last fixed window.
+    grace_period : duration, default=0
+        Days added to the end of every supply.
+    by : str, optional
+        A column of the prescriptions, such as the dose, whose values get an effect each.
+    modifiers : str or list, optional
+        Person columns that multiply the exposure terms. Text is compared with its first value.
+    age_bands : "auto", list or duration, default="auto"
+        The ages at which a new band starts (days, or text such as "65y"), ``[]`` for no age
+        effect, or one width. "auto" takes quantiles of the age at event: about sqrt(n) / 2
+        bands for n events, at most 20, and none if the persons have no ``birth_date``.
+    stratify_age_by : str or list, optional
+        Person columns, each combination of which has its own age effects.
+    season : bool, "month", "quarter" or list, optional
+        Seasons that recur every year: months (True too), quarters, or the months, 1 to 12, in
+        which a season starts. Needs dates.
+    calendar_bands : list or duration, optional
+        The dates on which a new band starts, or one width, counted from the first day observed.
+    first_event_only : bool, default=False
+        Keep each person's first event on record, and their whole observation. A person whose
+        first event precedes observation is no case.
+    quarantine : duration, default=0
+        Leave out an event that comes up to this many days after another. The days stay in.
+    segment_length : duration, optional
+        Cut follow-up, from each person's first day, into segments that are a stratum each.
+    exclude_dual_users : bool, default=False
+        Leave out persons who have both the drug and the comparator on record.
+    covariates : str or list, optional
+        Person columns to carry along for the estimator. They are not terms of the model.
+
+    Attributes
+    ----------
+    age_bands_ : list of int
+        The ages, in days, at which a new band starts.
+
+    References
+    ----------
+    Whitaker, Farrington, Spiessens and Musonda (2006), Statistics in Medicine 25, 1768.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> cohort = sp.make_cohort(
+    ...     prescriptions=pd.DataFrame({"person_id": [1], "date": [41], "drug": ["A"]}),
+    ...     events=pd.DataFrame({"person_id": [1], "date": [45], "event": ["bleed"]}),
+    ...     study_period=(1, 100),
+    ... )
+    >>> design = sp.SCCSTransformer(window=10).fit_transform(cohort)
+    >>> design[["first_day", "last_day", "outcome", "exposure__A days 0 to 9"]]
+       first_day  last_day  outcome  exposure__A days 0 to 9
+    0          1        40        0                        0
+    1         41        44        0                        1
+    2         45        50        1                        1
+    3         51       100        0                        0
+    """
+
+    def __init__(
+        self,
+        drug: Codes = None,
+        event: Codes = None,
+        *,
+        comparator: Codes = None,
+        window: Any = 28,
+        washout: Any = None,
+        grace_period: Duration = 0,
+        by: str | None = None,
+        modifiers: Columns = None,
+        age_bands: Any = "auto",
+        stratify_age_by: Columns = None,
+        season: Any = None,
+        calendar_bands: Any = None,
+        first_event_only: bool = False,
+        quarantine: Duration = 0,
+        segment_length: Duration | None = None,
+        exclude_dual_users: bool = False,
+        covariates: Columns = None,
+    ) -> None:
+        self.drug = drug
+        self.event = event
+        self.comparator = comparator
+        self.window = window
+        self.washout = washout
+        self.grace_period = grace_period
+        self.by = by
+        self.modifiers = modifiers
+        self.age_bands = age_bands
+        self.stratify_age_by = stratify_age_by
+        self.season = season
+        self.calendar_bands = calendar_bands
+        self.first_event_only = first_event_only
+        self.quarantine = quarantine
+        self.segment_length = segment_length
+        self.exclude_dual_users = exclude_dual_users
+        self.covariates = covariates
+
+    def _learn(self, cohort: CohortArrays) -> None:
+        windows = RiskWindows.read(self.window, self.washout, self.grace_period)
+        drugs = study_drugs(cohort, self.drug, self.comparator)
+        self._rules = CaseRules(
+            event=study_event(cohort, self.event),
+            first_event_only=flag(self.first_event_only, "first_event_only"),
+            quarantine=whole_days(self.quarantine or 0, "quarantine", minimum=0),
+            segment_length=None
+            if self.segment_length is None
+            else duration_days(self.segment_length, "segment_length", minimum=1),
+            exclusive_drugs=drugs if flag(self.exclude_dual_users, "exclude_dual_users") else None,
+        )
+        cases = self._rules.follow(cohort, Attrition(cohort))
+        person = cases.events.person
+        self._exposures = [
+            DrugExposure.learn(drug, windows, self.by, cohort.prescriptions) for drug in drugs
+        ]
+        self._modifiers = [
+            Covariate.learn(cohort.column(key, "modifiers", person).take(person))
+            for key in column_names(self.modifiers, "modifiers")
+        ]
+        n_main = sum(len(exposure.names) for exposure in self._exposures)
+        n_products = sum(len(modifier.labels) for modifier in self._modifiers)
+        check_size("terms", n_main * (1 + n_products), "drug, by, window and modifiers")
+
+        stratify_by = column_names(self.stratify_age_by, "stratify_age_by")
+        age = time_effects.learn_age_bands(
+            self.age_bands, stratify_by, cohort, cases.periods, cases.events
+        )
+        season = time_effects.read_seasons(self.season, cohort.are_dates)
+        calendar = time_effects.learn_calendar_bands(self.calendar_bands, cohort, cases.periods)
+        self._time_effects: list[time_effects.TimeEffect] = [
+            effect for effect in (age, season, calendar) if effect is not None
+        ]
+        self.age_bands_ = [] if age is None else age.cuts.tolist()
+        self._learn_carried(cohort)
+
+    def _learn_carried(self, cohort: CohortArrays) -> None:
+        self._carries_age = cohort.has("birth_date")
+        named = [key for key in column_names(self.covariates, "covariates") if key != "censored"]
+        for key in named:
+            if key in sccs_schema.columns or key.startswith((EXPOSURE, COMPARATOR, ADJUST)):
+                raise DesignError(
+                    f"covariates: the design matrix needs the name {key!r}. Rename it."
+                )
+        self._carried = ["censored"] * cohort.has("censored") + named
+
+    def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
+        cases = self._rules.follow(cohort, attrition)
+        of_cases = cohort.prescriptions
+        of_cases = of_cases.where(cohort.has_any(cases.events.person)[of_cases.person])
+        prescriptions = [of_cases.matching(each.drug.codes) for each in self._exposures]
+        at_risk = [
+            exposure.steps(own, attrition)
+            for exposure, own in zip(self._exposures, prescriptions, strict=True)
+        ]
+        times = [effect.steps(cohort, cases.periods) for effect in self._time_effects]
+        prescribed, event_keys = (
+            sorted_union(*(own.keys for own in prescriptions)),
+            cases.events.keys,
+        )
+        cuts = [event_keys, prescribed, *(steps.keys for steps in at_risk + times)]
+        # Events and prescriptions open a row, so that a row's first day dates them.
+        rows, keys = split(cases.periods, cuts)
+
+        outcome = np.zeros(len(rows), dtype=np.int8)
+        outcome[np.searchsorted(keys, event_keys)] = 1
+        columns = {
+            "person_id": cohort.person_ids(rows.person),
+            "stratum": Steps(cases.periods.first_keys, cases.stratum).at(keys),
+            "outcome": outcome,
+            "offset": np.log(rows.days),
+            "first_day": rows.first.astype(np.int32),
+            "last_day": rows.last.astype(np.int32),
+            "prescription_day": _latest_day(prescribed, keys, rows.person),
+            **self._carried_columns(cohort, rows),
+        }
+        effects: dict[str, Any] = {}
+        for exposure, steps in zip(self._exposures, at_risk, strict=True):
+            effects |= exposure.columns(steps, keys)
+        columns |= effects | self._interactions(effects, cohort, rows.person)
+        for effect, steps in zip(self._time_effects, times, strict=True):
+            columns |= effect.columns(cohort, rows.person, steps.at(keys))
+        return pd.DataFrame(columns, copy=False)
+
+    def _carried_columns(self, cohort: CohortArrays, rows: Intervals) -> dict[str, Any]:
+        columns = {}
+        if self._carries_age and "birth_date" in cohort.frame.columns:
+            birth = read_times(cohort.frame["birth_date"])
+            age = (rows.first - birth.days[rows.person]).astype(np.int32)
+            columns["age_days"] = pd.arrays.IntegerArray(age, ~birth.known[rows.person])
+        for key in self._carried:
+            columns[key] = cohort.column(key, "covariates", rows.person).array.take(rows.person)
+        return columns
+
+    def _interactions(
+        self, effects: dict[str, Any], cohort: CohortArrays, person: Ints
+    ) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        for modifier in self._modifiers:
+            values = cohort.column(modifier.name, "modifiers", person).where(cohort.has_any(person))
+            for label, term in modifier.terms(values).items():
+                by_row = term[person]
+                columns |= {f"{name} x {label}": main * by_row for name, main in effects.items()}
+        return columns
+
+
+def _latest_day(record_keys: Ints, keys: Ints, person: Ints) -> pd.arrays.IntegerArray:
+    """Return the day of the person's latest record at each key, or null."""
+    owner = Steps(record_keys, (person_of(record_keys) + 1).astype(np.int32)).at(keys)
+    owner -= 1
+    day = Steps(record_keys, day_of(record_keys).astype(np.int32)).at(keys)
+    return pd.arrays.IntegerArray(day, owner != person)
