@@ -1,0 +1,3 @@
+"""The dataframe namespace."""
+
+__all__: list[str] = []

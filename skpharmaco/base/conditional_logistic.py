@@ -1,0 +1,3 @@
+"""Conditional logistic regression."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Active comparators."""
+
+__all__: list[str] = []

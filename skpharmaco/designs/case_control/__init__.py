@@ -1,0 +1,3 @@
+"""Case-control studies."""
+
+__all__: list[str] = []

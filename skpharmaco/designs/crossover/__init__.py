@@ -1,0 +1,3 @@
+"""The case-crossover and case-time-control designs."""
+
+__all__: list[str] = []

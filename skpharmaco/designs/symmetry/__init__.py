@@ -1,0 +1,3 @@
+"""Sequence symmetry analysis."""
+
+__all__: list[str] = []

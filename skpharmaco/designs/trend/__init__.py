@@ -1,0 +1,3 @@
+"""The trend-in-trend design."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The waiting time distribution."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Files and databases."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Resampling and searches that work on any design."""
+
+__all__: list[str] = []

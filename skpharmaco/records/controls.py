@@ -1,0 +1,3 @@
+"""Risk-set sampling of controls."""
+
+__all__: list[str] = []
