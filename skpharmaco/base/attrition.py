@@ -20,11 +20,11 @@ class Attrition:
         self._left = dict.fromkeys(_COUNTS, 0)
 
     def start(self, events: int) -> None:
-        """Open with the whole cohort, and with what `make_cohort` had set aside by then."""
+        """Open with the whole cohort, and with what had been set aside in making it."""
         days = int(self._cohort.periods.days.sum())
         self.step("in the cohort", persons=len(self._cohort), events=events, days=days)
         for reason, n_rows in self._cohort.ledger.set_aside.items():
-            self.note(f"set aside by make_cohort: {reason}", n_rows)
+            self.note(f"beforehand: {reason}", n_rows)
 
     def step(self, rule: str, **left: int) -> None:
         """Record the `persons`, `events` and `days` that are left after a rule."""

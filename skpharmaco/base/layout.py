@@ -23,7 +23,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.terms import Column, Factor
 from skpharmaco.limits import check_size
 from skpharmaco.records.problems import shorten
-from skpharmaco.timeline.keys import Ints
+from skpharmaco.timeline.keys import Ints, blocks
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,8 +82,17 @@ def term_totals(columns: list[Column], weights: Mapping[str, NDArray[Any]]) -> d
 
     def totals(column: Column, weight: NDArray[Any]) -> NDArray[Any]:
         if not isinstance(column, Factor):
-            return np.array([weight[column != 0].sum(dtype=float)])
-        by_level = np.bincount(column.level, weight, minlength=len(column.term_of_level))
+            return np.array(
+                [
+                    sum(
+                        weight[rows] @ (column[rows] != 0).astype(float)
+                        for rows in blocks(len(weight))
+                    )
+                ]
+            )
+        by_level = np.zeros(len(column.term_of_level))
+        for rows in blocks(len(weight)):
+            by_level += np.bincount(column.level[rows], weight[rows], minlength=len(by_level))
         return np.bincount(column.term_of_level + 1, by_level, minlength=column.n_terms + 1)[1:]
 
     return {
@@ -109,7 +118,11 @@ def _levels_with_dummies(column: pd.Series, bounds: Ints, outcome: Ints) -> pd.I
     n_levels = len(levels)
     moves = level[1:] != level[:-1]
     moves[bounds[1:-1] - 1] = False
-    links = pd.unique(level[:-1][moves].astype(np.int64) * n_levels + level[1:][moves])
+    pairs = (
+        (level[:-1][rows].astype(np.int64) * n_levels + level[1:][rows])[moves[rows]]
+        for rows in blocks(len(moves))
+    )
+    links = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *map(pd.unique, pairs)]))
     graph = sparse.coo_array(
         (np.ones(len(links)), np.divmod(links, max(n_levels, 1))), shape=(n_levels,) * 2
     )

@@ -7,7 +7,7 @@ from skpharmaco.inference.newton import Evaluation, Floats
 from skpharmaco.inference.terms import Terms, weighted_gram
 from skpharmaco.timeline.keys import Ints
 
-_SAFE_SPREAD = 300.0  # exp() of a difference up to this neither overflows nor vanishes.
+_SAFE_SPREAD = 200.0  # exp() of this, even squared, neither overflows nor vanishes.
 
 
 class ConditionalPoisson:
@@ -27,9 +27,11 @@ class ConditionalPoisson:
         self._matrix = terms.matrix
         self._shape = (len(bounds) - 1, terms.matrix.shape[0])
         largest = _stratum_maxima(offset, bounds)
-        weight = offset - np.repeat(largest, np.diff(bounds))
+        weight = np.repeat(largest, np.diff(bounds))
+        np.exp(np.subtract(offset, weight, out=weight), out=weight)
+        index = np.int32 if len(weight) < 2**31 else np.int64
         self._time = sparse.csr_array(
-            (np.exp(weight, out=weight), terms.pattern.copy(), bounds.copy()), shape=self._shape
+            (weight, terms.pattern.astype(index), bounds.astype(index)), shape=self._shape
         )
         self._time.sum_duplicates()
         rows = np.flatnonzero(outcome)
@@ -51,39 +53,38 @@ class ConditionalPoisson:
         return (self._totals > 0) & (_stratum_maxima(change, time.indptr) > 0)
 
     def __call__(self, coef: Floats) -> Evaluation:
-        loglik, share = self._shares(coef)
-        expected = share.T @ self._totals
+        loglik, time, rate, total = self._rates(coef)
+        expected = rate * (time.T @ (self._totals / total))
         information = weighted_gram(self._matrix, expected)
-        information -= weighted_gram(share @ self._matrix, self._totals)
+        sums = time @ (self._matrix * rate[:, None])
+        information -= weighted_gram(sums, self._totals / total**2)
         return Evaluation(loglik, self._matrix.T @ (self._observed - expected), information)
 
     def loglik(self, coef: Floats) -> float:
-        return self._shares(coef)[0]
+        return self._rates(coef)[0]
 
     def scores(self, coef: Floats, projection: Floats) -> Floats:
         """Return each stratum's gradient times `projection` (p, k), as (n_strata, k)."""
         projected = self._matrix @ projection
-        _, share = self._shares(coef)
-        return self._events @ projected - self._totals[:, None] * (share @ projected)
+        _, time, rate, total = self._rates(coef)
+        means = time @ (rate[:, None] * projected) / total[:, None]
+        return self._events @ projected - self._totals[:, None] * means
 
-    def _shares(self, coef: Floats) -> tuple[float, sparse.csr_array]:
-        """The log-likelihood, and each pattern's probability within each stratum."""
-        time, sizes = self._time, np.diff(self._time.indptr)
-        predictor = self._matrix @ coef
+    def _rates(self, coef: Floats) -> tuple[float, sparse.csr_array, Floats, Floats]:
+        """The log-likelihood; pattern k's share of stratum s is time[s, k] rate[k] / total[s]."""
+        time, predictor = self._time, self._matrix @ coef
+        loglik = float(self._observed @ predictor) - self._constant
         if np.abs(predictor).max(initial=0.0) < _SAFE_SPREAD:
-            shift: Floats = np.zeros(len(sizes))
-            rate = np.exp(predictor)[time.indices]
-            rate *= time.data
+            rate = np.exp(predictor)
         else:
             with np.errstate(divide="ignore"):
-                log_rate = predictor[time.indices] + np.log(time.data)
-            shift = _stratum_maxima(log_rate, time.indptr)
-            rate = np.exp(log_rate - np.repeat(shift, sizes))
-        total = np.add.reduceat(rate, time.indptr[:-1]) if len(sizes) else shift
-        rate /= np.repeat(total, sizes)
-        loglik = self._observed @ predictor - self._totals @ (np.log(total) + shift)
-        share = sparse.csr_array((rate, time.indices, time.indptr), shape=self._shape)
-        return float(loglik - self._constant), share
+                log_share = predictor[time.indices] + np.log(time.data)
+            shift = _stratum_maxima(log_share, time.indptr)
+            share = np.exp(log_share - np.repeat(shift, np.diff(time.indptr)))
+            time = sparse.csr_array((share, time.indices, time.indptr), shape=self._shape)
+            rate, loglik = np.ones(len(predictor)), loglik - float(self._totals @ shift)
+        total = time @ rate
+        return loglik - float(self._totals @ np.log(total)), time, rate, total
 
 
 def _stratum_maxima(values: Floats, bounds: Ints) -> Floats:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from skpharmaco.inference.newton import Floats
-from skpharmaco.timeline.keys import Ints
+from skpharmaco.timeline.keys import Ints, blocks
 
 _MAX_DENSE_TERMS = 32
 _MAX_PATTERN_TABLE = 1 << 22
@@ -58,10 +58,10 @@ def encode_terms(columns: Sequence[Column], bounds: Ints) -> Terms:
         pattern = examples = np.arange(n_rows)
     widths = [column.n_terms if isinstance(column, Factor) else 1 for column in columns]
     dense = sum(widths) <= max(_MAX_DENSE_TERMS, 3 * len(columns))
-    blocks = [_block(column, examples, dense) for column in columns]
+    parts = [_block(column, examples, dense) for column in columns]
     if dense:
-        return Terms(pattern, np.hstack([np.empty((len(examples), 0)), *blocks]))
-    return Terms(pattern, sparse.csr_array(sparse.hstack(blocks)))
+        return Terms(pattern, np.hstack([np.empty((len(examples), 0)), *parts]))
+    return Terms(pattern, sparse.csr_array(sparse.hstack(parts)))
 
 
 def as_dense(matrix: Floats | sparse.sparray) -> Floats:
@@ -70,7 +70,12 @@ def as_dense(matrix: Floats | sparse.sparray) -> Floats:
 
 def weighted_gram(matrix: Floats | sparse.sparray, weights: Floats) -> Floats:
     """Return ``matrix.T @ diag(weights) @ matrix``."""
-    return as_dense(matrix.T @ (matrix * weights[:, None]))
+    if not isinstance(matrix, np.ndarray):
+        return as_dense(matrix.T @ (matrix * weights[:, None]))
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for rows in blocks(len(matrix), 1 << 13):
+        gram += matrix[rows].T @ (matrix[rows] * weights[rows, None])
+    return gram
 
 
 def _dummy_or_centred(column: Column, bounds: Ints) -> Column:
@@ -86,7 +91,7 @@ def _dummy_or_centred(column: Column, bounds: Ints) -> Column:
 
 def _distinct_rows(factors: Sequence[Factor], n_rows: int) -> tuple[Ints, Ints]:
     """Number the distinct rows; return each row's number, and one row for each number."""
-    code: Ints = np.zeros(n_rows, dtype=np.int64)
+    code: Ints = np.zeros(n_rows, dtype=np.int32)
     n_codes = 1
     for factor in factors:
         n_levels = len(factor.term_of_level)
@@ -104,7 +109,8 @@ def _renumber(code: Ints, n_codes: int) -> tuple[Ints, Ints]:
         _, examples, number = np.unique(code, return_index=True, return_inverse=True)
         return number, examples
     example = np.full(n_codes, -1)
-    example[code] = np.arange(len(code))
+    for rows in blocks(len(code)):
+        example[code[rows]] = np.arange(rows.start, rows.stop)
     return (np.cumsum(example >= 0, dtype=np.int32) - 1)[code], example[example >= 0]
 
 

@@ -126,7 +126,8 @@ class CohortArrays:
         return key in self.frame.columns and bool(len(self) == 0 or self.frame[key].notna().any())
 
     def person_ids(self, person: Ints) -> Any:
-        return self.frame["person_id"].array.take(person)
+        ids = self.frame["person_id"]
+        return ids.to_numpy()[person] if ids.dtype.kind in "iu" else ids.array.take(person)
 
     def has_any(self, person: Ints) -> Mask:
         """Mark the rows of the cohort that occur in `person`."""

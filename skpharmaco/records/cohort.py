@@ -147,7 +147,7 @@ def _nest_table(
     ledger.codes.setdefault(name, sorted(codes))
     keys = pack(person, read_times(table["date"]).days)
     # Unknown persons are -1, so they sort first.
-    order: Ints = np.argsort(keys)[np.count_nonzero(person < 0) :]
+    order: Ints = np.argsort(keys, kind="stable")[np.count_nonzero(person < 0) :]
     n_known = len(order)
     order = _settle_ties(records, keys[order], order)
     ledger.count(f"duplicate rows in {name}", n_known - len(order))

@@ -33,7 +33,7 @@ class Intervals:
     def last_keys(self) -> Ints:
         return pack(self.person, self.last)
 
-    def where(self, rows: Mask | Ints) -> Intervals:
+    def where(self, rows: Mask | Ints | slice) -> Intervals:
         return Intervals(self.person[rows], self.first[rows], self.last[rows])
 
     def merged(self, max_gap: int = 0) -> Intervals:

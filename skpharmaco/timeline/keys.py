@@ -4,7 +4,8 @@ Adding n to a key moves it n days. Persons lie so far apart that no day, window 
 within `MAX_DAY` and `MAX_DURATION` reaches from one into the next.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,8 +46,24 @@ def run_starts(values: NDArray[Any]) -> Mask:
 def sorted_union(*keys: Ints) -> Ints:
     """Return the distinct keys of all the arrays, in order."""
     merged = np.concatenate([part.ravel() for part in keys])
-    merged.sort()
+    merged.sort(kind="stable")  # It merges sorted runs, in a tenth of a quicksort's time.
     return merged[run_starts(merged)]
+
+
+def blocks(n: int, size: int = 1 << 16) -> Iterator[slice]:
+    """Cover ``range(n)`` in slices small enough for their temporaries to stay in the cache."""
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def search_in_order(
+    keys: Ints, sorted_queries: Ints, side: Literal["left", "right"] = "left"
+) -> Ints:
+    """`np.searchsorted` for sorted queries, each block of which needs only a stretch of `keys`."""
+    found = np.empty(len(sorted_queries), dtype=np.int64)
+    for block in blocks(len(found), 1 << 12):
+        low, high = np.searchsorted(keys, sorted_queries[[block.start, block.stop - 1]], side)
+        np.add(np.searchsorted(keys[low:high], sorted_queries[block], side), low, out=found[block])
+    return found
 
 
 def expand_ranges(start: Ints, count: Ints) -> tuple[Ints, Ints]:

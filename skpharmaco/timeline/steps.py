@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import (
     Ints,
+    blocks,
     day_of,
     expand_ranges,
     pack,
     person_of,
     run_starts,
-    sorted_union,
 )
+
+_Name = TypeVar("_Name")
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,10 +30,18 @@ class Steps:
     values: Ints
 
     def at(self, sorted_keys: Ints) -> Ints:
-        lengths = np.diff(
-            np.searchsorted(sorted_keys, self.keys), prepend=0, append=len(sorted_keys)
-        )
-        return np.repeat(np.insert(self.values, 0, 0), lengths)
+        return self.on_grid(np.searchsorted(sorted_keys, self.keys), len(sorted_keys))
+
+    def on_grid(self, position: Ints, size: int) -> Ints:
+        """Return the values on `size` sorted points, given each key's `position` among them."""
+        opening = np.zeros(1, dtype=self.values.dtype)
+        lengths = np.diff(position, prepend=0, append=size)
+        return np.repeat(np.concatenate([opening, self.values]), lengths)
+
+    def between(self, first: int, last: int) -> Steps:
+        """Keep the steps that bear on the keys `first` to `last`."""
+        low, high = np.searchsorted(self.keys, (first, last), side="right")
+        return Steps(self.keys[max(low - 1, 0) : high], self.values[max(low - 1, 0) : high])
 
     def compressed(self) -> Steps:
         """Drop the steps that change nothing."""
@@ -38,15 +49,44 @@ class Steps:
         return Steps(self.keys[changes], self.values[changes])
 
 
-def split(periods: Intervals, cuts: Iterable[Ints]) -> tuple[Intervals, Ints]:
-    """Start a new interval at every key in `cuts`; return the pieces and their first keys."""
+def tabulate(
+    periods: Intervals, steps: Mapping[_Name, Steps]
+) -> tuple[Intervals, dict[_Name, Ints]]:
+    """Split `periods` at every key of `steps`; return the pieces, and each function on them."""
+    most = len(periods) + sum(len(each.keys) for each in steps.values())
+    # Pages that are never written cost nothing, and the blocks need no joining afterwards.
+    person, first, last = (np.empty(most, dtype=np.int32) for _ in range(3))
+    values = {name: np.empty(most, dtype=each.values.dtype) for name, each in steps.items()}
+    filled = 0
+    for block in blocks(len(periods), 1 << 11):
+        pieces, columns = _split(periods.where(block), steps.values())
+        rows = slice(filled, filled := filled + len(pieces))
+        person[rows], first[rows], last[rows] = pieces.person, pieces.first, pieces.last
+        for whole, column in zip(values.values(), columns, strict=True):
+            whole[rows] = column
+    pieces = Intervals(person[:filled], first[:filled], last[:filled])
+    return pieces, {name: column[:filled] for name, column in values.items()}
+
+
+def _split(periods: Intervals, steps: Iterable[Steps]) -> tuple[Intervals, list[Ints]]:
     edges = np.column_stack([periods.first_keys, periods.last_keys + 1]).ravel()
-    keys = sorted_union(edges, *cuts)
-    observed = Steps(edges, np.tile(np.array([1, 0], dtype=np.int8), len(periods))).at(keys)
-    inside = observed.view(bool)[:-1]
-    first_keys, last = keys[:-1][inside], day_of(keys[1:][inside])
-    last -= 1
-    return Intervals(person_of(first_keys), day_of(first_keys), last), first_keys
+    observed = Steps(edges, np.tile(np.array([1, 0], dtype=np.int8), len(periods)))
+    functions = [observed, *(each.between(edges[0], edges[-1]) for each in steps)]
+    keys = np.concatenate([each.keys for each in functions])
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    distinct = run_starts(keys)
+    position = np.empty_like(order)
+    position[order] = np.cumsum(distinct) - 1
+    keys = keys[distinct]
+    positions = np.split(position, np.cumsum([len(each.keys) for each in functions[:-1]]))
+    inside, *columns = (
+        each.on_grid(own, len(keys)) for each, own in zip(functions, positions, strict=True)
+    )
+    rows = np.flatnonzero(inside)
+    opens = keys[rows]
+    pieces = Intervals(person_of(opens), day_of(opens), day_of(keys[rows + 1] - 1))
+    return pieces, [column[rows] for column in columns]
 
 
 def band_ranges(periods: Intervals, origin: Ints | int, cuts: Ints) -> tuple[Ints, Ints]:
@@ -61,8 +101,12 @@ def band_ranges(periods: Intervals, origin: Ints | int, cuts: Ints) -> tuple[Int
 def band_steps(periods: Intervals, origin: Ints | int, cuts: Ints) -> Steps:
     """Return the band of every day in `periods`, with bands as in `band_ranges`."""
     first, count = band_ranges(periods, origin, cuts)
-    period, band = expand_ranges(first, count)
-    keys = pack(periods.person, np.broadcast_to(origin, len(periods)))[period]
-    keys += np.r_[0, cuts][band]
-    keys[np.cumsum(count) - count] = periods.first_keys
-    return Steps(keys, band.astype(np.int32))
+    origins, shifts = pack(periods.person, np.broadcast_to(origin, len(periods))), np.r_[0, cuts]
+    bounds = np.r_[0, np.cumsum(count)]
+    keys, values = np.empty(bounds[-1], dtype=np.int64), np.empty(bounds[-1], dtype=np.int32)
+    for block in blocks(len(periods), 1 << 12):
+        period, band = expand_ranges(first[block], count[block])
+        rows = slice(bounds[block.start], bounds[block.stop])
+        keys[rows], values[rows] = origins[block][period] + shifts[band], band
+    keys[bounds[:-1]] = periods.first_keys
+    return Steps(keys, values)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import Ints, day_of, person_of, sorted_union
+from skpharmaco.timeline.keys import Ints, day_of, person_of, search_in_order, sorted_union
 from skpharmaco.timeline.steps import Steps
 
 Window = tuple[int, int]
@@ -64,11 +64,12 @@ def _edges(keys: Ints, windows: Sequence[Window]) -> list[Ints]:
 
 def _latest_window(keys: Ints, windows: Sequence[Window], days: Ints) -> tuple[Ints, Ints]:
     """For each of `days`, the latest of `keys` with a window on it and that window, or -1."""
-    owner, window = np.full(len(days), -1), np.full(len(days), -1)
+    owner, window = np.full(len(days), -1), np.full(len(days), -1, dtype=np.int32)
     for number, (first, last) in enumerate(windows):
-        latest = np.searchsorted(keys, days - first, side="right") - 1
+        latest = search_in_order(keys, days - first, side="right") - 1
         wins = (latest > owner) & (days - keys[latest] <= last)
-        owner[wins], window[wins] = latest[wins], number
+        np.copyto(owner, latest, where=wins)
+        np.copyto(window, number, where=wins)
     return owner, window
 
 
@@ -83,4 +84,4 @@ def _latest_covering(keys: Ints, ends: Ints, covered_days: Ints) -> Ints:
 
 def _label(cuts: Ints, level: Ints, window: Ints, n_windows: int) -> Steps:
     labels = np.where(window >= 0, 1 + level * n_windows + window, 0)
-    return Steps(cuts, labels.astype(np.int32)).compressed()
+    return Steps(cuts, labels.astype(np.int32, copy=False)).compressed()

@@ -14,6 +14,8 @@ from skpharmaco.inference.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.terms import Terms
 from skpharmaco.records.problems import row_problem
 
+_LARGEST_OFFSET = 25  # A user's own offset need not be days, and must not overflow the count.
+
 
 class SCCS(ConditionalEstimator):
     """The relative incidence of an event in exposed time, each case being their own control.
@@ -69,7 +71,8 @@ class SCCS(ConditionalEstimator):
         return ConditionalPoisson(terms, strata.bounds, strata.outcome, strata.offset)
 
     def _counted(self, strata: Strata) -> Mapping[str, NDArray[Any]]:
-        return {"n_events": strata.outcome, "n_days": np.exp(np.minimum(strata.offset, 25))}
+        days = np.minimum(strata.offset, _LARGEST_OFFSET)
+        return {"n_events": strata.outcome, "n_days": np.exp(days, out=days)}
 
     def _clusters(self, strata: Strata) -> pd.Series:
         ids = strata.design["person_id"].array

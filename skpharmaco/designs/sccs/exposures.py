@@ -49,6 +49,5 @@ class DrugExposure:
         )
         return self.windows.steps(own, np.where(level < 0, len(self.by.values), level))
 
-    def columns(self, steps: Steps, keys: Ints) -> dict[str, NDArray[Any]]:
-        label = steps.at(keys)
+    def columns(self, label: Ints) -> dict[str, NDArray[Any]]:
         return {name: (label == k).view(np.int8) for k, name in enumerate(self.names, start=1)}

@@ -11,7 +11,7 @@ from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.codes import CodeSet
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import Ints, run_starts
-from skpharmaco.timeline.steps import split
+from skpharmaco.timeline.steps import tabulate
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +61,7 @@ def _segments_with_events(
     origin = cohort.days("observation_start", "segment_length")[periods.person]
     cuts = even_cuts(length, 0, (periods.last - origin).max(initial=0), "segment_length")
     segment = bands_of(periods, origin, cuts, "segment_length")
-    pieces, keys = split(periods, [segment.keys])
-    stratum = np.cumsum(run_starts(pieces.person) | run_starts(segment.at(keys))) - 1
+    pieces, values = tabulate(periods, {"segment": segment})
+    stratum = np.cumsum(run_starts(pieces.person) | run_starts(values["segment"])) - 1
     has_event = np.isin(stratum, stratum[pieces.locate(events.person, events.day)])
     return FollowUp(pieces.where(has_event), stratum[has_event], events)

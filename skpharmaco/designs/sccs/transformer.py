@@ -24,10 +24,20 @@ from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration, duration_days, whole_days
 from skpharmaco.records.times import read_times
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import Ints, day_of, person_of, sorted_union
-from skpharmaco.timeline.steps import Steps, split
+from skpharmaco.timeline.keys import (
+    MAX_DAY,
+    Ints,
+    day_of,
+    pack,
+    person_of,
+    run_starts,
+    sorted_union,
+)
+from skpharmaco.timeline.steps import Steps, tabulate
 
 Columns = str | Sequence[str] | None
+
+_NEVER = -MAX_DAY - 1
 
 
 class SCCSTransformer(DesignTransformer):
@@ -198,45 +208,49 @@ class SCCSTransformer(DesignTransformer):
         of_cases = cohort.prescriptions
         of_cases = of_cases.where(cohort.has_any(cases.events.person)[of_cases.person])
         prescriptions = [of_cases.matching(each.drug.codes) for each in self._exposures]
-        at_risk = [
-            exposure.steps(own, attrition)
-            for exposure, own in zip(self._exposures, prescriptions, strict=True)
-        ]
-        times = [effect.steps(cohort, cases.periods) for effect in self._time_effects]
-        prescribed, event_keys = (
-            sorted_union(*(own.keys for own in prescriptions)),
-            cases.events.keys,
-        )
-        cuts = [event_keys, prescribed, *(steps.keys for steps in at_risk + times)]
+        prescribed = sorted_union(*(own.keys for own in prescriptions))
         # Events and prescriptions open a row, so that a row's first day dates them.
-        rows, keys = split(cases.periods, cuts)
+        steps: dict[str | tuple[str, int], Steps] = {
+            "stratum": Steps(cases.periods.first_keys, cases.stratum.astype(np.int32)),
+            "event": _latest_day(cases.events.keys),
+            "prescription": _latest_day(prescribed),
+        }
+        for k, (exposure, own) in enumerate(zip(self._exposures, prescriptions, strict=True)):
+            steps["exposure", k] = exposure.steps(own, attrition)
+        for k, effect in enumerate(self._time_effects):
+            steps["time", k] = effect.steps(cohort, cases.periods)
+        rows, values = tabulate(cases.periods, steps)
+        del steps
 
-        outcome = np.zeros(len(rows), dtype=np.int8)
-        outcome[np.searchsorted(keys, event_keys)] = 1
+        person, offset = rows.person, rows.days.astype(float)
+        prescription_day = values["prescription"]
         columns = {
-            "person_id": cohort.person_ids(rows.person),
-            "stratum": Steps(cases.periods.first_keys, cases.stratum).at(keys),
-            "outcome": outcome,
-            "offset": np.log(rows.days),
-            "first_day": rows.first.astype(np.int32),
-            "last_day": rows.last.astype(np.int32),
-            "prescription_day": _latest_day(prescribed, keys, rows.person),
+            "person_id": cohort.person_ids(person),
+            "stratum": values["stratum"],
+            "outcome": (values["event"] == rows.first).view(np.int8),
+            "offset": np.log(offset, out=offset),
+            "first_day": rows.first,
+            "last_day": rows.last,
+            "prescription_day": pd.arrays.IntegerArray(
+                prescription_day, prescription_day == _NEVER
+            ),
             **self._carried_columns(cohort, rows),
         }
         effects: dict[str, Any] = {}
-        for exposure, steps in zip(self._exposures, at_risk, strict=True):
-            effects |= exposure.columns(steps, keys)
-        columns |= effects | self._interactions(effects, cohort, rows.person)
-        for effect, steps in zip(self._time_effects, times, strict=True):
-            columns |= effect.columns(cohort, rows.person, steps.at(keys))
+        for k, exposure in enumerate(self._exposures):
+            effects |= exposure.columns(values["exposure", k])
+        columns |= effects | self._interactions(effects, cohort, person)
+        for k, effect in enumerate(self._time_effects):
+            columns |= effect.columns(cohort, person, values["time", k])
         return pd.DataFrame(columns, copy=False)
 
     def _carried_columns(self, cohort: CohortArrays, rows: Intervals) -> dict[str, Any]:
         columns = {}
         if self._carries_age and "birth_date" in cohort.frame.columns:
             birth = read_times(cohort.frame["birth_date"])
-            age = (rows.first - birth.days[rows.person]).astype(np.int32)
-            columns["age_days"] = pd.arrays.IntegerArray(age, ~birth.known[rows.person])
+            age = (-birth.days).astype(np.int32)[rows.person]
+            age += rows.first
+            columns["age_days"] = pd.arrays.IntegerArray(age, (~birth.known)[rows.person])
         for key in self._carried:
             columns[key] = cohort.column(key, "covariates", rows.person).array.take(rows.person)
         return columns
@@ -253,9 +267,10 @@ class SCCSTransformer(DesignTransformer):
         return columns
 
 
-def _latest_day(record_keys: Ints, keys: Ints, person: Ints) -> pd.arrays.IntegerArray:
-    """Return the day of the person's latest record at each key, or null."""
-    owner = Steps(record_keys, (person_of(record_keys) + 1).astype(np.int32)).at(keys)
-    owner -= 1
-    day = Steps(record_keys, day_of(record_keys).astype(np.int32)).at(keys)
-    return pd.arrays.IntegerArray(day, owner != person)
+def _latest_day(keys: Ints) -> Steps:
+    """Return the day of the person's latest record, or `_NEVER`."""
+    persons = person_of(keys)
+    persons = persons[run_starts(persons)] + 1
+    resets = pack(np.r_[0, persons], np.array(_NEVER))
+    keys = sorted_union(keys, resets)
+    return Steps(keys, day_of(keys).astype(np.int32))
