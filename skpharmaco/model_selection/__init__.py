@@ -1,3 +1,5 @@
-"""Resampling and searches that work on any design."""
+"""Tools that refit a whole pipeline, of any design."""
 
-__all__: list[str] = []
+from skpharmaco.model_selection.bootstrap import bootstrap
+
+__all__ = ["bootstrap"]
