@@ -9,6 +9,7 @@ import pandas as pd
 from skpharmaco.base.arguments import whole_number
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.randomness import RandomState, as_generator
 from skpharmaco.records.cohort import make_cohort
 from skpharmaco.records.durations import DAYS_A_YEAR, Duration, whole_days
 from skpharmaco.records.times import write_times
@@ -63,7 +64,7 @@ def make_registry(
     window: Duration = 14,
     event_rate: float = 0.015,
     exposure_trend: float = 1.0,
-    random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+    random_state: RandomState = 0,
 ) -> Registry:
     """Simulate ten years, 2010 to 2019, of adults' prescriptions and events.
 
@@ -102,9 +103,7 @@ def make_registry(
     n_persons, days = whole_number(n_persons, "n_persons"), whole_days(window, "window", minimum=1)
     if not all(0 < value < np.inf for value in (relative_incidence, event_rate, exposure_trend)):
         raise DesignError("relative_incidence, event_rate and exposure_trend must be above zero.")
-    if isinstance(random_state, np.random.RandomState):
-        random_state = int(random_state.randint(2**31 - 1))
-    rng = np.random.default_rng(random_state)
+    rng = as_generator(random_state)
     people = _draw_people(rng, n_persons)
     drug = _draw_prescriptions(rng, people, _DRUG, exposure_trend)
     comparator = _draw_prescriptions(rng, people, _COMPARATOR, 1.0)
