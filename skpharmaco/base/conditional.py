@@ -90,7 +90,7 @@ class ConditionalEstimator(EffectEstimator):
         strata = Strata.of(design)
         self._layout = layout = TermLayout.learn(strata.design, strata.bounds, strata.outcome)
         columns = layout.arrays(strata.design)
-        likelihood = self._likelihood(strata, encode_terms(columns, strata.bounds))
+        likelihood = self._likelihood(strata, encode_terms(columns, strata.bounds, strata.outcome))
         fit = fit_concave(
             likelihood,
             layout.n_effects,
@@ -131,7 +131,7 @@ class ConditionalEstimator(EffectEstimator):
 
     def _held_out(self, strata: Strata) -> StratifiedLikelihood:
         return self._likelihood(
-            strata, encode_terms(self._layout.arrays(strata.design), strata.bounds)
+            strata, encode_terms(self._layout.arrays(strata.design), strata.bounds, strata.outcome)
         )
 
     def _by_cluster(

@@ -69,7 +69,7 @@ def fit_concave(
     scale = likelihood.scale
     zero = np.zeros(len(scale))
     initial = likelihood(zero)
-    free, collinear = _independent_terms(initial, scale, n_effects)
+    free, collinear = independent_terms(initial, scale, n_effects)
     climb = partial(maximize, free=free, scale=scale, max_iter=max_iter)
     optimum = climb(likelihood, zero, initial=initial)
     inverse = invert_information(optimum.value.information, free)
@@ -78,7 +78,7 @@ def fit_concave(
     shrunk = optimum.point
     if unbounded.any():
         precision = np.where(unbounded, (scale / SHRINKAGE_SD) ** 2, 0.0)
-        shrunk = climb(_with_prior(likelihood, precision), zero).point
+        shrunk = climb(with_prior(likelihood, precision), zero).point
     profile = Profile(likelihood, optimum.value.loglik, shrunk, free, scale)
 
     coef = np.where(free, optimum.point, np.nan)
@@ -102,7 +102,7 @@ def fit_concave(
     )
 
 
-def _independent_terms(
+def independent_terms(
     initial: Evaluation, scale: Floats, n_effects: int
 ) -> tuple[Mask, dict[int, list[int]]]:
     """Cholesky's method, passing over each term that the earlier ones explain.
@@ -141,7 +141,7 @@ def _unbounded(optimum: Optimum, inverse: Floats, inverse_at_zero: Floats) -> Ma
     return optimum.converged & exploded & (optimum.point**2 < 1e-3 * variance)
 
 
-def _with_prior(objective: Objective, precision: Floats) -> Objective:
+def with_prior(objective: Objective, precision: Floats) -> Objective:
     def posterior(coef: Floats) -> Evaluation:
         pull = precision * coef
         return objective(coef) + Evaluation(-float(pull @ coef) / 2, -pull, np.diag(precision))

@@ -43,14 +43,19 @@ class Terms:
         return np.where(largest > 0, largest, 1.0)
 
 
-def encode_terms(columns: Sequence[Column], bounds: Ints) -> Terms:
+def encode_terms(columns: Sequence[Column], bounds: Ints, outcome: Ints | None = None) -> Terms:
     """Encode the columns of rows whose stratum s is ``bounds[s]:bounds[s + 1]``.
 
-    A numeric column other than 0/1 is measured from its stratum's first row. That changes no
-    conditional likelihood, and keeps a large mean from swamping the variation.
+    A numeric column other than 0/1 is measured from one row of its stratum. That changes no
+    conditional likelihood, and keeps a large mean from swamping the variation. The row has an
+    `outcome` if possible, so it is no outlier that the fit will give zero probability.
     """
     n_rows = int(bounds[-1])
-    columns = [_dummy_or_centred(column, bounds) for column in columns]
+    origins = bounds[:-1].copy()
+    if outcome is not None:
+        events = np.flatnonzero(outcome)
+        origins[np.searchsorted(bounds, events, side="right") - 1] = events
+    columns = [_dummy_or_centred(column, bounds, origins) for column in columns]
     factors = [column for column in columns if isinstance(column, Factor)]
     if len(factors) == len(columns):
         pattern, examples = _distinct_rows(factors, n_rows)
@@ -78,13 +83,13 @@ def weighted_gram(matrix: Floats | sparse.sparray, weights: Floats) -> Floats:
     return gram
 
 
-def _dummy_or_centred(column: Column, bounds: Ints) -> Column:
+def _dummy_or_centred(column: Column, bounds: Ints, origins: Ints) -> Column:
     if isinstance(column, Factor):
         return column
     ones = column == 1
     if np.count_nonzero(ones) == np.count_nonzero(column):
         return Factor(ones.view(np.int8), np.array([-1, 0]), 1)
-    centred = column.astype(float) - np.repeat(column[bounds[:-1]], np.diff(bounds))
+    centred = column.astype(float) - np.repeat(column[origins], np.diff(bounds))
     only_rounding = np.abs(centred).max() < 1e-14 * np.abs(column).max()
     return np.zeros_like(centred) if only_rounding else centred
 

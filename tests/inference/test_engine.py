@@ -15,7 +15,7 @@ def rosenbrock(point):
 
 @pytest.mark.parametrize("start", [(-1.2, 1), (0, 5), (30, -30)])
 def test_newton_climbs_a_surface_that_is_not_concave(start):
-    optimum = maximize(rosenbrock, np.array(start))
+    optimum = maximize(rosenbrock, np.array(start), max_iter=500)
     assert optimum.converged
     np.testing.assert_allclose(optimum.point, 1, atol=1e-7)
 

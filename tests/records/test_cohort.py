@@ -50,7 +50,7 @@ def test_polars_and_arrow_tables_give_the_same_cohort(convert):
 
 def test_row_order_changes_nothing_in_the_cohort():
     registry = sp.datasets.make_registry(300)
-    same_day = registry.prescriptions.assign(dose=1, drug="B")
+    same_day = registry.prescriptions.assign(dose=1, drug="B").drop_duplicates()
     tables = [registry.persons, pd.concat([registry.prescriptions, same_day]), registry.events]
     shuffled = [table.sample(frac=1, random_state=0) for table in tables]
     pd.testing.assert_frame_equal(sp.make_cohort(*shuffled), sp.make_cohort(*tables))
