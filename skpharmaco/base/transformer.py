@@ -27,15 +27,15 @@ class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from a cohort or from stacked records. `y` is ignored."""
-        return self._fit_arrays(CohortArrays(X))
+        return self._fit_arrays(CohortArrays.of(X))
 
     def transform(self, X: Any) -> pd.DataFrame:
         """Return the design matrix of a cohort or of stacked records."""
-        return self._run(CohortArrays(X))[0]
+        return self._run(CohortArrays.of(X))[0]
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fit, and return the design matrix. Warn, with the attrition, if it is empty."""
-        cohort = CohortArrays(X)
+        cohort = CohortArrays.of(X)
         design, attrition = self._fit_arrays(cohort)._run(cohort)
         if len(design) == 0:
             table = attrition.table().to_string(index=False)
@@ -51,7 +51,7 @@ class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
             ``step``, the ``persons``, ``events`` and ``days`` left after it, and the records
             that it ``set_aside`` without changing those counts.
         """
-        cohort = CohortArrays(X)
+        cohort = CohortArrays.of(X)
         fitted = self if self.__sklearn_is_fitted__() else clone(self)._fit_arrays(cohort)
         return fitted._run(cohort)[1].table()
 

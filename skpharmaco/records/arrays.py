@@ -98,6 +98,11 @@ class CohortArrays:
         self.frame = as_cohort(X)
         self.periods, self.are_dates = observation_periods(self.frame)
 
+    @classmethod
+    def of(cls, X: Any) -> CohortArrays:
+        """Unpack `X`, unless a caller that fits many models has done so already."""
+        return X if isinstance(X, cls) else cls(X)
+
     def __len__(self) -> int:
         return len(self.frame)
 

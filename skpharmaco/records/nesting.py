@@ -27,7 +27,10 @@ def unnest(column: pd.Series) -> tuple[pa.Table, Ints]:
     """Return the records of a nested column, and each one's row position."""
     lists = series_to_arrow(column)
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-    return pa.Table.from_struct_array(lists.flatten()), np.repeat(np.arange(len(lists)), lengths)
+    records = lists.flatten()
+    # Table.from_struct_array ignores the end of a slice in older releases of Arrow.
+    table = pa.Table.from_arrays(records.flatten(), names=[field.name for field in records.type])
+    return table, np.repeat(np.arange(len(lists)), lengths)
 
 
 def nest_gaps(gaps: Intervals, n_persons: int, are_dates: bool) -> pd.arrays.ArrowExtensionArray:
