@@ -1,3 +1,6 @@
 """Sequence symmetry analysis."""
 
-__all__: list[str] = []
+from skpharmaco.designs.symmetry.estimator import SequenceSymmetry
+from skpharmaco.designs.symmetry.transformer import SequenceSymmetryTransformer
+
+__all__ = ["SequenceSymmetry", "SequenceSymmetryTransformer"]

@@ -1,0 +1,228 @@
+"""`SequenceSymmetry`: logistic regression of the order, with the null-effect ratio as offset."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.arguments import flag, one_of, whole_number
+from skpharmaco.base.conditional import collinearity_reasons, robust_covariance
+from skpharmaco.base.design_matrix import numeric_values
+from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
+from skpharmaco.base.layout import TermLayout, term_totals
+from skpharmaco.base.summary import Estimates
+from skpharmaco.designs.symmetry.jeffreys import JeffreysProfile, Orders
+from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
+from skpharmaco.exceptions import DesignWarning
+from skpharmaco.inference.concave import fit_concave
+from skpharmaco.inference.conditional_poisson import ConditionalPoisson
+from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.terms import Factor, encode_terms
+from skpharmaco.timeline.keys import Ints
+
+
+class SequenceSymmetry(EffectEstimator):
+    """How much more often the event follows the start of a drug than precedes it.
+
+    The crude ratio is the pairs with the drug first over those with the event first. The
+    adjusted ratio divides it by the null-effect ratio, which is taken as known. The method
+    assumes that the event does not change the chance of starting the drug, or of staying under
+    observation. `score` is the gain in the log-likelihood of the orders over no effect.
+
+    Parameters
+    ----------
+    adjust_trend : bool, default=True
+        Whether `summary` and ``coef_`` hold the adjusted ratio, or the crude one.
+    interval : {"wald", "robust", "profile", "jeffreys"}, default="wald"
+        "profile" and "jeffreys" suit few pairs. Jeffreys' interval, that of the R package
+        CohortSymmetry, is for a plain ratio of two counts: with modifiers it gives way to
+        "profile". "robust" is a sandwich over persons.
+    max_iter : int, default=100
+        The most Newton steps.
+
+    Attributes
+    ----------
+    coef_, covariance_ : ndarray
+        Log sequence ratios, effects first, and their covariance.
+    crude_ratio_, null_effect_ratio_ : ndarray
+        One for each effect. `summary` shows them too.
+    term_names_, effect_names_ : list of str
+    loglik_ : float
+    converged_ : bool
+    n_iter_ : int
+
+    References
+    ----------
+    Hallas (1996), Epidemiology 7, 478.
+
+    Examples
+    --------
+    The drug came first in six pairs of eight, where the trends alone would give 3 to 2.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> design = pd.DataFrame({"person_id": range(8), "outcome": [1] * 6 + [0] * 2})
+    >>> design = design.assign(offset=np.log(1.5), exposure__A=1)
+    >>> summary = sp.SequenceSymmetry().fit(design).summary()
+    >>> summary[["crude_ratio", "null_effect_ratio", "estimate"]].round(2)
+          crude_ratio  null_effect_ratio  estimate
+    term
+    A             3.0                1.5       2.0
+    """
+
+    _schema = sequence_symmetry_schema
+
+    def __init__(
+        self, *, adjust_trend: bool = True, interval: str = "wald", max_iter: int = 100
+    ) -> None:
+        self.adjust_trend = adjust_trend
+        self.interval = interval
+        self.max_iter = max_iter
+
+    def _fit(self, design: pd.DataFrame) -> Estimates:
+        interval = one_of(self.interval, "interval", (*INTERVALS, "jeffreys"))
+        max_iter = whole_number(self.max_iter, "max_iter")
+        self._adjusts = flag(self.adjust_trend, "adjust_trend")
+        outcome = numeric_values(design["outcome"])
+        self._layout = layout = TermLayout.learn(design, np.arange(len(design) + 1), outcome)
+        given = _Pairs.of(design, layout)
+        pairs = given if self._adjusts else given.without_trend()
+        _warn_of_fixed_orders(pairs)
+        likelihood = pairs.likelihood()
+        fit = crude = fit_concave(likelihood, layout.n_effects, max_iter=max_iter)
+        if pairs.offset.any():
+            crude = fit_concave(
+                pairs.without_trend().likelihood(), layout.n_effects, max_iter=max_iter
+            )
+        self._point, self._shrunk, self._inverse = fit.point, fit.shrunk, fit.inverse_information
+        crude_ratio, null_effect_ratio = np.exp(crude.coef), np.exp(given.log_null_effects())
+        self.crude_ratio_ = crude_ratio[: layout.n_effects]
+        self.null_effect_ratio_ = null_effect_ratio[: layout.n_effects]
+
+        covariance, profile = self._inverse, fit.profile
+        if interval == "robust":
+            scores = likelihood.scores(fit.point, covariance)
+            covariance = robust_covariance(
+                sum_by_person(scores, design["person_id"])[0], covariance
+            )
+        if interval == "jeffreys":
+            profile = JeffreysProfile(**vars(profile), orders=pairs.plain_orders())
+        orders = {"n_drug_first": outcome, "n_event_first": 1 - pairs.outcome}
+        return Estimates(
+            names=layout.names,
+            n_effects=layout.n_effects,
+            coef=fit.coef,
+            covariance=covariance,
+            loglik=fit.loglik + float(pairs.outcome @ pairs.finite_offset),
+            converged=fit.converged,
+            n_iter=fit.n_iter,
+            counts=term_totals(list(pairs.terms.T), orders)
+            | {"crude_ratio": crude_ratio, "null_effect_ratio": null_effect_ratio},
+            reasons=collinearity_reasons(fit, layout.names)
+            | {
+                layout.names[k]: "has no pair to go by" for k, by in fit.collinear.items() if not by
+            },
+            profile=profile,
+            profile_all=interval in ("profile", "jeffreys"),
+            has_cases=len(design) > 0,
+        )
+
+    def _score(self, design: pd.DataFrame) -> float:
+        likelihood = self._held_out(design)
+        return likelihood.loglik(self._shrunk) - likelihood.loglik(np.zeros_like(self._shrunk))
+
+    def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
+        effects = self._inverse[:, : self._layout.n_effects]
+        return sum_by_person(
+            self._held_out(design).scores(self._point, effects), design["person_id"]
+        )
+
+    def _held_out(self, design: pd.DataFrame) -> ConditionalPoisson:
+        pairs = _Pairs.of(design, self._layout)
+        return (pairs if self._adjusts else pairs.without_trend()).likelihood()
+
+    def _composite_rows(self, design: pd.DataFrame) -> pd.DataFrame:
+        """For `ActiveComparator`: either drug is first used once, so a person has one pair."""
+        if "first_drug" not in design.columns:
+            return design
+        rows = design[numeric_values(design["first_drug"]) == 1]
+        return rows.assign(offset=rows.get("first_drug_offset", rows.get("offset", 0.0)))
+
+
+@dataclass(frozen=True, repr=False)
+class _Pairs:
+    """The `terms` (n, p), `outcome` (n,) and `offset` (n,) of n pairs."""
+
+    terms: Floats
+    outcome: Ints
+    offset: Floats
+
+    @classmethod
+    def of(cls, design: pd.DataFrame, layout: TermLayout) -> "_Pairs":
+        columns = [
+            each.term_of_level[each.level, None] == np.arange(each.n_terms)
+            if isinstance(each, Factor)
+            else each
+            for each in layout.arrays(design)
+        ]
+        terms = np.column_stack([np.empty((len(design), 0)), *columns])
+        offset = numeric_values(design["offset"]) if "offset" in design.columns else 0.0
+        offset = np.where(terms.any(axis=1), offset, 0.0)  # Else the row is of another drug.
+        return cls(terms, numeric_values(design["outcome"]).astype(np.int64), offset)
+
+    @property
+    def finite_offset(self) -> Floats:
+        return np.where(np.isfinite(self.offset), self.offset, 0.0)
+
+    def without_trend(self) -> "_Pairs":
+        return replace(self, offset=np.zeros(len(self.offset)))
+
+    def likelihood(self) -> ConditionalPoisson:
+        """A pair is a stratum of two rows: the time before the first use, and the time after."""
+
+        def interleaved(before: Floats | Ints | int, after: Floats | Ints) -> np.ndarray:
+            return np.column_stack(np.broadcast_arrays(before, after)).ravel()
+
+        counts = np.isfinite(self.offset) & self.terms.any(axis=1)
+        bounds = 2 * np.arange(len(counts) + 1)
+        return ConditionalPoisson(
+            encode_terms([interleaved(0, term * counts) for term in self.terms.T], bounds),
+            bounds,
+            interleaved((1 - self.outcome) * counts, self.outcome * counts),
+            interleaved(0, self.finite_offset),
+        )
+
+    def log_null_effects(self) -> Floats:
+        """Express the offsets in the terms. That is exact if each group has a term of its own."""
+        finite = np.isfinite(self.offset)
+        inverse = np.linalg.pinv(self.terms[finite], 1e-12)
+        solved = inverse @ self.offset[finite]
+        for term in np.flatnonzero(np.diag(inverse @ self.terms[finite]) < 1 - 1e-6):
+            own = np.unique(self.offset[self.terms[:, term] != 0])
+            solved[term] = own[0] if len(own) == 1 else np.nan
+        return solved
+
+    def plain_orders(self) -> dict[int, Orders]:
+        """Count the orders of each term whose rows have no other term, and one offset."""
+        alone, orders = np.count_nonzero(self.terms, axis=1) == 1, {}
+        for term, column in enumerate(self.terms.T):
+            rows = column != 0
+            offsets = np.unique(self.offset[rows])
+            if len(offsets) == 1 and (alone & (column == 1))[rows].all():
+                drug_first = int(self.outcome[rows].sum())
+                orders[term] = Orders(drug_first, int(rows.sum()) - drug_first, offsets[0])
+        return orders
+
+
+def _warn_of_fixed_orders(pairs: _Pairs) -> None:
+    if n_pairs := np.count_nonzero(~np.isfinite(pairs.offset)):
+        warnings.warn(
+            f"SequenceSymmetry: {n_pairs:,} pairs add nothing, as their null-effect ratio is 0, "
+            "infinite or unknown: the dates of first uses and first events allow only one order. "
+            "Keep the persons who have only the drug or only the event in the cohort, or pass "
+            "adjust_trend=False for the crude ratio.",
+            DesignWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,125 @@
+"""Who has both a first use and a first event, close enough together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpharmaco.base.attrition import Attrition
+from skpharmaco.base.selection import StudyDrug, dual_users
+from skpharmaco.records.arrays import CohortArrays, Records
+from skpharmaco.records.codes import CodeSet
+from skpharmaco.timeline.keys import MAX_DAY, Ints, Mask, run_starts
+
+SAME_DAY = ("exclude", "drug_first", "event_first")
+_NEVER = MAX_DAY + 1
+
+
+@dataclass(frozen=True)
+class Lags:
+    """Which lags, in days from the first use to the event, count for each order."""
+
+    window: int
+    blackout: int
+    same_day: str
+
+    @property
+    def drug_first(self) -> tuple[int, int]:
+        return (0 if self.same_day == "drug_first" else self.blackout + 1), self.window
+
+    @property
+    def event_first(self) -> tuple[int, int]:
+        return -self.window, (0 if self.same_day == "event_first" else -self.blackout - 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Onsets:
+    """Each person's first `day` on record, and the observation `period` in which it counts.
+
+    That is -1 for a day outside observation or in a run-in, and for persons who are left out.
+    """
+
+    day: Ints
+    period: Ints
+
+    @property
+    def counts(self) -> Mask:
+        return self.period >= 0
+
+
+@dataclass(frozen=True, repr=False)
+class Sequences:
+    """The `events` (n_persons,), the `starts` (n_persons, n_drugs), and which are `paired`."""
+
+    events: Onsets
+    starts: Onsets
+    paired: Mask
+
+    @property
+    def first_drug(self) -> Mask:
+        """Mark the starts that come before those of all the other drugs."""
+        earliest = self.starts.day == self.starts.day.min(axis=1, keepdims=True)
+        return earliest & (earliest.sum(axis=1, keepdims=True) == 1)
+
+
+@dataclass(frozen=True)
+class PairRules:
+    """`event` holds the codes of a drug if `is_marker`."""
+
+    drugs: list[StudyDrug]
+    event: CodeSet
+    is_marker: bool
+    run_in: int
+    lags: Lags
+    exclude_dual_users: bool
+
+    def sequences(self, cohort: CohortArrays, attrition: Attrition) -> Sequences:
+        records = (cohort.prescriptions if self.is_marker else cohort.events).matching(self.event)
+        what = "use of the marker" if self.is_marker else "event"
+        where = f"after {self.run_in} days of run-in" if self.run_in else "inside observation"
+        attrition.start(len(records))
+        events = self._onsets(cohort, records)
+        attrition.step(f"first {what} on record", events=int(np.sum(events.day < _NEVER)))
+        attrition.keep_persons(f"first {what} {where}", events.counts, int(events.counts.sum()))
+
+        each = [self._onsets(cohort, cohort.prescriptions.matching(d.codes)) for d in self.drugs]
+        starts = Onsets(
+            np.column_stack([one.day for one in each]),
+            np.column_stack([one.period for one in each]),
+        )
+        paired = events.counts[:, None] & (starts.day < _NEVER)
+        _record(attrition, "used a study drug", paired, paired)
+        rules = self._rules(events, starts, where)
+        if self.exclude_dual_users:
+            dual = dual_users(cohort, self.drugs)
+            rules = {"did not use both drug and comparator": ~dual[:, None]} | rules
+            events.period[dual] = starts.period[dual] = -1
+        for rule, holds in rules.items():
+            _record(attrition, rule, paired, paired & holds)
+            paired = paired & holds
+        return Sequences(events, starts, paired)
+
+    def _onsets(self, cohort: CohortArrays, records: Records) -> Onsets:
+        first = records.where(run_starts(records.person))
+        day, period = np.full(len(cohort), _NEVER), np.full(len(cohort), -1)
+        settled = cohort.periods.clipped(cohort.periods.first + self.run_in, MAX_DAY)
+        day[first.person], period[first.person] = first.day, settled.locate(first.person, first.day)
+        return Onsets(day, period)
+
+    def _rules(self, events: Onsets, starts: Onsets, where: str) -> dict[str, Mask]:
+        lags, apart = self.lags, np.abs(events.day[:, None] - starts.day)
+        rules = {
+            f"first use {where} (not a prevalent user)": starts.counts,
+            "both in one observation period": starts.period == events.period[:, None],
+        }
+        if lags.same_day == "exclude":
+            rules["not on the same day"] = apart > 0
+        if lags.blackout:
+            rules[f"more than {lags.blackout} days apart (blackout)"] = apart > lags.blackout
+        return rules | {f"at most {lags.window} days apart": apart <= lags.window}
+
+
+def _record(attrition: Attrition, rule: str, before: Mask, after: Mask) -> None:
+    stays = after.sum(axis=1) > 0
+    attrition.keep_persons(rule, stays, int(stays.sum()))
+    n_hidden = int(np.sum((before & ~after)[stays]))
+    attrition.note("pairs lost to that rule by persons who stay for another drug", n_hidden)

@@ -1,0 +1,191 @@
+"""`SequenceSymmetryTransformer`: from a cohort to pairs of a first use and a first event."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.arguments import column_names, flag, one_of
+from skpharmaco.base.attrition import Attrition
+from skpharmaco.base.covariates import Covariate
+from skpharmaco.base.selection import study_drugs, study_event
+from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.designs.symmetry.null_effect import TrendGroups, log_null_effects
+from skpharmaco.designs.symmetry.pairs import SAME_DAY, Lags, Onsets, PairRules
+from skpharmaco.exceptions import DesignError
+from skpharmaco.limits import check_size
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.codes import Codes, pooled_set, refuse_overlap
+from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.timeline.keys import Ints
+
+
+class SequenceSymmetryTransformer(DesignTransformer):
+    """Pair each person's first use of a drug with their first event, and say which came first.
+
+    Only the first on record counts: a person whose first lies before observation or in the
+    run-in is left out, and no later one is tried. Both must fall in one observation period.
+
+    `fit` learns the null-effect ratio from all first uses and first events, at the same lags
+    as the pairs. So the cohort must keep the persons who have only one of the two, and a
+    subgroup needs a fit of its own.
+
+    Parameters
+    ----------
+    drug : code, list or dict, optional
+        A code or a prefix such as ``"N05A*"``. A list gives each its own pairs, and a dict
+        ``{name: [codes]}`` pools codes. None means the only drug in the data, but for `marker`.
+    event : code or list, optional
+        A list is pooled. None means the only event in the data.
+    marker : code or list, optional
+        A drug whose first use stands in for the event. A list is pooled.
+    comparator : code or list, optional
+        The active comparator, which gets pairs of its own. A list is pooled.
+    window : duration, default=365
+        The most days between the two, in either order.
+    blackout : duration, default=0
+        Leave out pairs that are at most this many days apart.
+    run_in : duration, default=0
+        The days of observation needed before the earlier of the two. Make it longer than the
+        gaps between refills, or prevalent users will pass for new ones.
+    same_day : {"exclude", "drug_first", "event_first"}, default="exclude"
+        What becomes of a pair on one day.
+    modifiers : str or list, optional
+        Person columns that multiply the exposure terms. Text is compared with its first value.
+        Each level of a text or two-valued column has its own null-effect ratio.
+    exclude_dual_users : bool, default=False
+        Leave out persons who have both the drug and the comparator on record.
+
+    References
+    ----------
+    Hallas (1996), Epidemiology 7, 478. Tsiropoulos, Andersen and Hallas (2009),
+    Pharmacoepidemiology and Drug Safety 18, 483.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> cohort = sp.make_cohort(
+    ...     prescriptions=pd.DataFrame({"person_id": [1, 2], "date": [40, 60], "drug": "A"}),
+    ...     events=pd.DataFrame({"person_id": [1, 2], "date": [45, 50], "event": "cough"}),
+    ...     study_period=(1, 100),
+    ... )
+    >>> sp.SequenceSymmetryTransformer(window=30).fit_transform(cohort)
+       person_id  outcome  offset  lag  exposure__A
+    0          1        1     0.0    5            1
+    1          2        0     0.0  -10            1
+    """
+
+    def __init__(
+        self,
+        drug: Codes = None,
+        event: Codes = None,
+        *,
+        marker: Codes = None,
+        comparator: Codes = None,
+        window: Duration = 365,
+        blackout: Duration = 0,
+        run_in: Duration = 0,
+        same_day: str = "exclude",
+        modifiers: str | Sequence[str] | None = None,
+        exclude_dual_users: bool = False,
+    ) -> None:
+        self.drug = drug
+        self.event = event
+        self.marker = marker
+        self.comparator = comparator
+        self.window = window
+        self.blackout = blackout
+        self.run_in = run_in
+        self.same_day = same_day
+        self.modifiers = modifiers
+        self.exclude_dual_users = exclude_dual_users
+
+    def _learn(self, cohort: CohortArrays) -> None:
+        self._rules = rules = self._read_rules(cohort)
+        found = rules.sequences(cohort, Attrition(cohort))
+        counted = np.flatnonzero(found.events.counts | found.starts.counts.any(axis=1))
+        columns = [
+            cohort.column(key, "modifiers", counted)
+            for key in column_names(self.modifiers, "modifiers")
+        ]
+        self._modifiers = [Covariate.learn(each[found.paired.any(axis=1)]) for each in columns]
+        n_products = sum(len(modifier.labels) for modifier in self._modifiers)
+        check_size("terms", len(rules.drugs) * (1 + n_products), "drug and modifiers")
+
+        self._groups = TrendGroups.learn([each.take(counted) for each in columns])
+        starts = {"offset": found.starts}
+        if self.comparator is not None:
+            period = np.where(found.first_drug, found.starts.period, -1)
+            starts["first_drug_offset"] = Onsets(found.starts.day, period)
+        group = self._groups.of(cohort)
+        self._offsets = {
+            key: log_null_effects(own, found.events, rules.lags, group, self._groups.size)
+            for key, own in starts.items()
+        }
+
+    def _read_rules(self, cohort: CohortArrays) -> PairRules:
+        if self.marker is None:
+            event = study_event(cohort, self.event)
+            drugs = study_drugs(cohort, self.drug, self.comparator)
+        elif self.event is not None:
+            raise DesignError("marker stands in for the event. Name one of the two, not both.")
+        else:
+            known = cohort.known_codes("prescriptions")
+            event = pooled_set(self.marker, "marker", known)
+            others = [known[k] for k in np.flatnonzero(~event.matches(known)).tolist()]
+            drug = others[0] if self.drug is None and len(others) == 1 else self.drug
+            drugs = study_drugs(cohort, drug, self.comparator)
+            refuse_overlap([*(each.codes for each in drugs), event], known)
+        return PairRules(
+            drugs=drugs,
+            event=event,
+            is_marker=self.marker is not None,
+            run_in=whole_days(self.run_in or 0, "run_in", minimum=0),
+            lags=self._read_lags(),
+            exclude_dual_users=flag(self.exclude_dual_users, "exclude_dual_users"),
+        )
+
+    def _read_lags(self) -> Lags:
+        window = whole_days(self.window, "window", minimum=1)
+        blackout = whole_days(self.blackout or 0, "blackout", minimum=0)
+        if blackout >= window:
+            raise DesignError(
+                f"blackout ({blackout} days) leaves nothing of the window ({window} days). "
+                "Make it the shorter of the two."
+            )
+        if one_of(self.same_day, "same_day", SAME_DAY) != "exclude" and blackout:
+            raise DesignError(
+                f"same_day={self.same_day!r} keeps pairs that a blackout leaves out. Use only one."
+            )
+        return Lags(window, blackout, self.same_day)
+
+    def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
+        found = self._rules.sequences(cohort, attrition)
+        person, drug = np.nonzero(found.paired)
+        terms = self._terms(cohort, person, drug)
+        lag = found.events.day[person] - found.starts.day[person, drug]
+        group = self._groups.of(cohort)[person]
+        columns = {
+            "person_id": cohort.person_ids(person),
+            "outcome": (lag >= self._rules.lags.drug_first[0]).view(np.int8),
+            **{key: offsets[drug, group] for key, offsets in self._offsets.items()},
+            "lag": lag,
+        }
+        if "first_drug_offset" in columns:
+            columns["first_drug"] = first = found.first_drug[person, drug].view(np.int8)
+            attrition.note(
+                "pairs not of the first drug used (left out only by a comparator's interaction)",
+                int(np.sum(first == 0)),
+            )
+        return pd.DataFrame(columns | terms)
+
+    def _terms(self, cohort: CohortArrays, person: Ints, drug: Ints) -> dict[str, Any]:
+        main = {each.column: (drug == k).view(np.int8) for k, each in enumerate(self._rules.drugs)}
+        terms: dict[str, Any] = dict(main)
+        for modifier in self._modifiers:
+            values = cohort.column(modifier.name, "modifiers", person).take(person)
+            for label, term in modifier.terms(values).items():
+                terms |= {f"{name} x {label}": own * term for name, own in main.items()}
+        return terms

@@ -1,0 +1,66 @@
+"""The profile likelihood of differences between the coefficients of two independent fits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from skpharmaco.inference.newton import Evaluation, Floats, Objective, invert_information
+from skpharmaco.inference.profile import Profile
+from skpharmaco.timeline.keys import Ints
+
+
+def normal_profile(coef: Floats, covariance: Floats) -> Profile:
+    """Stand in for a likelihood of which only the maximum and the curvature are known."""
+    free = np.isfinite(coef) & np.isfinite(np.diag(covariance))
+    centre = np.where(free, coef, 0.0)
+    information = invert_information(np.nan_to_num(covariance), free)
+    return Profile(_Normal(centre, information), 0.0, centre, free, np.ones(len(coef)))
+
+
+def difference_profile(first: Profile, second: Profile, partner: Ints) -> Profile:
+    """Join two fits, with parameter i now ``first[i] - second[partner[i]]`` where that is >= 0."""
+    n_first, paired = len(first.start), np.flatnonzero(partner >= 0)
+
+    def joined(field: Callable[[Profile], Floats | np.ndarray | float]) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(field(f), len(f.start)) for f in (first, second)])
+
+    to_own = np.eye(n_first + len(second.start))
+    to_own[paired, n_first + partner[paired]] = first.free[paired]
+    return Profile(
+        objective=_Joined(first.objective, second.objective, n_first, to_own),
+        loglik=first.loglik + second.loglik,
+        start=linalg.solve_triangular(to_own, joined(lambda fit: fit.start)),
+        free=joined(lambda fit: fit.free),
+        scale=joined(lambda fit: fit.scale),
+        lower=joined(lambda fit: fit.lower),
+        upper=joined(lambda fit: fit.upper),
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class _Normal:
+    centre: Floats
+    information: Floats
+
+    def __call__(self, point: Floats) -> Evaluation:
+        gradient = self.information @ (self.centre - point)
+        return Evaluation(float(gradient @ (point - self.centre)) / 2, gradient, self.information)
+
+
+@dataclass(frozen=True, repr=False)
+class _Joined:
+    first: Objective
+    second: Objective
+    n_first: int
+    to_own: Floats
+
+    def __call__(self, point: Floats) -> Evaluation:
+        own = self.to_own @ point
+        first, second = self.first(own[: self.n_first]), self.second(own[self.n_first :])
+        return Evaluation(
+            first.loglik + second.loglik,
+            np.r_[first.gradient, second.gradient] @ self.to_own,
+            self.to_own.T @ linalg.block_diag(first.information, second.information) @ self.to_own,
+        )
