@@ -1,0 +1,107 @@
+"""`CaseCrossover`: exposure in the case period against the same person's control periods."""
+
+import numpy as np
+
+from skpharmaco.base.conditional import Strata
+from skpharmaco.base.design_matrix import numeric_values
+from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
+from skpharmaco.designs.crossover.estimator import PeriodEstimator
+from skpharmaco.designs.crossover.methods import METHODS
+from skpharmaco.designs.crossover.schema import PERMUTATION_WEIGHT, case_crossover_schema
+from skpharmaco.exceptions import DesignError
+from skpharmaco.inference.newton import Floats
+from skpharmaco.timeline.keys import Mask
+
+
+class CaseCrossover(PeriodEstimator):
+    """The odds ratio of exposure just before an event, against the same person's earlier periods.
+
+    Whatever is constant within a person cancels. The effect must be brief, and the use of the
+    drug must have no trend in time. `score` is the gain in log-likelihood over no effect: the
+    conditional one for that method, and otherwise each case's mean over their pairs of periods.
+
+    Parameters
+    ----------
+    method : str, default="weighted"
+        "weighted" is Kubota's likelihood, which allows for use that lasts over several periods.
+        With several exposure terms, or one that is not binary, it takes the form "pairwise":
+        the sum of the 1:1 likelihoods of the case period and each control period.
+        "mantel-haenszel" is stratified by person and by all other terms. "conditional" is
+        conditional logistic regression, which lasting use biases. "vines-farrington" weighs
+        each order of a case's periods by its frequency among the cohort's non-cases.
+    interval : {"auto", "wald", "robust", "profile"}, default="auto"
+        "auto" is "robust" for "weighted" and "pairwise", and "wald" for the others. "robust" is
+        a sandwich over persons that allows for Kubota's estimated weights. "wald" takes them as
+        known; it is Robins, Breslow and Greenland's for "mantel-haenszel", and the sandwich for
+        "pairwise". "profile" is rescaled to the variance of "auto".
+    threshold : float or None, default=0.1
+        "conditional" warns if it differs from Mantel-Haenszel by more than this share.
+    max_iter : int, default=100
+        The most Newton steps.
+
+    Attributes
+    ----------
+    coef_, covariance_ : ndarray
+        Log odds ratios, effects first, and their covariance. A coefficient is infinite under
+        separation, and NaN if it is not estimable.
+    term_names_, effect_names_ : list of str
+        The labels of all terms, and of the effects among them.
+    method_ : str
+        The method that was used.
+    cross_check_ : DataFrame
+        Whatever the method, each effect's ``conditional`` and ``mantel_haenszel`` odds ratio,
+        and their ``difference`` as a share of the latter.
+    loglik_ : float
+        The maximum of the method's own objective, which does not compare between methods.
+    converged_ : bool
+    n_iter_ : int
+    n_strata_, n_informative_strata_ : int
+        All cases, and those that the method learns from.
+
+    References
+    ----------
+    Kubota et al. (2021), BMC Medical Research Methodology 21, 214.
+    Vines and Farrington (2001), Statistics in Medicine 20, 3039.
+
+    Examples
+    --------
+    Six cases are exposed only in the case period, and two only in the control period.
+
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> design = pd.DataFrame({"outcome": [1, 0] * 8, "exposure__A": [1, 0] * 6 + [0, 1] * 2})
+    >>> design["person_id"] = design["stratum"] = design.index // 2
+    >>> model = sp.CaseCrossover(interval="profile").fit(design)
+    >>> model.summary()[["estimate", "lower", "upper"]].round(2)
+          estimate  lower  upper
+    term
+    A          3.0   0.69  20.47
+    """
+
+    _schema = case_crossover_schema
+    _methods = tuple(METHODS)
+
+    def _members(self, strata: Strata) -> dict[str, Mask]:
+        if "case" in strata.design.columns and not strata.design["case"].all():
+            raise DesignError(
+                "design.case marks time controls, who would count as cases here. Fit with "
+                "CaseTimeControl, or keep only the rows of the cases."
+            )
+        return {"cases": np.ones(len(strata.bounds) - 1, dtype=bool)}
+
+    def _contrasts(self, names: list[str], n_effects: int) -> Contrasts:
+        return Contrasts.of_cases(names)
+
+    def _scored(self, fits: list[GroupFit]) -> tuple[Floats, Floats]:
+        return fits[0].fit.shrunk, np.zeros_like(fits[0].fit.shrunk)
+
+    def _row_weights(self, strata: Strata) -> Floats | None:
+        if self.method_ != "vines-farrington":
+            return None
+        weight = strata.design.get(PERMUTATION_WEIGHT)
+        if weight is None or (weight < 0).any():
+            raise DesignError(
+                f"method='vines-farrington' needs the column {PERMUTATION_WEIGHT}, at least 0. "
+                "CaseCrossoverTransformer makes it from the non-cases in the cohort."
+            )
+        return numeric_values(weight)

@@ -1,0 +1,252 @@
+"""What `CaseCrossover` and `CaseTimeControl` share."""
+
+import warnings
+from abc import abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.arguments import one_of, whole_number
+from skpharmaco.base.conditional import Strata, collinearity_reasons, robust_covariance
+from skpharmaco.base.design_matrix import numeric_values
+from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
+from skpharmaco.base.layout import TermLayout
+from skpharmaco.base.summary import Estimates
+from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
+from skpharmaco.designs.crossover.methods import METHODS, Conditional, discordance
+from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.period_sets import PairedLogistic, PeriodSets
+from skpharmaco.inference.terms import encode_terms
+from skpharmaco.records.problems import row_problem, shorten
+from skpharmaco.timeline.keys import Ints, Mask
+
+
+@dataclass(frozen=True, repr=False)
+class Group:
+    """The cases or the time controls: their periods, and whose each stratum is."""
+
+    label: str
+    sets: PeriodSets
+    person_id: pd.Series
+
+
+class PeriodEstimator(EffectEstimator):
+    """A design supplies `_schema`, `_methods`, `_members`, `_contrasts` and `_scored`."""
+
+    _methods: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self,
+        method: str = "weighted",
+        *,
+        interval: str = "auto",
+        threshold: float | None = 0.1,
+        max_iter: int = 100,
+    ) -> None:
+        self.method = method
+        self.interval = interval
+        self.threshold = threshold
+        self.max_iter = max_iter
+
+    @abstractmethod
+    def _members(self, strata: Strata) -> dict[str, Mask]:
+        """Mark the strata of each group, the cases first."""
+
+    @abstractmethod
+    def _contrasts(self, names: list[str], n_effects: int) -> Contrasts:
+        """Return the reported terms, given those that each group is fitted with."""
+
+    @abstractmethod
+    def _scored(self, fits: list[GroupFit]) -> tuple[Floats, Floats]:
+        """Return the cases' finite coefficients for `score`, and those of its reference."""
+
+    def _row_weights(self, strata: Strata) -> Floats | None:
+        return None
+
+    def _fit(self, design: pd.DataFrame) -> Estimates:
+        self.method_ = one_of(self.method, "method", self._methods)
+        interval = one_of(self.interval, "interval", ("auto", *INTERVALS))
+        strata = _checked_strata(design)
+        self._layout = TermLayout.learn(strata.design, strata.bounds, strata.outcome)
+        groups, n_effects = self._groups(strata), self._layout.n_effects
+        binary = groups[0].sets.are_binary(n_effects)
+        if self.method_ == "weighted" and not (binary and n_effects == 1):
+            self.method_ = "pairwise"
+
+        fits = self._fit_groups(self.method_, groups)
+        # The fits' profiles hold the data, so only their results are kept.
+        self._solutions = [(f.method, f.fit.point, f.fit.inverse_information) for f in fits]
+        self._coef_and_reference = self._scored(fits)
+        self._reported = self._contrasts_of(fits)
+        self._describe(groups, fits)
+        self._cross_check(groups, fits, binary)
+
+        coef = self._reported.coef(fits)
+        nominal = self._reported.covariance([each.fit.inverse_information for each in fits])
+        covariance = self._covariance(groups, interval, nominal)
+        rescaled = np.isfinite(coef) & (not METHODS[self.method_].is_likelihood)
+        inflation = np.ones(len(coef))
+        inflation[rescaled] = np.diag(covariance)[rescaled] / np.diag(nominal)[rescaled]
+        return Estimates(
+            names=self._reported.names,
+            n_effects=n_effects,
+            coef=coef,
+            covariance=covariance,
+            loglik=sum(each.fit.loglik for each in fits),
+            converged=all(each.fit.converged for each in fits),
+            n_iter=max(each.fit.n_iter for each in fits),
+            counts=self._counts(groups),
+            reasons=self._reasons(groups, fits),
+            profile=self._reported.profile(fits, inflation),
+            profile_all=interval == "profile",
+            has_cases=len(groups[0].sets) > 0,
+        )
+
+    def _score(self, design: pd.DataFrame) -> float:
+        sets = self._groups(_checked_strata(design))[0].sets
+        method = self._solutions[0][0]
+        if isinstance(method, Conditional):
+            loglik = method.likelihood(sets).loglik
+        else:
+            # A case counts once, however many of their control periods were observed.
+            n_pairs = np.maximum(sets.n_control_periods, 1)[sets.stratum]
+            loglik = PairedLogistic(sets, sets.contrast, sets.n_periods / n_pairs).loglik
+        unfitted = len(self._layout.names) - len(self._coef_and_reference[0])
+        coef, reference = (np.pad(values, (0, unfitted)) for values in self._coef_and_reference)
+        return loglik(coef) - loglik(reference)
+
+    def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
+        influence, persons = self._influence_on_all(self._groups(_checked_strata(design)))
+        return influence[:, : self._layout.n_effects], persons
+
+    def _groups(self, strata: Strata) -> list[Group]:
+        terms = encode_terms(self._layout.arrays(strata.design), strata.bounds)
+        sets = PeriodSets.pool(terms, strata.bounds, strata.outcome, self._row_weights(strata))
+        person_id = strata.first_values("person_id")
+        return [
+            Group(label, sets.where(members), person_id[members])
+            for label, members in self._members(strata).items()
+        ]
+
+    def _fit_groups(self, method: str, groups: list[Group]) -> list[GroupFit]:
+        max_iter = whole_number(self.max_iter, "max_iter")
+        return [GroupFit.of(method, g.sets, self._layout.n_effects, max_iter) for g in groups]
+
+    def _contrasts_of(self, fits: list[GroupFit]) -> Contrasts:
+        names = self._layout.names[: len(fits[0].fit.coef)]  # Mantel-Haenszel fits effects only.
+        return self._contrasts(names, self._layout.n_effects)
+
+    def _influence_on_all(self, groups: list[Group]) -> tuple[Floats, pd.Index]:
+        """A person who is a control several times, or a case as well, counts as one."""
+        maps = np.split(self._reported.matrix.T, len(groups))
+        by_stratum = [
+            method.influence(group.sets, point, inverse) @ to_reported
+            for group, (method, point, inverse), to_reported in zip(
+                groups, self._solutions, maps, strict=True
+            )
+        ]
+        return sum_by_person(np.vstack(by_stratum), pd.concat([g.person_id for g in groups]))
+
+    def _covariance(self, groups: list[Group], interval: str, nominal: Floats) -> Floats:
+        # Pairs of one person are dependent, so the pairwise method has only the sandwich.
+        if interval in ("auto", "profile") or self.method_ == "pairwise":
+            interval = METHODS[self.method_].default_interval
+        if interval == "robust":
+            return robust_covariance(self._influence_on_all(groups)[0], nominal)
+        return self._reported.covariance(
+            [
+                method.wald_covariance(group.sets, point, inverse)
+                for group, (method, point, inverse) in zip(groups, self._solutions, strict=True)
+            ]
+        )
+
+    def _describe(self, groups: list[Group], fits: list[GroupFit]) -> None:
+        self.n_strata_ = sum(len(group.sets) for group in groups)
+        self.n_informative_strata_ = sum(
+            int(np.count_nonzero(each.method.likelihood(group.sets).informative))
+            for group, each in zip(groups, fits, strict=True)
+        )
+
+    def _counts(self, groups: list[Group]) -> dict[str, Ints]:
+        n_terms = len(self._reported.names) // len(groups)
+        term = self._reported.leading % max(n_terms, 1)
+        counts: dict[str, Ints] = {}
+        for group in groups:
+            exposed, unexposed = discordance(group.sets, n_terms)[0].sum(axis=0)[term].T
+            counts |= {f"n_{group.label}_exposed": exposed, f"n_{group.label}_unexposed": unexposed}
+        return counts
+
+    def _reasons(self, groups: list[Group], fits: list[GroupFit]) -> dict[str, str]:
+        reasons = {}
+        for group, each in zip(groups, fits, strict=True):
+            for name, reason in collinearity_reasons(each.fit, self._layout.names).items():
+                if not reason.startswith("is collinear"):
+                    reason = "has no discordant periods to compare"
+                reasons[name] = f"{reason} among the {group.label}"
+        return reasons
+
+    def _cross_check(self, groups: list[Group], fits: list[GroupFit], binary: bool) -> None:
+        """Set the conditional estimate beside Mantel-Haenszel's, as Kubota et al. advise."""
+        threshold = np.inf if self.threshold is None else self.threshold
+        if isinstance(threshold, bool) or not isinstance(threshold, Real) or not threshold >= 0:
+            raise DesignError(f"threshold must be at least 0, or None; got {self.threshold!r}.")
+        n_effects = self._layout.n_effects
+
+        def ratios(method: str) -> Floats:
+            own = fits if method == self.method_ else self._fit_groups(method, groups)
+            with np.errstate(over="ignore"):
+                return np.exp(self._contrasts_of(own).coef(own)[:n_effects])
+
+        table = pd.DataFrame(
+            {
+                "conditional": ratios("conditional"),
+                "mantel_haenszel": ratios("mantel-haenszel") if binary else np.nan,
+            },
+            index=pd.Index(self._layout.names[:n_effects], name="term"),
+        )
+        table["difference"] = table["conditional"] / table["mantel_haenszel"] - 1
+        self.cross_check_ = table
+        # With one control period the conditional method has no such bias.
+        several = any(group.sets.n_control_periods.max(initial=0) > 1 for group in groups)
+        apart = table[table["difference"].abs() > threshold]
+        if self.method_ == "conditional" and several and len(apart):
+            first = apart.iloc[0]
+            warnings.warn(
+                f"{type(self).__name__}: the conditional and Mantel-Haenszel odds ratios differ by "
+                f"more than {threshold:.0%} for {shorten(list(apart.index))} "
+                f"({first['conditional']:.3g} against {first['mantel_haenszel']:.3g}). Use that "
+                "lasts from one period to the next biases the conditional method; "
+                "method='weighted' allows for it.",
+                DesignWarning,
+                stacklevel=4,
+            )
+
+
+def _checked_strata(design: pd.DataFrame) -> Strata:
+    """Sort into strata, each of which must be one person's, with one case period."""
+    if "offset" in design.columns and numeric_values(design["offset"]).any():
+        raise DesignError(
+            "design.offset cannot be used: these methods compare periods of equal weight. Drop "
+            "the column, or fit with ConditionalLogisticRegression."
+        )
+    strata = Strata.of(design)
+    design, bounds = strata.design, strata.bounds
+    n_case_periods = np.diff(np.searchsorted(np.flatnonzero(strata.outcome), bounds))
+    if (n_case_periods != 1).any():
+        bad = np.repeat(n_case_periods != 1, np.diff(bounds))
+        problem, remedy = "lacks exactly one case period", "Set outcome to 1 in one row of each."
+        raise DesignError(row_problem("design.stratum", problem, design[["stratum"]], bad, remedy))
+    for key in (key for key in ("person_id", "case") if key in design.columns):
+        values = design[key].array
+        changes = np.r_[False, np.asarray(values[1:] != values[:-1], dtype=bool)][: len(values)]
+        changes[bounds[:-1]] = False
+        if changes.any():
+            rows, remedy = design[[key, "stratum"]], "Give each person and index day a stratum."
+            raise DesignError(
+                row_problem(f"design.{key}", "changes within a stratum", rows, changes, remedy)
+            )
+    return strata

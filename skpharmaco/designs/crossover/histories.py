@@ -1,0 +1,47 @@
+"""Each person's observed periods, in runs over which no term changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.inference.newton import Floats
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import Ints, Mask, run_starts
+from skpharmaco.timeline.steps import split
+
+
+@dataclass(frozen=True, repr=False)
+class Histories:
+    """`runs` of period numbers, and each term's value in them. Period 0 is a run of its own."""
+
+    runs: Intervals
+    terms: dict[str, Mask]
+
+    @classmethod
+    def of(cls, observed: Intervals, present: dict[str, Intervals]) -> "Histories":
+        cuts = [keys for each in present.values() for keys in (each.first_keys, each.last_keys + 1)]
+        runs, _ = split(observed, [observed.first_keys[observed.first == 0] + 1, *cuts])
+        terms = {key: each.locate(runs.person, runs.first) >= 0 for key, each in present.items()}
+        return cls(runs, terms)
+
+    def permutation_weights(self, population: "Histories") -> Floats:
+        """Return each run's weight, for one period, in the likelihood of Vines and Farrington.
+
+        Count the persons of `population` whose periods are this person's in some order, and
+        whose case period is like this run. The person's periods that are alike share the count.
+        """
+        if len(population.runs) == 0:
+            return np.zeros(len(self.runs))
+        counts = pd.Series(population._fingerprints()[population.runs.first == 0]).value_counts()
+        own = self._fingerprints()
+        alike = pd.Series(self.runs.days).groupby([self.runs.person, own]).transform("sum")
+        return counts.reindex(own, fill_value=0).to_numpy() / alike.to_numpy()
+
+    def _fingerprints(self) -> Ints:
+        """Hash each run's terms together with its person's periods, regardless of their order."""
+        state = pd.util.hash_pandas_object(pd.DataFrame(self.terms), index=False).to_numpy()
+        state = pd.util.hash_array(state)  # Mixed again, as the sum below must not cancel.
+        opens = run_starts(self.runs.person)
+        whole = np.add.reduceat(state * self.runs.days.astype(np.uint64), np.flatnonzero(opens))
+        return pd.util.hash_array(whole)[np.cumsum(opens) - 1] + state

@@ -1,0 +1,122 @@
+"""Lay the case period and the control periods before an index day, and say which are exposed.
+
+Periods are numbered back from the case period, 0. Sets of them are `Intervals` of those
+numbers, so that the work grows with the records and not with the number of periods.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skpharmaco.base.arguments import one_of, whole_number
+from skpharmaco.exceptions import DesignError
+from skpharmaco.limits import check_size
+from skpharmaco.records.arrays import Records
+from skpharmaco.records.durations import whole_days
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DURATION, Ints, Mask
+
+EXPOSURES = ("dispensed", "last_day", "last_day_half", "last_day_any", "any_day")
+
+
+@dataclass(frozen=True, repr=False)
+class Periods:
+    """Period k ends ``back[k]`` days before the index day.
+
+    Its last `window` days tell its exposure, and its last `spacing` days must be observed.
+    """
+
+    back: Ints
+    window: int
+    spacing: int
+    exposure: str
+    grace_period: int
+
+    @classmethod
+    def read(
+        cls,
+        *,
+        window: Any,
+        n_control_windows: Any,
+        washout: Any,
+        lag: Any,
+        spacing: Any,
+        exposure: Any,
+        grace_period: Any,
+    ) -> "Periods":
+        window = whole_days(window, "window", minimum=1)
+        spacing = window if spacing is None else whole_days(spacing, "spacing", minimum=1)
+        washout = whole_days(washout or 0, "washout")
+        if washout < 0 or spacing < window:
+            raise DesignError(
+                "The periods would overlap. washout must be at least 0, and spacing at least the "
+                f"window; got washout={washout}, spacing={spacing} and window={window} days."
+            )
+        n_periods = whole_number(n_control_windows, "n_control_windows") + 1
+        check_size("terms", n_periods, "n_control_windows")
+        number = np.arange(n_periods)
+        back = whole_days(lag or 0, "lag", minimum=0) + spacing * number + washout * (number > 0)
+        if back[-1] + spacing > MAX_DURATION:
+            raise DesignError(
+                f"The periods reach {back[-1] + spacing:,} days back; the limit is "
+                f"{MAX_DURATION:,}. Choose a shorter window, or a lower n_control_windows."
+            )
+        grace_period = whole_days(grace_period or 0, "grace_period", minimum=0)
+        if one_of(exposure, "exposure", EXPOSURES) == "dispensed" and grace_period:
+            raise DesignError(
+                "grace_period lengthens a supply, which exposure='dispensed' does not use. "
+                "Leave it out, or choose an exposure such as 'last_day'."
+            )
+        return cls(back, window, spacing, exposure, grace_period)
+
+    def observed(self, observation: Intervals, index_day: Ints) -> Intervals:
+        """Return the periods that lie wholly inside observation."""
+        nearest, farthest = _days_back(observation, index_day)
+        first = np.searchsorted(self.back, nearest)
+        last = np.searchsorted(self.back + self.spacing - 1, farthest, side="right") - 1
+        return Intervals(observation.person, first, last).where(first <= last).merged()
+
+    def with_record(self, records: Records, index_day: Ints) -> Intervals:
+        """Return the periods in which a record is dated."""
+        days = Intervals(records.person, records.day, records.day)
+        return self._touched(days, index_day, self.window).merged()
+
+    def exposed(self, prescriptions: Records, index_day: Ints) -> Intervals:
+        """Return the exposed periods, by the definitions in Table 1 of Kubota et al. (2021)."""
+        if self.exposure == "dispensed":
+            return self.with_record(prescriptions, index_day)
+        prescriptions = prescriptions.where(prescriptions.day <= index_day[prescriptions.person])
+        last_day = prescriptions.supply_end() + self.grace_period
+        supply = Intervals(prescriptions.person, prescriptions.day, last_day).merged()
+        days_read = np.full(len(self.back), 1 if self.exposure == "last_day" else self.window)
+        if self.exposure != "any_day":
+            days_read[0] = 1
+        touched = self._touched(supply, index_day, days_read)
+        if self.exposure == "last_day_half":
+            # An episode covers all of the periods that it touches, but for the two at its ends.
+            first, last = (
+                self._under_half(supply, touched.person, end, index_day)
+                for end in (touched.first, touched.last)
+            )
+            touched = touched.clipped(touched.first + first, touched.last - last)
+        return touched.merged()
+
+    def _touched(self, days: Intervals, index_day: Ints, days_read: Ints | int) -> Intervals:
+        """Return, for each stretch of days, the periods whose last `days_read` days it meets."""
+        nearest, farthest = _days_back(days, index_day)
+        reach = self.back + days_read - 1
+        near = np.flatnonzero((farthest >= self.back[0]) & (nearest <= reach[-1]))
+        first = np.searchsorted(reach, nearest[near])
+        last = np.searchsorted(self.back, farthest[near], side="right") - 1
+        return Intervals(days.person[near], first, last).where(first <= last)
+
+    def _under_half(self, supply: Intervals, person: Ints, period: Ints, index_day: Ints) -> Mask:
+        last_day = index_day[person] - self.back[period]
+        covered = supply.covered_days(person, last_day - self.window + 1, last_day)
+        return (period > 0) & (2 * covered < self.window)
+
+
+def _days_back(days: Intervals, index_day: Ints) -> tuple[Ints, Ints]:
+    own = index_day[days.person]
+    return own - days.last, own - days.first
