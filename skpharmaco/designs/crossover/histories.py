@@ -7,8 +7,8 @@ import pandas as pd
 
 from skpharmaco.inference.newton import Floats
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import Ints, Mask, run_starts
-from skpharmaco.timeline.steps import split
+from skpharmaco.timeline.keys import Ints, run_starts
+from skpharmaco.timeline.steps import Steps, tabulate
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,14 +16,14 @@ class Histories:
     """`runs` of period numbers, and each term's value in them. Period 0 is a run of its own."""
 
     runs: Intervals
-    terms: dict[str, Mask]
+    terms: dict[str, Ints]
 
     @classmethod
     def of(cls, observed: Intervals, present: dict[str, Intervals]) -> "Histories":
-        cuts = [keys for each in present.values() for keys in (each.first_keys, each.last_keys + 1)]
-        runs, _ = split(observed, [observed.first_keys[observed.first == 0] + 1, *cuts])
-        terms = {key: each.locate(runs.person, runs.first) >= 0 for key, each in present.items()}
-        return cls(runs, terms)
+        steps = {key: _indicator(each) for key, each in present.items()}
+        case_periods = _indicator(observed.clipped(0, 0))
+        runs, terms = tabulate(observed, {"outcome": case_periods, **steps})
+        return cls(runs, {key: terms[key] for key in present})
 
     def permutation_weights(self, population: "Histories") -> Floats:
         """Return each run's weight, for one period, in the likelihood of Vines and Farrington.
@@ -45,3 +45,8 @@ class Histories:
         opens = run_starts(self.runs.person)
         whole = np.add.reduceat(state * self.runs.days.astype(np.uint64), np.flatnonzero(opens))
         return pd.util.hash_array(whole)[np.cumsum(opens) - 1] + state
+
+
+def _indicator(periods: Intervals) -> Steps:
+    edges = np.column_stack([periods.first_keys, periods.last_keys + 1]).ravel()
+    return Steps(edges, np.tile(np.array([1, 0], dtype=np.int8), len(periods)))

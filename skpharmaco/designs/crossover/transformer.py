@@ -132,7 +132,7 @@ class _PeriodTransformer(DesignTransformer):
             "first_day": last_day - np.int32(self._periods.window - 1),
             "last_day": last_day,
             **{key: values.take(run) for key, values in by_run.items()},
-            **{key: values.view(np.int8)[run] for key, values in histories.terms.items()},
+            **{key: values[run] for key, values in histories.terms.items()},
         }
         return pd.DataFrame(columns, copy=False)
 
