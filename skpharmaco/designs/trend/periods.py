@@ -1,0 +1,104 @@
+"""The periods of a study, and counts of persons in them without a persons-by-periods table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skpharmaco.exceptions import DesignError
+from skpharmaco.inference.newton import Floats
+from skpharmaco.limits import check_size
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.durations import whole_days
+from skpharmaco.records.times import first_day_of, month_of
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import Ints, expand_ranges
+
+_MONTHS = {"month": 1, "quarter": 3, "year": 12, "M": 1, "Q": 3, "Y": 12}
+_DAYS_A_QUARTER = 91
+
+
+@dataclass(frozen=True, repr=False)
+class Grid:
+    """Consecutive periods. Period i has the number ``numbers[i]`` and starts on ``edges[i]``."""
+
+    numbers: Ints
+    edges: Ints
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def position(self, days: Ints) -> Ints:
+        return np.searchsorted(self.edges, days, side="right") - 1
+
+    def widen(self, intervals: Intervals) -> Intervals:
+        """Stretch intervals to the whole of each period that they touch."""
+        if len(self) == 0:
+            return intervals.clipped(1, 0)
+        inside = intervals.clipped(int(self.edges[0]), int(self.edges[-1]) - 1)
+        first, last = self.position(inside.first), self.position(inside.last)
+        return Intervals(inside.person, self.edges[first], self.edges[last + 1] - 1).merged()
+
+    def count(self, observed: Intervals, stratum: Ints, n_strata: int) -> tuple[Ints, Floats]:
+        """Return the persons and their days, each (strata, periods). `stratum` is by person."""
+        first, last = self.position(observed.first), self.position(observed.last)
+        row = stratum[observed.person] * (len(self) + 1)
+
+        def total(position: Ints, weights: Ints | None = None) -> Any:
+            cells = np.bincount(row + position, weights, n_strata * (len(self) + 1))
+            return cells.reshape(n_strata, -1)[:, :-1]
+
+        spells = np.cumsum(total(first) - total(last + 1), axis=1)
+        # A person who leaves and returns within a period counts once.
+        returns = np.zeros(len(observed), dtype=bool)
+        returns[1:] = (observed.person[1:] == observed.person[:-1]) & (first[1:] == last[:-1])
+        persons = spells - total(np.where(returns, first, len(self)))
+        late = total(first, observed.first - self.edges[first])
+        early = total(last, self.edges[last + 1] - 1 - observed.last)
+        return persons, spells * np.diff(self.edges) - late - early
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods of `length` days or calendar months, of which number 0 starts at `origin`."""
+
+    length: int
+    in_months: bool
+    origin: int
+
+    @classmethod
+    def learn(cls, period: Any, cohort: CohortArrays) -> "Calendar":
+        if isinstance(period, str) and period == "auto":
+            period = "quarter" if cohort.are_dates else _DAYS_A_QUARTER
+        first = cohort.periods.first.min(keepdims=True) if len(cohort.periods) else np.zeros(1, int)
+        if not (isinstance(period, str) and period in _MONTHS):
+            try:
+                return cls(whole_days(period, "period", minimum=1), False, int(first[0]))
+            except DesignError as error:
+                raise DesignError(f"{error} It may also be 'month', 'quarter' or 'year'.") from None
+        if not cohort.are_dates:
+            raise DesignError(
+                f"period={period!r} needs dates, but the records have day numbers. "
+                "Give the period in days."
+            )
+        length = _MONTHS[period]
+        return cls(length, True, int(month_of(first)[0]) // length * length)
+
+    def grid(self, observed: Intervals) -> Grid:
+        """Return the periods from the first day observed to the last."""
+        if len(observed) == 0:
+            return Grid(np.zeros(0, dtype=np.int64), np.zeros(1, dtype=np.int64))
+        span = np.array([observed.first.min(), observed.last.max()])
+        first, last = ((month_of(span) if self.in_months else span) - self.origin) // self.length
+        check_size("terms", last - first + 1, "period")
+        numbers = np.arange(first, last + 2, dtype=np.int64)
+        edges = self.origin + numbers * self.length
+        return Grid(numbers[:-1], first_day_of(edges) if self.in_months else edges)
+
+
+def overlap(observed: Intervals, others: Intervals) -> Intervals:
+    """Return the days that lie in both."""
+    start = np.searchsorted(observed.last_keys, others.first_keys)
+    stop = np.searchsorted(observed.first_keys, others.last_keys, side="right")
+    other, own = expand_ranges(start, stop - start)
+    return observed.where(own).clipped(others.first[other], others.last[other])

@@ -1,0 +1,113 @@
+"""The first stage: strata of the cumulative probability of exposure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_classifier
+from sklearn.preprocessing import StandardScaler
+
+from skpharmaco.base.covariates import Covariate
+from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.inference.newton import Floats
+from skpharmaco.limits import check_size
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.problems import row_problem
+from skpharmaco.timeline.keys import Ints, Mask
+
+# Matrix products can give equal rows probabilities that differ in the last bits.
+_TIE = 1e-10
+
+
+@dataclass(frozen=True, repr=False)
+class Stratifier:
+    """A fitted exposure model and its cut points. Without a `model` there is one stratum."""
+
+    covariates: list[Covariate]
+    scaler: StandardScaler | None
+    model: Any
+    cuts: Floats
+    c_statistic: float
+
+    @classmethod
+    def learn(
+        cls, cohort: CohortArrays, exposed: Mask, names: list[str], model: Any, n_strata: int
+    ) -> "Stratifier":
+        if isinstance(model, type) or not hasattr(model, "get_params") or not is_classifier(model):
+            raise DesignError(
+                "exposure_model must be a scikit-learn classifier, such as LogisticRegression(); "
+                f"got {model!r}."
+            )
+        covariates = [Covariate.learn(_column(cohort, key)) for key in names]
+        if exposed.all() or not exposed.any():
+            return cls([], None, None, np.zeros(0), np.nan)
+        if not any(each.labels for each in covariates):
+            return cls([], None, None, np.zeros(0), 0.5)
+        scaler = StandardScaler(copy=False).set_output(transform="default")
+        terms = _labelled(scaler.fit_transform(_terms(cohort, covariates)), covariates)
+        model = clone(model).fit(terms, exposed.astype(np.int8))
+        probability = _probability(model, terms)
+        ordered = np.sort(probability)
+        c_statistic = _concordance(ordered, np.sort(probability[exposed]))
+        return cls(covariates, scaler, model, _cut_points(ordered, n_strata), c_statistic)
+
+    def assign(self, cohort: CohortArrays) -> Ints:
+        """Return the stratum of each row of the cohort."""
+        if self.scaler is None or len(cohort) == 0:
+            return np.zeros(len(cohort), dtype=np.int64)
+        terms = _labelled(self.scaler.transform(_terms(cohort, self.covariates)), self.covariates)
+        return np.searchsorted(self.cuts, _probability(self.model, terms))
+
+
+def _column(cohort: CohortArrays, key: str) -> pd.Series:
+    values = cohort.column(key, "covariates")
+    if values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime"):
+        return pd.Series(cohort.days(key, "covariates"), name=key)
+    if values.dtype.kind == "f" and (infinite := np.isinf(values.to_numpy(dtype=float))).any():
+        rows = values.to_frame().set_axis(pd.Index(cohort.frame["person_id"]))
+        remedy = "Correct it, or leave these persons out."
+        raise RecordError(row_problem(f"persons.{key}", "is infinite", rows, infinite, remedy))
+    return values
+
+
+def _terms(cohort: CohortArrays, covariates: list[Covariate]) -> Floats:
+    n_terms = sum(len(each.labels) for each in covariates)
+    check_size("rows", len(cohort) * n_terms / 10, "The covariates, at ten values a row,")
+    terms = np.empty((len(cohort), n_terms))
+    columns = (v for each in covariates for v in each.terms(_column(cohort, each.name)).values())
+    for position, values in enumerate(columns):
+        terms[:, position] = values
+    return terms
+
+
+def _labelled(terms: Floats, covariates: list[Covariate]) -> pd.DataFrame:
+    labels = [label for each in covariates for label in each.labels]
+    return pd.DataFrame(terms, columns=labels, copy=False)
+
+
+def _probability(model: Any, terms: pd.DataFrame) -> Floats:
+    """Only the order matters, so a classifier's decision function will do."""
+    if hasattr(model, "predict_proba"):
+        return np.array(model.predict_proba(terms)[:, 1], dtype=float)
+    return np.array(getattr(model, "decision_function", model.predict)(terms), dtype=float)
+
+
+def _cut_points(ordered: Floats, n_strata: int) -> Floats:
+    """Cut half way between distinct values, as near to each quantile as the ties allow."""
+    breaks = np.flatnonzero(np.diff(ordered) > _TIE * np.abs(ordered[1:])) + 1
+    if len(breaks) == 0:
+        return np.zeros(0)
+    wanted = np.arange(1, n_strata) * len(ordered) / n_strata
+    after = np.searchsorted(breaks, np.ceil(wanted).astype(np.int64))
+    below, above = breaks.take(after - 1, mode="clip"), breaks.take(after, mode="clip")
+    chosen = np.unique(np.where(wanted - below < above - wanted, below, above))
+    return (ordered[chosen - 1] + ordered[chosen]) / 2
+
+
+def _concordance(everybody: Floats, exposed: Floats) -> float:
+    """Return the c-statistic, by Mann and Whitney's ranks, from two sorted arrays."""
+    margin = _TIE * np.abs(exposed)
+    below = np.searchsorted(everybody, exposed - margin)
+    ranks = (below + np.searchsorted(everybody, exposed + margin, side="right")) / 2
+    return float((ranks.mean() - len(exposed) / 2) / (len(everybody) - len(exposed)))

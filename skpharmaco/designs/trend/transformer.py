@@ -1,0 +1,187 @@
+"""`TrendInTrendTransformer`: from a cohort to counts by stratum and period."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LogisticRegression
+from sklearn.utils.validation import check_is_fitted
+
+from skpharmaco.base.arguments import column_names, whole_number
+from skpharmaco.base.attrition import Attrition
+from skpharmaco.base.selection import observed_events, study_drugs, study_event
+from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.designs.trend.periods import Calendar, Grid, overlap
+from skpharmaco.designs.trend.strata import Stratifier
+from skpharmaco.exceptions import DesignError
+from skpharmaco.limits import check_size
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.codes import Codes
+from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.records.problems import shorten
+from skpharmaco.records.times import write_times
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import pack, run_starts
+
+
+class TrendInTrendTransformer(DesignTransformer):
+    """Count the exposed and the unexposed, with and without the event, by stratum and period.
+
+    `fit` predicts who is ever exposed, and cuts that probability into strata. A person counts
+    once in every period in which they are observed for a day or more, also after an event.
+
+    Parameters
+    ----------
+    drug : code or dict, optional
+        A code, a prefix such as ``"M01AH*"``, or ``{name: [codes]}`` to pool codes. None means
+        the only drug in the data.
+    event : code or list, optional
+        A list is pooled. None means the only event in the data.
+    period : "month", "quarter", "year" or duration, default="auto"
+        Calendar periods, or a length in days, counted from the first day observed in `fit`.
+        "auto" is calendar quarters, or 91 days where the records have day numbers.
+    covariates : str or list, optional
+        Person columns that predict exposure and are not changed by it: numbers, dates or
+        categories. Without any there is one stratum, and calendar time is the only instrument.
+    n_strata : int, default=5
+        Strata of equal size. Persons with the same probability are never parted, so ties can
+        give fewer.
+    exposure_model : classifier, optional
+        By default, ``LogisticRegression()``. It is given the covariates standardised, with a
+        dummy for each category but the first.
+    window : duration or "supply", optional
+        A prescription exposes every period that meets its days 0 to `window` - 1, or its days
+        of supply. By default, only the period in which it falls.
+
+    Attributes
+    ----------
+    exposure_model_ : classifier or None
+        The fitted model; None without covariates, or if nobody or everybody is exposed.
+    c_statistic_ : float
+        The chance that an exposed person of the training data ranks above an unexposed one.
+    cut_points_ : ndarray
+        The probabilities that part the strata.
+    n_strata_ : int
+
+    References
+    ----------
+    Ji, Small, Leonard and Hennessy (2017), Epidemiology 28, 529.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> cohort = sp.make_cohort(
+    ...     prescriptions=pd.DataFrame({"person_id": [1], "date": [25], "drug": "A"}),
+    ...     events=pd.DataFrame({"person_id": [1, 2], "date": [35, 70], "event": "bleed"}),
+    ...     study_period=(1, 90),
+    ... )
+    >>> table = sp.TrendInTrendTransformer(period=30, window=14).fit_transform(cohort)
+    >>> table[["stratum", "period", "n11", "n10", "n01", "n00"]]
+       stratum  period  n11  n10  n01  n00
+    0        0       0    0    1    0    1
+    1        0       1    1    0    0    1
+    2        0       2    0    0    1    1
+    """
+
+    def __init__(
+        self,
+        drug: Codes = None,
+        event: Codes = None,
+        *,
+        period: Duration = "auto",
+        covariates: str | Sequence[str] | None = None,
+        n_strata: int = 5,
+        exposure_model: Any = None,
+        window: Duration | None = None,
+    ) -> None:
+        self.drug = drug
+        self.event = event
+        self.period = period
+        self.covariates = covariates
+        self.n_strata = n_strata
+        self.exposure_model = exposure_model
+        self.window = window
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments. Those like ``exposure_model__C`` reach the default model too."""
+        is_default = params.get("exposure_model", self.exposure_model) is None
+        if is_default and any(key.startswith("exposure_model__") for key in params):
+            params["exposure_model"] = LogisticRegression()
+        return super().set_params(**params)
+
+    def strata(self, X: Any) -> pd.Series:
+        """Return each person's stratum, by ``person_id``. Stratum 0 is the least exposed."""
+        check_is_fitted(self)
+        cohort = CohortArrays(X)
+        index = pd.Index(cohort.frame["person_id"])
+        return pd.Series(self._stratifier.assign(cohort), index=index, name="stratum")
+
+    def _learn(self, cohort: CohortArrays) -> None:
+        n_strata = whole_number(self.n_strata, "n_strata")
+        check_size("terms", 2 * n_strata + 2, "n_strata")
+        drugs = [each.codes for each in study_drugs(cohort, self.drug)]
+        if len(drugs) > 1:
+            raise DesignError(
+                f"drug names {shorten([each.name for each in drugs])}, but each drug needs strata "
+                "of its own. Run a pipeline for each, or pool them with {name: [codes]}."
+            )
+        self._drug, self._event = drugs[0], study_event(cohort, self.event)
+        self._window = _read_window(self.window)
+        self._calendar = Calendar.learn(self.period, cohort)
+        exposed = self._exposed_days(cohort, self._calendar.grid(cohort.periods))
+        self._stratifier = stratifier = Stratifier.learn(
+            cohort,
+            cohort.has_any(exposed.person),
+            column_names(self.covariates, "covariates"),
+            LogisticRegression() if self.exposure_model is None else self.exposure_model,
+            n_strata,
+        )
+        self.exposure_model_, self.c_statistic_ = stratifier.model, stratifier.c_statistic
+        self.cut_points_, self.n_strata_ = stratifier.cuts.copy(), len(stratifier.cuts) + 1
+
+    def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
+        grid, n_strata = self._calendar.grid(cohort.periods), self.n_strata_
+        stratum, exposed = self._stratifier.assign(cohort), self._exposed_days(cohort, grid)
+        persons, days = grid.count(cohort.periods, stratum, n_strata)
+        n1, days1 = grid.count(exposed, stratum, n_strata)
+
+        events = observed_events(cohort, self._event, attrition)
+        events = events.where(run_starts(pack(events.person, grid.position(events.day))))
+        observed = cohort.has_any(cohort.periods.person)
+        attrition.keep_persons("one event a person and period", observed, len(events))
+        cell = stratum[events.person] * len(grid) + grid.position(events.day)
+        is_exposed = exposed.locate(events.person, events.day) >= 0
+        n01, n11 = np.bincount(2 * cell + is_exposed, minlength=2 * n1.size).reshape(-1, 2).T
+
+        def follow_up(n: Any, n_days: Any) -> Any:
+            return np.where(n > 0, n_days / (np.maximum(n, 1) * np.diff(grid.edges)), 1.0).ravel()
+
+        return pd.DataFrame(
+            {
+                "stratum": np.repeat(np.arange(n_strata), len(grid)),
+                "period": np.tile(grid.numbers, n_strata),
+                "n11": n11,
+                "n10": n1.ravel() - n11,
+                "n01": n01,
+                "n00": (persons - n1).ravel() - n01,
+                "follow_up1": follow_up(n1, days1),
+                "follow_up0": follow_up(persons - n1, days - days1),
+                "period_start": write_times(np.tile(grid.edges[:-1], n_strata), cohort.are_dates),
+                "drug": self._drug.name,
+            }
+        )
+
+    def _exposed_days(self, cohort: CohortArrays, grid: Grid) -> Intervals:
+        """Return the observed days of the periods in which each person is exposed."""
+        own = cohort.prescriptions.matching(self._drug)
+        last = own.supply_end() if self._window is None else own.day + self._window - 1
+        return overlap(cohort.periods, grid.widen(Intervals(own.person, own.day, last)))
+
+
+def _read_window(window: Any) -> int | None:
+    """Return the days that a prescription covers, or None for its supply."""
+    if isinstance(window, str) and window == "supply":
+        return None
+    return 1 if window is None else whole_days(window, "window", minimum=1)
