@@ -1,3 +1,5 @@
 """Files and databases."""
 
-__all__: list[str] = []
+from skpharmaco.io.records import read_records
+
+__all__ = ["read_records"]

@@ -1,0 +1,49 @@
+"""Make the ids of several tables agree, where one has integers and another has text."""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+def reconcile_ids(tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    """If any table's ``person_id`` is text, write the others' integers as text, in place.
+
+    Return a problem for each table whose ids match another's but for their leading zeros.
+    The ids must be complete, and plain integers or text.
+    """
+    if all(table["person_id"].dtype.kind in "iu" for table in tables.values()):
+        return []
+    distinct = {}
+    for name, table in tables.items():
+        ids = pa.chunked_array(pa.array(table["person_id"])).cast(pa.large_string())
+        if table["person_id"].dtype.kind in "iu":
+            table["person_id"] = ids.to_pandas().array
+        distinct[name] = pc.unique(ids)
+    pairs = [
+        pair for pair in combinations(tables, 2) if "persons" in pair or "persons" not in tables
+    ]
+    return [problem for pair in pairs for problem in _near_misses(distinct, *pair)]
+
+
+def _near_misses(distinct: Mapping[str, pa.Array], one: str, other: str) -> list[str]:
+    known, ids = distinct[one], distinct[other]
+    unknown = ids.filter(pc.invert(pc.is_in(ids, known)))
+    if len(unknown) == 0:
+        return []
+    twin = pc.index_in(_bare_digits(unknown), _bare_digits(known), skip_nulls=True)
+    if twin.null_count == len(twin):
+        return []
+    missed, meant = unknown.filter(twin.is_valid()), known.take(twin.drop_null())
+    return [
+        f"{len(missed):,} of the ids in {other}.person_id match one in {one}.person_id but for "
+        f"leading zeros or punctuation (first: {missed[0].as_py()!r} and {meant[0].as_py()!r}). "
+        "A spreadsheet may have changed them. Spell the ids the same way in all tables."
+    ]
+
+
+def _bare_digits(ids: pa.Array) -> pa.Array:
+    numeric = pc.if_else(pc.match_substring_regex(ids, r"^\d[\d ,.'-]*$"), ids, None)
+    return pc.utf8_ltrim(pc.replace_substring_regex(numeric, r"\.0$|\D", ""), "0")

@@ -1,0 +1,62 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import run_study
+
+from tests.reference import TABLES, reference_dir
+from tests.series import base_series
+
+
+def write_tables(folder, tables):
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    return [str(folder / f"{name}.csv") for name in TABLES]
+
+
+def numbers_after(label, output):
+    (line,) = (line for line in output.splitlines() if line.startswith(label))
+    return [float(word) for word in line.removeprefix(label).split()[:6]]
+
+
+def test_the_script_prints_attrition_and_summary(tmp_path):
+    files = write_tables(tmp_path, base_series())
+    command = [sys.executable, run_study.__file__, *files, "--drug", "A", "--window", "10"]
+    root = Path(run_study.__file__).parents[1]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=root)
+    assert "event inside observation" in done.stdout
+    assert numbers_after("A days 0 to 9", done.stdout)[0] == pytest.approx(6)
+
+
+def test_the_itp_files_give_the_answer_of_r(capsys):
+    cases = (json.loads(path.read_text()) for path in (reference_dir() / "cases").glob("*.json"))
+    case = min((c for c in cases if c["data"] == "itpdat" and c["estimator"] == "SCCS"), key=str)
+    files = [str(reference_dir() / "data" / "itpdat" / f"{name}.csv") for name in TABLES]
+    settings = [f"--set={name}={value!r}" for name, value in case["transformer_params"].items()]
+    assert run_study.main([*files, *settings]) == 0
+    output = capsys.readouterr().out
+    for effect in case["effects"]:
+        assert numbers_after(effect["term"], output)[3] == pytest.approx(effect["coef"], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("events", "options", "message"),
+    [
+        (None, [], "No such file"),
+        ("", [], "events.csv: The file is empty"),
+        ("person_id,date,event\n1,01/02/2020,bleed\n", [], "dayfirst"),
+        ("person_id,date,event\n1,,bleed\n,45,bleed\n", [], "2 problems"),
+        ("person_id,date,event\n1,45,bleed\n", ["--drug", "B"], "no record has the code 'B'"),
+        ("person_id,date,event\n1,45,bleed\n", ["--window", "soon"], "window must be"),
+        ("person_id,date,event\n1,45,bleed\n", ["--set", "colour=red"], "colour"),
+    ],
+)
+def test_bad_input_gives_one_line_and_fails(tmp_path, capsys, events, options, message):
+    files = write_tables(tmp_path, base_series())
+    Path(files[2]).unlink() if events is None else Path(files[2]).write_text(events)
+    assert run_study.main([*files, *options]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ")
+    assert message in line
