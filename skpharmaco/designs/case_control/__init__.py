@@ -1,3 +1,7 @@
 """Case-control studies."""
 
-__all__: list[str] = []
+from skpharmaco.designs.case_control.estimator import CaseControl
+from skpharmaco.designs.case_control.latent import LatentExposureCaseControl
+from skpharmaco.designs.case_control.transformer import CaseControlTransformer
+
+__all__ = ["CaseControl", "CaseControlTransformer", "LatentExposureCaseControl"]

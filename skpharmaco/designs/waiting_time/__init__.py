@@ -1,3 +1,7 @@
 """The waiting time distribution."""
 
-__all__: list[str] = []
+from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
+from skpharmaco.designs.waiting_time.imputer import DaysSupplyImputer
+from skpharmaco.designs.waiting_time.transformer import WaitingTimeTransformer
+
+__all__ = ["DaysSupplyImputer", "WaitingTimeDistribution", "WaitingTimeTransformer"]

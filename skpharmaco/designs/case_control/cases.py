@@ -1,0 +1,58 @@
+"""Who is a case."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.selection import study_event
+from skpharmaco.designs.case_control.look_back import LookBack
+from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.codes import Codes, CodeSet
+from skpharmaco.records.problems import row_problem
+from skpharmaco.records.schemas import as_numbers
+from skpharmaco.timeline.keys import Mask
+
+
+@dataclass(frozen=True)
+class Cases:
+    """The cases are those with `event` on the index date; if it is None, the column ``case``."""
+
+    event: CodeSet | None
+
+    @classmethod
+    def learn(cls, cohort: CohortArrays, event: Codes) -> "Cases":
+        flagged = "case" in cohort.frame.columns
+        if "index_date" not in cohort.frame.columns or not (flagged or cohort.known_codes("events")):
+            raise DesignError(
+                "A case-control study needs the person columns index_date and case. Draw the "
+                "controls with sample_controls(cohort), or add these columns to the persons."
+            )
+        if not flagged:
+            return cls(study_event(cohort, event))
+        if event is not None and cohort.known_codes("events"):
+            _warn_if_different(LookBack.of(cohort, 1), study_event(cohort, event))
+        return cls(None)
+
+    def among(self, study: LookBack) -> Mask:
+        if self.event is not None:
+            return study.with_length(1).has_record(study.cohort.events.matching(self.event))
+        column = study.column("case", "A case-control study")
+        values = as_numbers(column)
+        if (bad := ~np.isin(values, (0, 1))).any():
+            ids = pd.Index(study.cohort.person_ids(study.person), name="person_id")
+            rows, remedy = column.to_frame().set_axis(ids), "Use 0 and 1, or False and True."
+            raise RecordError(row_problem("persons.case", "is not 0 or 1", rows, bad, remedy))
+        return values == 1
+
+
+def _warn_if_different(study: LookBack, event: CodeSet) -> None:
+    if n_differing := np.count_nonzero(Cases(None).among(study) & ~Cases(event).among(study)):
+        warnings.warn(
+            f"{n_differing:,} cases have no event {event.name!r} on their index date. The column "
+            "case decides who is a case; to study another event, sample controls for that one.",
+            DesignWarning,
+            stacklevel=6,
+        )

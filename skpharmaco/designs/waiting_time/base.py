@@ -1,0 +1,244 @@
+"""What the estimators that contain a waiting time distribution share."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+from sklearn.utils.validation import check_is_fitted
+
+from skpharmaco.base.arguments import flag, fraction, one_of, whole_number
+from skpharmaco.base.conditional import robust_covariance
+from skpharmaco.base.design_matrix import check_design, numeric_values
+from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.base.regressors import ColumnsByParameter, Regressors
+from skpharmaco.base.summary import Estimates
+from skpharmaco.designs.waiting_time.goodness import daily_density, distances
+from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
+from skpharmaco.inference.gaps import FAMILIES, Predictors, WaitingTimes
+from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.predictor_fit import PredictorFit, fit_predictors
+from skpharmaco.inference.predictors import (
+    PredictorLikelihood,
+    consecutive_blocks,
+    predictors,
+)
+from skpharmaco.records.problems import shorten
+from skpharmaco.records.tables import as_pandas
+
+PARAMETERS = ("prevalence", "location", "shape")
+SYMBOLS = {"p_x": "prevalence", "mu": "location", "sigma": "shape"}
+
+_LOGIT_BOUND = 12.0
+_MOST_BEYOND_WINDOW = 0.05
+_WIDEST_PREVALENCE_SE = 0.2
+
+
+class WaitingTimeModel(EffectEstimator):
+    """A design supplies the likelihood; this holds the model of the waiting times within it.
+
+    The coefficients are the `_effects`, then those of each of the `_regressors` in turn.
+    """
+
+    _intercepts: ClassVar[Mapping[str, str]] = {"prevalence": "prevalence odds"}
+
+    distribution: str
+    covariates: ColumnsByParameter
+    normalize: bool
+    max_iter: int
+
+    @abstractmethod
+    def _influences(self, design: pd.DataFrame, projection: Floats) -> tuple[Floats, pd.Index]:
+        """Return each person's score times `projection`, and whose they are."""
+
+    def predict_duration(self, X: Any, quantile: float = 0.8) -> Floats:
+        """Return the days within which a share `quantile` of continuing users come back.
+
+        `X` has a row for each prescription, with the covariates of the location and the shape.
+        """
+        check_is_fitted(self)
+        share = fraction(quantile, "quantile")
+        return self._model.gaps.quantile(self._at(as_pandas(X, "X"), PARAMETERS[1:]), share)
+
+    def predict_prevalence(self, X: Any) -> Floats:
+        """Return the share of continuing users among persons with each row's covariates."""
+        check_is_fitted(self)
+        return special.expit(self._at(as_pandas(X, "X"), ["prevalence"])["prevalence"].value)
+
+    def density(self, X: Any) -> pd.DataFrame:
+        """Return the ``observed`` and the ``fitted`` share of the waiting times on each day.
+
+        The fit is averaged over the covariates in the design matrix `X`.
+        """
+        check_is_fitted(self)
+        users = self._users(check_design(X, self._schema))
+        return daily_density(self._model, self._at(users), *times_and_windows(users))
+
+    def goodness_of_fit(self, X: Any) -> pd.Series:
+        """Compare the waiting times in the design matrix `X` with the fitted distribution.
+
+        Returns
+        -------
+        Series
+            ``distance``, the largest gap between the two distribution functions; Pearson's
+            ``chi_square`` on up to 20 bins, with its ``df`` and ``p_value``, which take the
+            rows as independent; and ``beyond_window``, the fitted share of gaps between
+            dispensings that are longer than the window.
+        """
+        density = self.density(X)
+        users = self._users(check_design(X, self._schema))
+        n_fitted = len(self._at(users.iloc[:0]))
+        measures = distances(density, len(users), n_fitted)
+        return pd.Series(measures | {"beyond_window": self._beyond_window(users)})
+
+    def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
+        return self._influences(design, self._projection[:, : len(self.effect_names_)])
+
+    def _users(self, design: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows that have a waiting time."""
+        return design
+
+    def _learn_waiting_times(
+        self, users: pd.DataFrame, columns: Mapping[str, list[str]]
+    ) -> dict[str, Regressors]:
+        """Read the arguments, and return the regressors of the waiting times' parameters."""
+        gaps = FAMILIES[one_of(self.distribution, "distribution", FAMILIES)]
+        self._model = WaitingTimes(gaps, flag(self.normalize, "normalize"))
+        if not gaps.shapes and isinstance(self.covariates, Mapping) and columns.get("shape"):
+            raise DesignError("The exponential distribution has no shape to give covariates to.")
+        parameters = PARAMETERS if gaps.shapes else PARAMETERS[:2]
+        return {name: Regressors.learn(users, columns.get(name, [])) for name in parameters}
+
+    def _lay_out(self, effects: list[str], regressors: dict[str, Regressors]) -> None:
+        self._effects, self._regressors = effects, regressors
+        sizes = {name: 1 + len(each.labels) for name, each in regressors.items()}
+        self._blocks = consecutive_blocks({"effect": len(effects)} | sizes)
+
+    def _matrices(self, frame: pd.DataFrame, names: Iterable[str] = PARAMETERS) -> dict[str, Floats]:
+        known = self._regressors
+        return {name: known[name].matrix(frame) for name in names if name in known}
+
+    def _at(self, frame: pd.DataFrame, names: Iterable[str] = PARAMETERS) -> Predictors:
+        """Return the fitted predictors, which are NaN if there was nothing to fit."""
+        coef = self._shrunk if self._has_data else self._shrunk + np.nan
+        return predictors(self._blocks, self._matrices(frame, names), coef)
+
+    def _intercepts_only(self, values: Mapping[str, float]) -> Floats:
+        """Return the coefficients with these intercepts, and zero for all else."""
+        coef = np.zeros(max(block.stop for block in self._blocks.values()))
+        for name in values.keys() & self._regressors.keys():
+            coef[self._blocks[name].start] = values[name]
+        return coef
+
+    def _maximize(
+        self, likelihood: PredictorLikelihood, starts: list[Floats], users: pd.DataFrame
+    ) -> PredictorFit:
+        """Fit from `starts`, of which there are none if the data can tell nothing."""
+        max_iter = whole_number(self.max_iter, "max_iter")
+        self._has_data = bool(starts)
+        if starts:
+            bases = (each.basis for each in self._regressors.values())
+            fit = fit_predictors(
+                likelihood,
+                starts,
+                basis=linalg.block_diag(np.eye(len(self._effects)), *bases),
+                bounds=self._bounds(float(users["window"].max())),
+                n_effects=len(self._effects),
+                max_iter=max_iter,
+            )
+        else:
+            nothing = replace(likelihood, parts=[])
+            fit = PredictorFit.of_nothing(nothing, len(self._intercepts_only({})))
+        self._point, self._shrunk, self._projection = fit.point, fit.shrunk, fit.projection
+        self.prevalence_ = np.nan
+        self.aic_ = np.nan
+        if starts:
+            at = predictors(self._blocks, self._matrices(users), fit.point)
+            self.prevalence_ = float(special.expit(at["prevalence"].value).mean())
+            self.aic_ = 2 * (len(fit.coef) - len(fit.collinear) - fit.loglik)
+            self._warn_if_unidentified(fit, users, at)
+        return fit
+
+    def _bounds(self, window: float) -> tuple[Floats, Floats]:
+        """Bound the parameters without covariates; the others may run off, and are flagged."""
+        limits = {
+            "use": (-_LOGIT_BOUND, _LOGIT_BOUND),
+            "prevalence": (-_LOGIT_BOUND, _LOGIT_BOUND),
+            "location": (np.log(0.01), np.log(100 * window)),
+            "shape": self._model.gaps.shape_bounds,
+        }
+        bounds = self._intercepts_only({}) + np.array([[-np.inf], [np.inf]])
+        for name, regressors in self._regressors.items():
+            if name in limits and not regressors.labels:
+                bounds[:, self._blocks[name].start] = limits[name]
+        return bounds[0], bounds[1]
+
+    def _report(self, fit: PredictorFit, design: pd.DataFrame, interval: str, **rest: Any) -> Estimates:
+        names = list(self._effects)
+        for name, regressors in self._regressors.items():
+            names.append(self._intercepts.get(name, name))
+            names += [f"{name}: {label}" for label in regressors.labels]
+        covariance = fit.covariance
+        if interval == "robust" and self._has_data and fit.converged:
+            covariance = robust_covariance(self._influences(design, fit.projection)[0], covariance)
+        reasons = {
+            names[term]: f"is collinear with {shorten([names[k] for k in others], 3)}"
+            if others
+            else "does not vary"
+            for term, others in fit.collinear.items()
+        }
+        return Estimates(
+            names=names,
+            n_effects=len(self._effects) or len(names),
+            coef=fit.coef,
+            covariance=covariance,
+            loglik=fit.loglik,
+            converged=fit.converged,
+            n_iter=fit.n_iter,
+            reasons=reasons,
+            profile=fit.profile,
+            profile_all=interval == "profile",
+            **rest,
+        )
+
+    def _beyond_window(self, users: pd.DataFrame) -> float:
+        if len(users) == 0:
+            return np.nan
+        log_window = np.log(times_and_windows(users)[1])
+        return float(self._model.gaps.survival(self._at(users), log_window).value.mean())
+
+    def _warn_if_unidentified(self, fit: PredictorFit, users: pd.DataFrame, at: Predictors) -> None:
+        """Only a window that outlasts the gaps shows where the renewals end and the rest begin."""
+        time, window = times_and_windows(users)
+        with np.errstate(all="ignore"):
+            beyond = self._model.gaps.survival(at, np.log(window)).value.mean()
+            usual_gap = np.mean(self._model.gaps.quantile(at, 0.8) / window)
+            gain = np.sum(self._model.log_density(at, time, window).value + np.log(window))
+        row = self._blocks["prevalence"].start
+        centre = np.r_[1, self._regressors["prevalence"].centre]
+        variance = fit.projection[row, self._blocks["prevalence"]] @ centre
+        spread = np.sqrt(abs(variance)) * self.prevalence_ * (1 - self.prevalence_)
+        if not 2 * gain > special.chdtri(len(at), 0.001):
+            problem = "the waiting times cannot be told from uniform ones"
+        elif beyond > _MOST_BEYOND_WINDOW or usual_gap > 2 / 3:
+            problem = "the fitted gaps between dispensings nearly fill the window, or outlast it"
+        elif spread > _WIDEST_PREVALENCE_SE and np.isfinite(fit.coef[row]):
+            problem = f"the prevalence has a standard error of {spread:.2f}"
+        else:
+            return
+        warnings.warn(
+            f"{type(self).__name__}: the window of {window.max():,.0f} days is too short to "
+            f"identify the model, or its {len(time):,} waiting times are too few: {problem}. "
+            "Take a window several times the usual gap.",
+            IdentifiabilityWarning,
+            stacklevel=5,
+        )
+
+
+def times_and_windows(users: pd.DataFrame) -> tuple[Floats, Floats]:
+    time, window = (numeric_values(users[key]).astype(float) for key in ("waiting_time", "window"))
+    return time, window
