@@ -102,5 +102,7 @@ def _column(frame: pd.DataFrame, name: str) -> pd.Series:
     bad = not_finite(column) if is_numeric(column) else column.isna().to_numpy()
     if bad.any():
         remedy = "Fill it in, or drop these rows."
-        raise DesignError(row_problem(f"X.{key}", "is missing or infinite", frame[[key]], bad, remedy))
+        raise DesignError(
+            row_problem(f"X.{key}", "is missing or infinite", frame[[key]], bad, remedy)
+        )
     return column.infer_objects().rename(name)

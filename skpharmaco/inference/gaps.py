@@ -182,8 +182,7 @@ class WaitingTimes:
         at = {name: Jet(values) for name, values in zip(axes, grid, strict=False)}
         loglik = self.log_density(at, grid[-1], longest).value @ count[count > 0]
         best = [np.unravel_index(each.argmax(), each.shape) for each in loglik]
-        points = [
+        return [
             {name: float(axes[name][k]) for name, k in zip(axes, (row, *best[row]), strict=True)}
             for row in np.argsort(-loglik.max(axis=(1, 2))).tolist()
         ]
-        return points

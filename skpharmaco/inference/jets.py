@@ -134,7 +134,9 @@ def gamma_cdf(log_shape: Jet, log_x: Jet) -> Jet:
     )
     slope = np.exp(shape * log_x.value - x - special.gammaln(shape))
     mixed = slope * shape * (log_x.value - special.psi(shape))
-    return by_shape + log_x.chain(0.0, slope, slope * (shape - x)) + mixed * _cross(log_shape, log_x)
+    return (
+        by_shape + log_x.chain(0.0, slope, slope * (shape - x)) + mixed * _cross(log_shape, log_x)
+    )
 
 
 def where(condition: Any, chosen: Jet, otherwise: Jet) -> Jet:

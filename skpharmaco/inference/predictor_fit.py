@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from skpharmaco.inference.concave import SHRINKAGE_SD, _independent_terms, _with_prior
+from skpharmaco.inference.concave import SHRINKAGE_SD, independent_terms, with_prior
 from skpharmaco.inference.logistic import column_scales
 from skpharmaco.inference.newton import (
     Evaluation,
@@ -67,7 +67,7 @@ def fit_predictors(
     `basis` (p, p) undoes the centring of the matrices, and must leave the bounded terms alone.
     """
     gram, scale = _gram(likelihood, len(basis))
-    free, collinear = _independent_terms(Evaluation(0.0, scale, gram), scale, 0)
+    free, collinear = independent_terms(Evaluation(0.0, scale, gram), scale, 0)
     lower, upper = bounds
     climb = partial(maximize, free=free, scale=scale, lower=lower, upper=upper, max_iter=max_iter)
     baseline = np.diag(basis @ invert_information(gram, free) @ basis.T)
@@ -94,12 +94,15 @@ def fit_predictors(
     shrunk = optimum.point
     if flat.any():
         precision = np.where(flat, (scale / SHRINKAGE_SD) ** 2, 0.0)
-        shrunk = start + climb(
-            _with_prior(partial(_shifted, likelihood, start), precision),
-            np.zeros_like(start),
-            lower=lower - start,
-            upper=upper - start,
-        ).point
+        shrunk = (
+            start
+            + climb(
+                with_prior(partial(_shifted, likelihood, start), precision),
+                np.zeros_like(start),
+                lower=lower - start,
+                upper=upper - start,
+            ).point
+        )
     reported = partial(_in_basis, likelihood, linalg.inv(basis))
     profile = Profile(reported, optimum.value.loglik, basis @ shrunk, free, scale, lower, upper)
     coef = np.where(free, basis @ optimum.point, np.nan)

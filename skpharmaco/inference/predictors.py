@@ -80,13 +80,17 @@ class PredictorLikelihood:
                 for rows in self.parts
             ]
         return sum(
-            float(np.sum(np.fmax(np.nan_to_num(value, nan=-np.inf, posinf=0), _WORST_ROW) * rows.weights))
+            float(
+                np.sum(
+                    np.fmax(np.nan_to_num(value, nan=-np.inf, posinf=0), _WORST_ROW) * rows.weights
+                )
+            )
             for value, rows in zip(values, self.parts, strict=True)
         )
 
     def scores(self, coef: Floats, projection: Floats) -> list[Floats]:
         """Return, for each part, its rows' gradients times `projection` (p, k), as (n, k)."""
-        scores = [np.zeros((len(rows), projection.shape[1])) for rows in self.parts]
+        scores: list[Floats] = [np.zeros((len(rows), projection.shape[1])) for rows in self.parts]
         for total, rows in zip(scores, self.parts, strict=True):
             for name, slope in self._jet(rows, coef).first.items():
                 total += slope[:, None] * (rows.matrices[name] @ projection[self.blocks[name]])

@@ -25,7 +25,9 @@ class Cases:
     @classmethod
     def learn(cls, cohort: CohortArrays, event: Codes) -> "Cases":
         flagged = "case" in cohort.frame.columns
-        if "index_date" not in cohort.frame.columns or not (flagged or cohort.known_codes("events")):
+        if "index_date" not in cohort.frame.columns or not (
+            flagged or cohort.known_codes("events")
+        ):
             raise DesignError(
                 "A case-control study needs the person columns index_date and case. Draw the "
                 "controls with sample_controls(cohort), or add these columns to the persons."

@@ -31,7 +31,6 @@ from skpharmaco.inference.gaps import Predictors, WaitingTimes
 from skpharmaco.inference.jets import Jet
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.predictors import PredictorLikelihood, Rows, predictors
-from skpharmaco.records.tables import as_pandas
 from skpharmaco.timeline.keys import Mask
 
 
@@ -83,7 +82,7 @@ class LatentExposureCaseControl(WaitingTimeModel):
     >>> import skpharmaco as sp
     >>> from sklearn.pipeline import make_pipeline
     >>> cohort = sp.datasets.make_registry(5_000, event_rate=0.05).cohort()
-    >>> sample = sp.sample_controls(cohort, event="stroke", prior_observation=365, random_state=0)
+    >>> sample = sp.sample_controls(cohort, event="stroke", random_state=0)
     >>> study = make_pipeline(
     ...     sp.CaseControlTransformer("N05AH03", exposure="latent"), sp.LatentExposureCaseControl()
     ... )

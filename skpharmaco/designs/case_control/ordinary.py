@@ -47,16 +47,23 @@ class OrdinaryLogistic(EffectEstimator):
         names = [term_label(label) for label in self._regressors.labels]
         matrix, outcome = self._matrix(design), outcomes(design)
         counted = {"n_cases": outcome, "n_controls": 1 - outcome}
-        raw = [column != -centre for column, centre in zip(matrix.T, self._regressors.centre, strict=False)]
+        raw = [
+            column != -centre
+            for column, centre in zip(matrix.T, self._regressors.centre, strict=False)
+        ]
         if not 0 < outcome.sum() < len(outcome):
             matrix = np.zeros_like(matrix)  # With one group only, nothing can be told.
         likelihood = Logistic(matrix, outcome)
-        fit = fit_concave(likelihood, len(effects), max_iter=whole_number(self.max_iter, "max_iter"))
+        fit = fit_concave(
+            likelihood, len(effects), max_iter=whole_number(self.max_iter, "max_iter")
+        )
         self._point, self._shrunk, self._inverse = fit.point, fit.shrunk, fit.inverse_information
         covariance = self._inverse
         if interval == "robust":
             scores = likelihood.scores(fit.point, covariance)
-            covariance = robust_covariance(sum_by_person(scores, design["person_id"])[0], covariance)
+            covariance = robust_covariance(
+                sum_by_person(scores, design["person_id"])[0], covariance
+            )
         collinear = {term: others for term, others in fit.collinear.items() if others}
         reasons = {names[k]: "does not vary" for k in fit.collinear if k < len(names)}
         return Estimates(
@@ -68,7 +75,8 @@ class OrdinaryLogistic(EffectEstimator):
             converged=fit.converged,
             n_iter=fit.n_iter,
             counts=term_totals(list(raw), counted),
-            reasons=reasons | collinearity_reasons(replace(fit, collinear=collinear), [*names, "intercept"])
+            reasons=reasons
+            | collinearity_reasons(replace(fit, collinear=collinear), [*names, "intercept"])
             if matrix.any()
             else {},
             profile=fit.profile,

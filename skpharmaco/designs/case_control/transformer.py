@@ -1,6 +1,5 @@
 """`CaseControlTransformer`: from cases and controls to their exposure on the index date."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,25 +12,22 @@ from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.covariates import Covariate
 from skpharmaco.base.design_matrix import ADJUST
 from skpharmaco.base.regressors import Columns, columns_by_parameter
-from skpharmaco.base.selection import StudyDrug, study_drugs, study_event
+from skpharmaco.base.selection import StudyDrug, study_drugs
 from skpharmaco.base.transformer import DesignTransformer
-from skpharmaco.designs.case_control.look_back import LookBack, spread
-from skpharmaco.designs.case_control.cases import Cases
 from skpharmaco.designs.case_control.adjustment import Adjustment
+from skpharmaco.designs.case_control.cases import Cases
+from skpharmaco.designs.case_control.look_back import LookBack, spread
 from skpharmaco.designs.case_control.schema import latent_exposure_schema
 from skpharmaco.designs.waiting_time.base import PARAMETERS, SYMBOLS
 from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.transformer import A_YEAR
 from skpharmaco.designs.waiting_time.windows import Carried, observed_throughout
-from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.exceptions import DesignError
 from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import Codes, refuse_overlap, separate_sets
+from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.problems import row_problem, shorten
-from skpharmaco.records.schemas import as_numbers
-from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.records.problems import shorten
 from skpharmaco.timeline.keys import Mask
-from skpharmaco.timeline.lookups import count_between
 
 _DEFAULT_WINDOWS = {"window": 30, "supply": A_YEAR, "probability": A_YEAR, "latent": A_YEAR}
 

@@ -118,7 +118,9 @@ class WaitingTimeModel(EffectEstimator):
         sizes = {name: 1 + len(each.labels) for name, each in regressors.items()}
         self._blocks = consecutive_blocks({"effect": len(effects)} | sizes)
 
-    def _matrices(self, frame: pd.DataFrame, names: Iterable[str] = PARAMETERS) -> dict[str, Floats]:
+    def _matrices(
+        self, frame: pd.DataFrame, names: Iterable[str] = PARAMETERS
+    ) -> dict[str, Floats]:
         known = self._regressors
         return {name: known[name].matrix(frame) for name in names if name in known}
 
@@ -177,7 +179,9 @@ class WaitingTimeModel(EffectEstimator):
                 bounds[:, self._blocks[name].start] = limits[name]
         return bounds[0], bounds[1]
 
-    def _report(self, fit: PredictorFit, design: pd.DataFrame, interval: str, **rest: Any) -> Estimates:
+    def _report(
+        self, fit: PredictorFit, design: pd.DataFrame, interval: str, **rest: Any
+    ) -> Estimates:
         names = list(self._effects)
         for name, regressors in self._regressors.items():
             names.append(self._intercepts.get(name, name))

@@ -13,7 +13,9 @@ _MOST_BINS = 20
 _LEAST_EXPECTED = 10
 
 
-def daily_density(model: WaitingTimes, at: Predictors, time: Floats, window: Floats) -> pd.DataFrame:
+def daily_density(
+    model: WaitingTimes, at: Predictors, time: Floats, window: Floats
+) -> pd.DataFrame:
     """Return the observed and fitted shares by the waiting time at noon of each day."""
     noon = np.arange(np.ceil(window.max(initial=0))) + 0.5
     rows = pd.DataFrame({name: each.value for name, each in at.items()} | {"window": window})

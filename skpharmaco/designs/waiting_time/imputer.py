@@ -89,7 +89,7 @@ class DaysSupplyImputer(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the gaps between dispensings from a cohort or stacked records."""
         self._is_fitted = False
-        cohort = CohortArrays(X)
+        cohort = CohortArrays.of(X)
         self._quantile = fraction(self.quantile, "quantile")
         length = whole_days(self.window, "window", minimum=1)
         names = column_names(self.covariates, "covariates")
@@ -115,7 +115,7 @@ class DaysSupplyImputer(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> pd.DataFrame:
         """Return a new cohort, whose prescriptions have ``days_supply``."""
         check_is_fitted(self)
-        cohort = CohortArrays(X)
+        cohort = CohortArrays.of(X)
         everything = cohort.prescriptions
         supply, missing, lacking = _recorded_supply(everything.table)
         for codes in self._drugs:

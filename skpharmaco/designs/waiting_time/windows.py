@@ -30,7 +30,9 @@ class Carried:
         dispensed = cohort.prescriptions.table.column_names if names else []
         for name in names:
             if name in taken or name.startswith((EXPOSURE, COMPARATOR, ADJUST)):
-                raise DesignError(f"covariates: the design matrix needs the name {name!r}. Rename it.")
+                raise DesignError(
+                    f"covariates: the design matrix needs the name {name!r}. Rename it."
+                )
             if name in personal and name in dispensed:
                 raise DesignError(
                     f"covariates: both the persons and the prescriptions have {name!r}. Rename one."
