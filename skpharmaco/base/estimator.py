@@ -117,6 +117,10 @@ def _warn_about(estimates: Estimates, estimator: str) -> None:
     def warn(message: str, category: type[Warning]) -> None:
         warnings.warn(f"{estimator}: {message}", category, stacklevel=5)
 
+    def reasons(terms: list[str]) -> str:
+        given = estimates.reasons
+        return "".join(f" {term!r} {given[term]}." for term in terms[:5] if term in given)
+
     if not estimates.has_cases:
         warn("there are no cases, so nothing is estimated. See attrition().", NoCasesWarning)
         return
@@ -129,19 +133,13 @@ def _warn_about(estimates: Estimates, estimator: str) -> None:
             ConvergenceWarning,
         )
     if unknown := names[np.isnan(coef)].tolist():
-        reasons = [
-            f" {name!r} {estimates.reasons[name]}."
-            for name in unknown[:5]
-            if name in estimates.reasons
-        ]
-        warn(
-            f"not estimable, and left as NaN: {shorten(unknown)}.{''.join(reasons)}",
-            IdentifiabilityWarning,
-        )
+        message = f"not estimable, and left as NaN: {shorten(unknown)}.{reasons(unknown)}"
+        warn(message, IdentifiabilityWarning)
     if separated := names[np.isinf(coef) & is_effect].tolist():
+        why = reasons(separated) or " The events fall all on one side."
         warn(
-            f"separation: the ratio is 0 or infinite for {shorten(separated)}, as the events fall "
-            "all on one side. Report the one-sided profile interval.",
+            f"separation: the ratio is 0 or infinite for {shorten(separated)}.{why} "
+            "Report the one-sided profile interval.",
             SeparationWarning,
         )
     if empty := names[np.isinf(coef) & ~is_effect].tolist():

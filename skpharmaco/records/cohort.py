@@ -1,5 +1,6 @@
 """`make_cohort`: three long tables in, one row for each person out."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,16 @@ import pyarrow.compute as pc
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.records.ledger import Ledger
 from skpharmaco.records.nesting import CODE_COLUMNS, arrow_times, nest
+from skpharmaco.records.partitions import partitioned_cohort
 from skpharmaco.records.persons import one_row_per_person
 from skpharmaco.records.schemas import TIME_COLUMNS, as_numbers
-from skpharmaco.records.tables import ColumnNames, check_tables, rename_columns, series_to_arrow
+from skpharmaco.records.tables import (
+    ColumnNames,
+    check_tables,
+    is_dask,
+    rename_columns,
+    series_to_arrow,
+)
 from skpharmaco.records.times import read_day, read_times, write_times
 from skpharmaco.timeline.keys import MAX_DAY, Ints, pack, run_starts
 
@@ -34,7 +42,7 @@ def make_cohort(
 
     Parameters
     ----------
-    persons : pandas, Polars or Arrow table, optional
+    persons : pandas, Polars, Arrow or Dask table, optional
         ``person_id``, ``observation_start`` and ``observation_end``, a row for each period.
         Optionally ``birth_date``, ``censored``, ``index_date``, ``case``, ``match_id`` and
         any covariates.
@@ -53,7 +61,8 @@ def make_cohort(
     -------
     DataFrame
         The persons' columns, and the nested columns ``observation_gaps``, ``prescriptions``
-        and ``events``. Filter, sample or split its rows as you like.
+        and ``events``. Filter, sample or split its rows as you like. It is a Dask DataFrame,
+        partitioned by person, if one of the tables is.
 
     Raises
     ------
@@ -72,9 +81,18 @@ def make_cohort(
     1          8        2020-01-01      2020-12-31
     """
     ledger = Ledger()
-    cohort = build_cohort(persons, prescriptions, events, columns, study_period, ledger)
+    given = {"persons": persons, "prescriptions": prescriptions, "events": events}
+    if any(map(is_dask, given.values())):
+        cohort = partitioned_cohort(given, columns, partial(_build_part, study_period), ledger)
+    else:
+        cohort = build_cohort(persons, prescriptions, events, columns, study_period, ledger)
     ledger.warn()
     return cohort
+
+
+def _build_part(study_period: Any, tables: dict[str, pd.DataFrame], ledger: Ledger) -> pd.DataFrame:
+    persons, prescriptions, events = map(tables.get, ("persons", "prescriptions", "events"))
+    return build_cohort(persons, prescriptions, events, None, study_period, ledger)
 
 
 def build_cohort(

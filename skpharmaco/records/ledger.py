@@ -26,6 +26,13 @@ class Ledger:
         if n_rows:
             self.set_aside[reason] = self.set_aside.get(reason, 0) + int(n_rows)
 
+    def add(self, other: "Ledger") -> None:
+        """Take in the ledger of other persons."""
+        for reason, n_rows in other.set_aside.items():
+            self.count(reason, n_rows)
+        for name, codes in other.codes.items():
+            self.codes[name] = sorted({*self.codes.get(name, ()), *codes}, key=str)
+
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
         # As text, because pandas deep-copies attrs in every operation.
         frame.attrs = {_KEY: json.dumps(asdict(self))}

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from skpharmaco.exceptions import RecordError
+from skpharmaco.records.ids import reconcile_ids
 from skpharmaco.records.labels import inexact_labels, missing_labels, plain_labels
 from skpharmaco.records.problems import join_problems, schema_problems, shorten
 from skpharmaco.records.schemas import LABEL_COLUMNS, SCHEMAS, TIME_COLUMNS
@@ -16,10 +17,19 @@ from skpharmaco.records.times import read_times, write_times
 ColumnNames = Mapping[str, str] | Mapping[str, Mapping[str, str]]
 
 
+def is_dask(table: Any) -> bool:
+    return hasattr(table, "__dask_graph__")
+
+
 def as_pandas(table: Any, name: str) -> pd.DataFrame:
     """Return a pandas, Polars or Arrow table as pandas; integers stay integers beside nulls."""
     if isinstance(table, pd.DataFrame):
         return table
+    if is_dask(table):
+        raise RecordError(
+            f"{name} is a Dask DataFrame, but this step needs all of its rows in one process. "
+            "Keep the rows that it needs, and call .compute()."
+        )
     if hasattr(table, "to_arrow"):
         table = table.to_arrow()
     if not isinstance(table, pa.Table | pa.RecordBatch):
@@ -89,22 +99,16 @@ def check_tables(tables: dict[str, pd.DataFrame], are_dates_if_empty: bool = Tru
     """Convert the shallow copies in place, and tell if times are dates. Raise all problems."""
     problems: list[str] = []
     time_kinds: dict[str, bool] = {}
-    ids: dict[str, pd.Series] = {}
+    with_ids: dict[str, pd.DataFrame] = {}
     for name, table in tables.items():
         if table.columns.is_unique:
             time_kinds |= _convert_times(table, name)
             if "person_id" in _convert_labels(table, name) and len(table):
-                ids[name] = table["person_id"]
+                with_ids[name] = table
         problems += schema_problems(SCHEMAS[name], table)
-    problems += _mixed(time_kinds, "dates", "day numbers", "Use one kind of time in all tables.")
-    problems += _mixed(
-        {f"{name}.person_id": column.dtype.kind in "iu" for name, column in ids.items()},
-        "integers",
-        "text",
-        "Read the ids the same way in all tables, minding leading zeros.",
-    )
-    if any(column.dtype == np.uint64 for column in ids.values()) and not problems:
-        problems += _make_ids_unsigned({name: tables[name] for name in ids})
+    problems += _mixed_times(time_kinds) + reconcile_ids(with_ids)
+    if any(table["person_id"].dtype == np.uint64 for table in with_ids.values()):
+        problems += _make_ids_unsigned(with_ids)
     if problems:
         raise RecordError(join_problems(problems))
     return next(iter(time_kinds.values()), are_dates_if_empty)
@@ -134,11 +138,16 @@ def _convert_labels(table: pd.DataFrame, name: str) -> list[str]:
     return sound
 
 
-def _mixed(kinds: Mapping[str, bool], if_true: str, if_false: str, remedy: str) -> list[str]:
-    if len(set(kinds.values())) < 2:
-        return []
-    true, false = (", ".join(k for k in kinds if kinds[k] == side) for side in (True, False))
-    return [f"There are {if_true} in {true}, but {if_false} in {false}. {remedy}"]
+def _mixed_times(are_dates: Mapping[str, bool]) -> list[str]:
+    dates, numbers = (
+        [key for key in are_dates if are_dates[key] == kind] for kind in (True, False)
+    )
+    problem = (
+        f"There are dates in {', '.join(dates)}, but day numbers in {', '.join(numbers)}. Use one "
+        "kind of time in all tables. A number such as 43861 may be a spreadsheet's date: give "
+        "those cells a date format."
+    )
+    return [problem] if dates and numbers else []
 
 
 def _make_ids_unsigned(tables: Mapping[str, pd.DataFrame]) -> list[str]:

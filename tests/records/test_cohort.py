@@ -112,10 +112,12 @@ def test_all_problems_come_at_once_and_briefly_when_a_million_rows_are_bad():
     assert len(message) < 1_000
 
 
-def test_integer_ids_in_one_table_and_text_in_another_are_refused():
+def test_integer_ids_in_one_table_match_their_digits_in_another():
     tables = base_series()
     tables["events"]["person_id"] = tables["events"]["person_id"].astype(str)
-    with pytest.raises(sp.RecordError, match=r"text in events\.person_id"):
+    assert first_effect(tables)["estimate"] == pytest.approx(6)
+    tables["events"]["person_id"] = "00" + tables["events"]["person_id"]
+    with pytest.raises(sp.RecordError, match=r"events\.person_id .* leading zeros"):
         sp.make_cohort(**tables)
 
 
