@@ -14,6 +14,7 @@ from skpharmaco.designs.sccs import SCCS, SCCSTransformer
 from skpharmaco.designs.symmetry import *  # noqa: F403
 from skpharmaco.designs.trend import *  # noqa: F403
 from skpharmaco.designs.waiting_time import *  # noqa: F403
+from skpharmaco.diagnostics import *  # noqa: F403
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.io import *  # noqa: F403
 from skpharmaco.model_selection import *  # noqa: F403

@@ -1,0 +1,3 @@
+"""Checks of a study's assumptions."""
+
+__all__: list[str] = []
