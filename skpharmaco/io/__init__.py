@@ -1,5 +1,7 @@
 """Files and databases."""
 
+from skpharmaco.io.omop.reader import read_omop
 from skpharmaco.io.records import read_records
+from skpharmaco.io.saved import load_cohort, save_cohort
 
-__all__ = ["read_records"]
+__all__ = ["load_cohort", "read_omop", "read_records", "save_cohort"]

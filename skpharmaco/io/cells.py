@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,8 +39,8 @@ class Column:
         if pa.types.is_dictionary(values.type):
             values = values.cast(values.type.value_type)
         if not is_text(values.type):
-            return cls(name, _one_chunk(values), None, rows)
-        encoded = _one_chunk(values.cast(pa.large_string()).dictionary_encode())
+            return cls(name, one_chunk(values), None, rows)
+        encoded = one_chunk(values.cast(pa.large_string()).dictionary_encode())
         return cls(name, _tidy(encoded.dictionary), encoded.indices, rows)
 
     @property
@@ -49,6 +50,19 @@ class Column:
     @property
     def blank(self) -> Mask:
         return self.by_row_mask(self.values.is_null(), if_null=True)
+
+    def as_text(self) -> Column:
+        """Spell out typed values, so that numbers and text are understood in one way."""
+        if self.is_text:
+            return self
+        values = plain_numbers(self.values)
+        if pa.types.is_nested(values.type):
+            raise RecordError(f"{self.name} holds lists or dicts. It must hold single values.")
+        if pa.types.is_floating(values.type):
+            values = pc.if_else(pc.is_nan(values), None, values)
+            with suppress(pa.ArrowInvalid):
+                values = values.cast(pa.int64())
+        return Column.of(self.name, values.cast(pa.large_string()), self.rows)
 
     def value(self, at: int) -> object:
         position = at if self.position is None else self.position[at].as_py()
@@ -123,6 +137,10 @@ def is_text(kind: pa.DataType) -> bool:
     return any(test(kind) for test in tests)
 
 
+def plain_numbers(values: pa.Array) -> pa.Array:
+    return values.cast(pa.float64()) if pa.types.is_decimal(values.type) else values
+
+
 def matches(text: pa.Array, pattern: str) -> pa.Array:
     """Mark the values that match `pattern` from end to end; a null stays null."""
     return pc.match_substring_regex(text, f"^(?:{pattern})$")
@@ -133,7 +151,7 @@ def all_true(marks: pa.Array) -> bool:
     return bool(pc.all(marks, min_count=0).as_py())
 
 
-def _one_chunk(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+def one_chunk(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     if not isinstance(values, pa.ChunkedArray):
         return values
     return values.combine_chunks() if values.num_chunks else pa.array([], values.type)

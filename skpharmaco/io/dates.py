@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.io.cells import Column, all_true, matches
+from skpharmaco.records.nesting import arrow_times
+from skpharmaco.records.tables import arrow_to_series
 from skpharmaco.records.times import read_times
 from skpharmaco.timeline.keys import MAX_DAY
 
@@ -85,11 +87,16 @@ class DateColumn:
         """The order of day and month, if the column proves it."""
         return next(iter(self.readings)) if len(self.readings) == 1 and self.are_dates else None
 
+    @property
+    def is_ambiguous(self) -> bool:
+        both = self.are_dates and {True, False} <= set(self.readings)
+        return both and not all_true(pc.equal(self.readings[True], self.readings[False]))
+
     def read(self, dayfirst: bool | None = None) -> pa.Array:
         """Return date32 or day numbers by row. `dayfirst` settles what the column leaves open."""
         days = self.readings.get(dayfirst, next(iter(self.readings.values())))
         self._refuse_unread(pc.and_(days.is_null(), self.text.is_valid()))
-        if {True, False} <= set(self.readings) and dayfirst is None:
+        if dayfirst is None and self.is_ambiguous:
             self.column.refuse(
                 pc.not_equal(self.readings[True], self.readings[False]),
                 "could have the day or the month first",
@@ -129,6 +136,13 @@ def proven_dayfirst(columns: Iterable[DateColumn]) -> bool | None:
     return orders.pop() if len(orders) == 1 else None
 
 
+def read_typed_dates(column: Column) -> pa.Array:
+    """Return a column of dates or timestamps as date32."""
+    times = read_times(arrow_to_series(column.values))
+    column.refuse(pa.array(times.unreadable), "is not a date", "Use dates or day numbers.")
+    return arrow_times(times.days, True, times.missing)
+
+
 def has_clock(column: Column) -> bool:
     return not all_true(pc.invert(pc.match_substring(column.values, ":")))
 
@@ -143,4 +157,4 @@ def _read_as(text: pa.Array, pattern: str) -> pa.Array:
     )
     times = read_times(pd.Series(np.where(year >= 1000, year * 10_000 + month * 100 + day, np.nan)))
     unknown = ~times.known | (not times.are_dates)
-    return pa.array(times.days.astype(np.int32), mask=unknown).view(pa.date32())
+    return arrow_times(times.days, True, unknown)

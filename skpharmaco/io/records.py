@@ -14,15 +14,16 @@ import pyarrow.compute as pc
 
 from skpharmaco.base.arguments import flag, one_of
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
-from skpharmaco.io.cells import Column, Sheet, all_true
-from skpharmaco.io.dates import DateColumn, has_clock, proven_dayfirst
+from skpharmaco.io.cells import Column, Sheet, all_true, plain_numbers
+from skpharmaco.io.dates import DateColumn, has_clock, proven_dayfirst, read_typed_dates
 from skpharmaco.io.formats import as_path, naming, read_sheet
 from skpharmaco.io.header import Header
 from skpharmaco.io.labels import read_labels
 from skpharmaco.io.numbers import NumberColumn, decimal_of_file
+from skpharmaco.records.nesting import arrow_days
 from skpharmaco.records.schemas import FLAG_COLUMNS, LABEL_COLUMNS, SCHEMAS, TIME_COLUMNS
 from skpharmaco.records.tables import ColumnNames, arrow_to_series
-from skpharmaco.records.times import read_times, write_times
+from skpharmaco.records.times import write_times
 
 _TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 _BOOLEANS = {"true": True, "false": False}
@@ -155,7 +156,7 @@ def _read_columns(
     sheet: Sheet, table: str, dayfirst: bool | None, decimal: str | None, notes: list[str]
 ) -> dict[str, pa.Array]:
     times = {
-        column.name: DateColumn.of(_as_text(column), dayfirst)
+        column.name: DateColumn.of(column.as_text(), dayfirst)
         for column in sheet.columns
         if column.name in TIME_COLUMNS[table] and not pa.types.is_temporal(column.values.type)
     }
@@ -174,9 +175,9 @@ def _read_columns(
         elif name in times:
             values[name] = times[name].read(dayfirst)
         elif name in TIME_COLUMNS[table]:
-            values[name] = _without_clock(column)
+            values[name] = read_typed_dates(column)
         elif name not in numbers:
-            values[name] = _plain_numbers(column.values)
+            values[name] = plain_numbers(column.values)
         elif numbers[name].readings:
             values[name] = numbers[name].read(_open_decimal(column, sheet.separator, proven))
         else:
@@ -189,29 +190,6 @@ def _open_decimal(column: Column, separator: str, proven: str | None) -> str | N
     if pc.any(pc.match_substring(column.values, ",")).as_py() or separator == ";":
         return proven
     return "." if separator == "," else proven or "."
-
-
-def _as_text(column: Column) -> Column:
-    if column.is_text:
-        return column
-    values = _plain_numbers(column.values)
-    if pa.types.is_floating(values.type):
-        values = pc.if_else(pc.is_nan(values), None, values)
-        with suppress(pa.ArrowInvalid):
-            values = values.cast(pa.int64())
-    if pa.types.is_nested(values.type):
-        raise RecordError(f"{column.name} holds lists or dicts. It must hold dates or day numbers.")
-    return Column.of(column.name, values.cast(pa.large_string()), column.rows)
-
-
-def _plain_numbers(values: pa.Array) -> pa.Array:
-    return values.cast(pa.float64()) if pa.types.is_decimal(values.type) else values
-
-
-def _without_clock(column: Column) -> pa.Array:
-    times = read_times(arrow_to_series(column.values))
-    column.refuse(pa.array(times.unreadable), "is not a date", "Use dates or day numbers.")
-    return pa.array(times.days.astype(np.int32), mask=times.missing).view(pa.date32())
 
 
 def _read_words(numbers: NumberColumn, dayfirst: bool | None, notes: list[str]) -> pa.Array:
@@ -234,8 +212,7 @@ def _read_words(numbers: NumberColumn, dayfirst: bool | None, notes: list[str]) 
 
 def _as_series(values: pa.Array) -> pd.Series:
     if pa.types.is_date32(values.type):
-        days = values.cast(pa.int32()).fill_null(0).to_numpy()
-        return pd.Series(write_times(days, True, np.asarray(values.is_null())))
+        return pd.Series(write_times(arrow_days(values), True, np.asarray(values.is_null())))
     if pa.types.is_boolean(values.type) and values.null_count:
         return pd.Series(values.to_pandas(), dtype="boolean")
     return arrow_to_series(values)

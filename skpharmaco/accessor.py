@@ -1,3 +1,0 @@
-"""The dataframe namespace."""
-
-__all__: list[str] = []

@@ -1,0 +1,67 @@
+"""Treatment episodes as a table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.arguments import flag
+from skpharmaco.exceptions import RecordError
+from skpharmaco.records.arrays import CohortArrays, Records
+from skpharmaco.records.codes import Code, Codes, refuse_overlap, separate_sets
+from skpharmaco.records.durations import whole_days
+from skpharmaco.records.times import write_times
+from skpharmaco.timeline.episodes import treatment_episodes
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DURATION, Ints, run_starts
+
+
+def episode_table(
+    cohort: CohortArrays, drug: Codes, grace_period: Any, stockpiling: bool, days_supply: Any
+) -> pd.DataFrame:
+    grace = whole_days(grace_period, "grace_period", minimum=0)
+    stockpiling = flag(stockpiling, "stockpiling")
+    records, names, name_of_code = _named_records(cohort, drug)
+    # A person in several matched sets, or drawn twice, has the same episodes each time.
+    records = records.where(~cohort.frame["person_id"].duplicated().to_numpy()[records.person])
+    pair = records.person.astype(np.int64) * len(names) + name_of_code[records.code]
+    order = np.argsort(pair, kind="stable")
+    records, opens = records.where(order), run_starts(pair[order])
+
+    if days_supply is None:
+        last = records.supply_end()
+    else:
+        last = records.day + whole_days(days_supply, "days_supply", minimum=1) - 1
+    supplies = Intervals(np.cumsum(opens) - 1, records.day, last)
+    if stockpiling and (np.bincount(supplies.person, supplies.days) > MAX_DURATION).any():
+        raise RecordError(
+            f"One person's supplies of one drug add up to over {MAX_DURATION:,} days. If a date "
+            "such as 9999-12-31 or a number such as 99999 means 'unknown', correct it."
+        )
+    episodes = treatment_episodes(supplies, grace, stockpiling)
+    episode = episodes.locate(supplies.person, supplies.first)
+    first_record = np.flatnonzero(run_starts(episode))
+    return pd.DataFrame(
+        {
+            "person_id": cohort.person_ids(records.person[first_record]),
+            "date": write_times(episodes.first, cohort.are_dates),
+            "drug": pd.Series(names).array.take(name_of_code[records.code[first_record]]),
+            "end_date": write_times(episodes.last, cohort.are_dates),
+            "n_prescriptions": np.bincount(episode),
+            "days_dispensed": np.bincount(episode, supplies.days).astype(np.int64),
+        }
+    )
+
+
+def _named_records(cohort: CohortArrays, drug: Codes) -> tuple[Records, list[Code], Ints]:
+    """Return the prescriptions in question, the drugs' names, and the name of each code."""
+    records = cohort.prescriptions
+    if drug is None:
+        names = sorted(records.codes)
+        return records, names, pd.Index(names).get_indexer(records.codes)
+    known = cohort.known_codes("prescriptions")
+    sets = separate_sets(drug, "drug", known)
+    refuse_overlap(sets, known)
+    matches = np.array([each.matches(records.codes) for each in sets])
+    chosen = records.where(np.logical_or.reduce(matches)[records.code])
+    return chosen, [each.name for each in sets], matches.argmax(axis=0)

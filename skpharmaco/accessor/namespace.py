@@ -1,0 +1,195 @@
+"""The methods of ``df.pharmaco``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from skpharmaco.accessor.description import code_counts, describe
+from skpharmaco.accessor.episodes import episode_table
+from skpharmaco.accessor.restriction import restrict
+from skpharmaco.base.arguments import one_of
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.codes import Codes
+from skpharmaco.records.cohort import build_cohort
+from skpharmaco.records.durations import Duration
+from skpharmaco.records.ledger import Ledger
+from skpharmaco.records.schemas import SCHEMAS
+from skpharmaco.records.stacked import as_cohort, long_tables
+from skpharmaco.records.tables import check_tables, rename_columns
+
+
+@pd.api.extensions.register_dataframe_accessor("pharmaco")
+class PharmacoAccessor:
+    """Look at a cohort, or at a table of prescriptions. No method changes the frame."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+
+    def describe(self) -> pd.Series:
+        """Count a cohort's persons, person-years, records and codes, and what was set aside.
+
+        The rows that start with "beforehand" count what was set aside or filled in when the
+        cohort was made or restricted. They do not shrink when you select rows.
+
+        Examples
+        --------
+        >>> import skpharmaco as sp
+        >>> sp.datasets.make_registry(100).cohort().pharmaco.describe()[["persons", "drugs"]]
+        persons    100
+        drugs        2
+        Name: count, dtype: object
+        """
+        return describe(CohortArrays(self._frame))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Return a cohort's "persons" (a row for each period), "prescriptions" and "events".
+
+        ``make_cohort(**tables)`` makes the cohort again, with each person once.
+
+        Examples
+        --------
+        >>> import skpharmaco as sp
+        >>> list(sp.datasets.make_registry(100).cohort().pharmaco.tables()["events"].columns)
+        ['person_id', 'date', 'event']
+        """
+        return long_tables(as_cohort(self._frame))
+
+    def code_counts(self) -> pd.DataFrame:
+        """Count each code of a cohort, the most frequent of each table first.
+
+        Returns
+        -------
+        DataFrame
+            ``table``, ``code`` (as text), its ``records``, those of them ``in_observation``,
+            and the ``persons`` who have one.
+
+        Examples
+        --------
+        >>> import skpharmaco as sp
+        >>> sorted(sp.datasets.make_registry(100).cohort().pharmaco.code_counts()["code"])
+        ['N05AH03', 'N06AB04', 'fracture', 'stroke']
+        """
+        return code_counts(CohortArrays(self._frame))
+
+    def restrict(
+        self,
+        *,
+        period: tuple[Any, Any] | None = None,
+        age: tuple[Duration | None, Duration | None] | None = None,
+        prior_observation: Duration | None = None,
+    ) -> pd.DataFrame:
+        """Return the cohort with its observation cut down to the days that qualify.
+
+        Persons with no such day are dropped, and counted in every attrition table. The others
+        keep all of their records, since earlier ones are history. A person whose observation
+        is cut short is no longer ``censored``.
+
+        Parameters
+        ----------
+        period : (first, last), optional
+            Dates or day numbers. Both count, and None is no limit.
+        age : (youngest, oldest), optional
+            ``("18y", "65y")`` is from the 18th birthday to the day of the 65th, in years of
+            365.25 days. None is no limit. Needs ``birth_date``.
+        prior_observation : duration, optional
+            Leave out this many days at the start of every observation period.
+
+        Examples
+        --------
+        >>> import skpharmaco as sp
+        >>> cohort = sp.datasets.make_registry(100).cohort()
+        >>> later = cohort.pharmaco.restrict(period=("2015-01-01", None), prior_observation="1y")
+        >>> later["observation_start"].min()
+        Timestamp('2015-01-01 00:00:00')
+        """
+        return restrict(CohortArrays(self._frame), period, age, prior_observation)
+
+    def validate(
+        self, table: str | None = None, *, columns: Mapping[str, str] | None = None
+    ) -> pd.DataFrame:
+        """Check one long table as `make_cohort` does, and return a copy with our names and types.
+
+        Parameters
+        ----------
+        table : {"prescriptions", "events", "persons"}, optional
+            By default prescriptions, unless the columns are those of another table.
+        columns : dict, optional
+            Our names mapped to yours.
+
+        Raises
+        ------
+        RecordError
+            With all of the table's problems.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import skpharmaco
+        >>> fills = pd.DataFrame({"pnr": [1], "date": [20200131], "drug": ["A"]})
+        >>> fills.pharmaco.validate(columns={"person_id": "pnr"})
+           person_id       date drug
+        0          1 2020-01-31    A
+        """
+        name = self._likely_table(columns) if table is None else one_of(table, "table", SCHEMAS)
+        tables = rename_columns({name: self._frame}, columns)
+        check_tables(tables)
+        return tables[name].copy()
+
+    def episodes(
+        self,
+        grace_period: Duration = 0,
+        *,
+        stockpiling: bool = False,
+        drug: Codes = None,
+        days_supply: Duration | None = None,
+        columns: Mapping[str, str] | None = None,
+    ) -> pd.DataFrame:
+        """Join the prescriptions of a table, or of a cohort, into treatment episodes.
+
+        An episode is one person's unbroken run of days on one drug. Exact duplicates count
+        once. Observation plays no part.
+
+        Parameters
+        ----------
+        grace_period : duration, default=0
+            Days added to the end of every supply, as in the transformers. A gap of up to this
+            many days is bridged, and the episode ends this many days after its last supply.
+        stockpiling : bool, default=False
+            Start an early refill only when the earlier supply is used up. Grace days are never
+            stockpiled.
+        drug : code, list or dict, optional
+            As in the transformers: a prefix or a dict pools codes, so that a switch among
+            them goes on with the episode. By default each code is a drug.
+        days_supply : duration, optional
+            One length for every prescription, in place of ``days_supply`` and ``end_date``.
+        columns : dict, optional
+            Our names mapped to yours.
+
+        Returns
+        -------
+        DataFrame
+            ``person_id``, ``date`` (the first day), ``drug``, ``end_date`` (the last day),
+            ``n_prescriptions`` and ``days_dispensed``. It is a prescriptions table itself.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import skpharmaco
+        >>> fills = pd.DataFrame({"person_id": 1, "date": [1, 21], "drug": "A", "days_supply": 30})
+        >>> fills.pharmaco.episodes(stockpiling=True)
+           person_id  date drug  end_date  n_prescriptions  days_dispensed
+        0          1     1    A        60                2              60
+        """
+        cohort = self._frame
+        if not {"prescriptions", "record"} & set(cohort.columns):
+            table, ledger = self.validate("prescriptions", columns=columns), Ledger()
+            any_day = table["date"].iloc[0] if len(table) else 0
+            cohort = build_cohort(None, table, None, None, (any_day, any_day), ledger)
+            ledger.warn()
+        return episode_table(CohortArrays(cohort), drug, grace_period, stockpiling, days_supply)
+
+    def _likely_table(self, columns: Mapping[str, str] | None) -> str:
+        names = {*self._frame.columns, *(columns or ())}
+        marks = {"drug": "prescriptions", "event": "events", "observation_start": "persons"}
+        return next((table for key, table in marks.items() if key in names), "prescriptions")

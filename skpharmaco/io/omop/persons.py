@@ -1,0 +1,119 @@
+"""From the model's PERSON, OBSERVATION_PERIOD and DEATH to our persons table."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skpharmaco.exceptions import RecordError
+from skpharmaco.records.ledger import Ledger
+from skpharmaco.records.nesting import arrow_days
+from skpharmaco.records.problems import row_problem
+from skpharmaco.records.times import first_day_of, write_times
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DAY, Ints, Mask
+
+_FEMALE, _MALE = 8532, 8507
+
+
+def complete_rows(table: pa.Table, keys: list[str], reason: str, ledger: Ledger) -> pa.Table:
+    """Drop and count the rows in which one of `keys` is null."""
+    complete = np.logical_and.reduce([np.asarray(table[key].is_valid()) for key in keys])
+    ledger.count(reason, (~complete).sum())
+    return table.filter(pa.array(complete, pa.bool_()))
+
+
+def persons_table(
+    person: pa.Table, periods: pa.Table, deaths: pa.Table | None, ledger: Ledger
+) -> pd.DataFrame:
+    """Return a row for each usable observation period of a known person."""
+    person = _distinct_persons(person, ledger)
+    ids = pd.Index(person["person_id"].to_numpy())
+    observed = _observed(periods, ids, ledger)
+
+    death = _death_days(deaths, ids, ledger)
+    after_death = observed.last > death[observed.person]
+    ledger.count("observation periods cut short at death", after_death.sum())
+    observed = observed.clipped(-MAX_DAY, death[observed.person])
+
+    birth, is_born = _birth_days(person, observed, ledger)
+    too_early = is_born[observed.person] & (observed.last < birth[observed.person])
+    ledger.count("observation periods that end before birth", too_early.sum())
+    observed = observed.where(~too_early)
+
+    row = observed.person
+    ledger.count("persons without an observation period", len(ids) - len(np.unique(row)))
+    gender = person["gender"].fill_null(0).to_numpy()[row]
+    sex = np.select([gender == _FEMALE, gender == _MALE], [0, 1], 2)
+    is_dead = death[row] < MAX_DAY
+    return pd.DataFrame(
+        {
+            "person_id": ids[row],
+            "observation_start": write_times(observed.first, True),
+            "observation_end": write_times(observed.last, True),
+            "birth_date": write_times(birth[row], True, ~is_born[row]),
+            "sex": pd.Categorical.from_codes(
+                sex, ["female", "male", "unknown"]
+            ).remove_unused_categories(),
+            "death_date": write_times(death[row], True, ~is_dead),
+            "censored": (observed.last < observed.last.max(initial=-MAX_DAY))
+            | (observed.last == death[row]),
+        }
+    )
+
+
+def _distinct_persons(person: pa.Table, ledger: Ledger) -> pa.Table:
+    person = complete_rows(person, ["person_id"], "persons without an id", ledger)
+    distinct = person.group_by(person.column_names, use_threads=False).aggregate([])
+    ledger.count("duplicate rows in person", len(person) - len(distinct))
+    ids = distinct.select(["person_id"]).to_pandas()
+    if (repeated := ids.duplicated().to_numpy()).any():
+        problem, remedy = "is repeated with another birth or sex", "Give each person one row."
+        raise RecordError(row_problem("person.person_id", problem, ids, repeated, remedy))
+    return distinct
+
+
+def _observed(periods: pa.Table, ids: pd.Index, ledger: Ledger) -> Intervals:
+    periods = complete_rows(
+        periods, periods.column_names, "observation periods without a person or a date", ledger
+    )
+    row = ids.get_indexer(periods["person_id"].to_numpy())
+    given = Intervals(row, arrow_days(periods["first"]), arrow_days(periods["last"]))
+    ledger.count("observation periods of unknown persons", (row < 0).sum())
+    given = given.where(row >= 0)
+    ledger.count("observation periods that end before they start", (given.days < 1).sum())
+    return given.where(given.days >= 1)
+
+
+def _death_days(deaths: pa.Table | None, ids: pd.Index, ledger: Ledger) -> Ints:
+    """Return each person's earliest day of death, or MAX_DAY."""
+    death = np.full(len(ids), MAX_DAY)
+    if deaths is not None:
+        deaths = complete_rows(
+            deaths, deaths.column_names, "deaths without a person or a date", ledger
+        )
+        row = ids.get_indexer(deaths["person_id"].to_numpy())
+        ledger.count("deaths of unknown persons", (row < 0).sum())
+        np.minimum.at(death, row[row >= 0], arrow_days(deaths["date"])[row >= 0])
+    return death
+
+
+def _birth_days(person: pa.Table, observed: Intervals, ledger: Ledger) -> tuple[Ints, Mask]:
+    """A missing day is the 1st, and a missing month 15 June, or the first day observed before."""
+    year, month, day = (
+        pc.floor(person[key]).fill_null(0).to_numpy().clip(0, 10_000).astype(np.int64)
+        for key in ("year", "month", "day")
+    )
+    has_year, has_month = (year >= 1000) & (year <= 9999), (month >= 1) & (month <= 12)
+    january = (year - 1970) * 12
+    months = january + np.where(has_month, month, 6) - 1
+    birth = first_day_of(months) + day - 1
+    has_day = has_month & (day >= 1) & (birth < first_day_of(months + 1))
+    birth = np.where(has_day, birth, first_day_of(months) + np.where(has_month, 0, 14))
+
+    entry = np.full(len(person), MAX_DAY)
+    np.minimum.at(entry, observed.person, observed.first)
+    seen_earlier = ~has_month & (first_day_of(january) <= entry) & (entry < birth)
+    ledger.count("persons kept without a year of birth", (~has_year).sum())
+    ledger.count("births given a month or a day", (has_year & ~has_day).sum())
+    return np.where(seen_earlier, entry, birth), has_year

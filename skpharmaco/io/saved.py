@@ -1,0 +1,175 @@
+"""Keep a cohort in one Parquet file, which every later release can read."""
+
+import json
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from skpharmaco.exceptions import RecordError
+from skpharmaco.io.cells import one_chunk
+from skpharmaco.io.formats import as_path, naming
+from skpharmaco.io.saved_columns import Note, decode, encode
+from skpharmaco.records.periods import uses_dates
+from skpharmaco.records.stacked import as_cohort
+
+_FORMAT = 1
+_FORMAT_KEY, _LAYOUT_KEY, _CHECK_KEY = (
+    b"skpharmaco.format",
+    b"skpharmaco.layout",
+    b"skpharmaco.crc32",
+)
+_ROWS_A_GROUP = 100_000
+
+
+def save_cohort(cohort: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a cohort to a Parquet file, with its types, categories, index and ``attrs``.
+
+    The write is atomic: whatever happens, `path` holds the old file or the whole new one.
+
+    Parameters
+    ----------
+    cohort : DataFrame
+        From `make_cohort`, `read_omop` or `sample_controls`, with any rows and added columns.
+    path : str or Path
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import skpharmaco as sp
+    >>> cohort = sp.datasets.make_registry(100).cohort()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sp.save_cohort(cohort, pathlib.Path(folder, "cohort.parquet"))
+    ...     sp.load_cohort(pathlib.Path(folder, "cohort.parquet")).equals(cohort)
+    True
+    """
+    table = _as_table(as_cohort(cohort))
+    with _replacing(as_path(path).resolve()) as file:
+        pq.write_table(
+            table, file, row_group_size=_ROWS_A_GROUP, compression="zstd", write_page_checksum=True
+        )
+
+
+def load_cohort(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Read a cohort that `save_cohort` wrote, in this release or any earlier one.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    DataFrame
+
+    Raises
+    ------
+    RecordError
+        If the file is cut off or damaged, is no saved cohort, or has a newer format.
+
+    Examples
+    --------
+    See `save_cohort`.
+    """
+    path = as_path(path)
+    path.open("rb").close()  # A missing or forbidden file is no damaged one.
+    with naming(path.name):
+        try:
+            with pq.ParquetFile(path, page_checksum_verification=True) as file:
+                layout = _read_layout(file.schema_arrow.metadata or {})
+                table = file.read()
+            return _as_frame(table, layout)
+        except (pa.ArrowException, OSError, UnicodeDecodeError, KeyError) as error:
+            raise RecordError(
+                f"The file is cut off, damaged or not Parquet ({str(error).strip()[:200]}). "
+                "Copy it again, or save the cohort again."
+            ) from None
+
+
+def _as_table(cohort: pd.DataFrame) -> pa.Table:
+    uses_dates(cohort)
+    if not cohort.columns.is_unique or not all(isinstance(key, str) for key in cohort.columns):
+        raise RecordError("To be saved, a cohort's columns need distinct names of text.")
+    columns = {key: cohort[key] for key in cohort.columns}
+    index: dict[str, Any] = {"names": list(cohort.index.names)}
+    if isinstance(cohort.index, pd.RangeIndex):
+        index["range"] = [cohort.index.start, cohort.index.stop, cohort.index.step]
+    else:
+        index["levels"] = [f"__skpharmaco_index_{k}__" for k in range(cohort.index.nlevels)]
+        for k, key in enumerate(index["levels"]):
+            columns[key] = pd.Series(cohort.index.get_level_values(k))
+    encoded = {key: _encode_column(key, column) for key, column in columns.items()}
+    notes = {key: note for key, (_, note) in encoded.items()}
+    try:
+        layout = json.dumps({"columns": notes, "index": index, "attrs": cohort.attrs}).encode()
+    except (TypeError, ValueError) as error:
+        raise RecordError(
+            f"The cohort's attrs cannot be saved ({error}). Keep only text, numbers, lists and "
+            "dicts there."
+        ) from None
+    metadata = {_FORMAT_KEY: str(_FORMAT), _LAYOUT_KEY: layout, _CHECK_KEY: str(zlib.crc32(layout))}
+    return pa.table({key: values for key, (values, _) in encoded.items()}, metadata=metadata)
+
+
+def _encode_column(key: str, column: pd.Series) -> tuple[pa.Array, Note]:
+    try:
+        return encode(column)
+    except (pa.ArrowException, OverflowError, TypeError) as error:
+        raise RecordError(
+            f"cohort.{key} cannot be saved ({str(error)[:100]}). Convert it to numbers, dates or "
+            "text, or leave it out."
+        ) from None
+
+
+def _read_layout(metadata: dict[bytes, bytes]) -> dict[str, Any]:
+    if _FORMAT_KEY not in metadata:
+        raise RecordError(
+            "This Parquet file was not written by save_cohort. Read a long table with read_records."
+        )
+    if (version := metadata[_FORMAT_KEY].decode()) != str(_FORMAT):
+        raise RecordError(
+            f"The file has format {version}, which is newer than format {_FORMAT} of this "
+            "release. Upgrade: pip install --upgrade skpharmaco"
+        )
+    if str(zlib.crc32(metadata[_LAYOUT_KEY])).encode() != metadata[_CHECK_KEY]:
+        raise OSError("its description of the columns fails the checksum")
+    return dict(json.loads(metadata[_LAYOUT_KEY]))
+
+
+def _as_frame(table: pa.Table, layout: dict[str, Any]) -> pd.DataFrame:
+    columns = {key: decode(one_chunk(table[key]), note) for key, note in layout["columns"].items()}
+    names = layout["index"]["names"]
+    if "range" in layout["index"]:
+        index = pd.RangeIndex(*layout["index"]["range"], name=names[0])
+    else:
+        levels = [columns.pop(key) for key in layout["index"]["levels"]]
+        index = pd.MultiIndex.from_arrays(levels, names=names)
+        index = index if len(levels) > 1 else pd.Index(levels[0].array).rename(names[0])
+    cohort = pd.DataFrame(columns, copy=False).set_axis(index)
+    cohort.attrs = layout["attrs"]
+    return cohort
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write beside `path`, and take its place only once every byte is on the disk."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save the cohort in.")
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if path.is_file():  # Before any patient data is written.
+                shutil.copymode(path, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
