@@ -29,7 +29,7 @@ def difference_profile(first: Profile, second: Profile, partner: Ints) -> Profil
     to_own = np.eye(n_first + len(second.start))
     to_own[paired, n_first + partner[paired]] = first.free[paired]
     return Profile(
-        objective=_Joined(first.objective, second.objective, n_first, to_own),
+        objective=JointObjective([first.objective, second.objective], np.split(to_own, [n_first])),
         loglik=first.loglik + second.loglik,
         start=linalg.solve_triangular(to_own, joined(lambda fit: fit.start)),
         free=joined(lambda fit: fit.free),
@@ -50,17 +50,17 @@ class _Normal:
 
 
 @dataclass(frozen=True, repr=False)
-class _Joined:
-    first: Objective
-    second: Objective
-    n_first: int
-    to_own: Floats
+class JointObjective:
+    """The sum of independent objectives, each of whose parameters is ``to_own[k] @ point``."""
+
+    objectives: list[Objective]
+    to_own: list[Floats]
 
     def __call__(self, point: Floats) -> Evaluation:
-        own = self.to_own @ point
-        first, second = self.first(own[: self.n_first]), self.second(own[self.n_first :])
-        return Evaluation(
-            first.loglik + second.loglik,
-            np.r_[first.gradient, second.gradient] @ self.to_own,
-            self.to_own.T @ linalg.block_diag(first.information, second.information) @ self.to_own,
-        )
+        total = Evaluation(0.0, np.zeros(len(point)), np.zeros((len(point), len(point))))
+        for objective, to_own in zip(self.objectives, self.to_own, strict=True):
+            own = objective(to_own @ point)
+            total += Evaluation(
+                own.loglik, own.gradient @ to_own, to_own.T @ own.information @ to_own
+            )
+        return total

@@ -121,7 +121,7 @@ def sample_controls(
 
     is_case = run_starts(sets)
     match_id = np.cumsum(is_case)
-    matched = source.frame.take(rows).reset_index(drop=True)
+    matched = _take(source, rows)
     for key, values in derived.items():
         matched[key] = values[rows]
     matched["index_date"] = write_times(onset[rows[is_case]][match_id - 1], source.are_dates)
@@ -205,10 +205,12 @@ def _draw_sets(
     """Return the set and the cohort's row of every member: by set, the case first."""
     index_keys = pack(group[cases], onset[cases])
     by_key = np.argsort(index_keys, kind="stable")  # Look-ups in order stay in the cache.
-    cases = cases[by_key]
+    cases, index_keys = cases[by_key], index_keys[by_key]
+    is_new = run_starts(index_keys)
+    risk_set = np.cumsum(is_new) - 1  # Cases of one group and day share theirs.
     pooled = Intervals(group[at_risk.person], at_risk.first, at_risk.last)
-    risk_sets = RiskSets.find(pooled.first_keys, pooled.last_keys, index_keys[by_key])
-    sizes = risk_sets.sizes
+    risk_sets = RiskSets.find(pooled.first_keys, pooled.last_keys, index_keys[is_new])
+    sizes = risk_sets.sizes[risk_set]
     lost.count("cases without an eligible control (sample_controls)", int(np.sum(sizes == 0)))
     lost.count(
         f"sets kept with fewer than {n_controls} controls (sample_controls)",
@@ -217,9 +219,20 @@ def _draw_sets(
     n_draws = min(n_controls, int(sizes.max(initial=1)))
     check_size("rows", np.minimum(sizes, n_draws).sum(), f"n_controls={n_controls:,}")
     which, rank = draw_distinct(rng, sizes, n_draws)
-    controls = at_risk.person[risk_sets.members(which, rank)]
+    controls = at_risk.person[risk_sets.members(risk_set[which], rank)]
     # A set goes by its case's row, and within it 0 stands for the case.
     width = len(group) + 1
     members = np.r_[cases[sizes > 0] * width, cases[which] * width + controls + 1]
     sets, member = np.divmod(np.sort(members), width)
     return sets, np.where(member == 0, sets, member - 1)
+
+
+def _take(source: CohortArrays, rows: Ints) -> pd.DataFrame:
+    """Gather in order, then arrange: quicker than jumping about in a large cohort."""
+    used = source.has_any(rows)
+    distinct, place = np.flatnonzero(used), np.cumsum(used, dtype=np.int32)[rows] - 1
+    columns = {
+        key: pd.Series(column.array.take(distinct).take(place), dtype=column.dtype, copy=False)
+        for key, column in source.frame.items()
+    }
+    return pd.DataFrame(columns, copy=False)

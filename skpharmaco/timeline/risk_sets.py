@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skpharmaco.timeline.keys import Ints
+from skpharmaco.timeline.keys import Ints, day_of, person_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,7 +34,9 @@ class RiskSets:
             early = keys - node < max((1 << bits) // 2, 1)
             sides = ((first, early, node, keys + 1), (last, ~early, keys, node + (1 << bits)))
             for ends, asking, low, high in sides:
-                in_order, order = _sort(ends[own])
+                own_ends = ends[own]
+                order = _order(own_ends)
+                in_order = own_ends[order]
                 start = np.searchsorted(in_order, low[asking])
                 starts[asking, run] = offset + start
                 lengths[asking, run] = np.searchsorted(in_order, high[asking]) - start
@@ -55,11 +57,11 @@ class RiskSets:
         return self.intervals[self.starts.ravel()[run] + place - (ends - lengths)[run]]
 
 
-def _sort(keys: Ints) -> tuple[Ints, Ints]:
-    """Return sorted keys and their order. Ties keep theirs, so a seed means the same anywhere."""
-    bits = len(keys).bit_length()
-    if int(keys.max()).bit_length() + bits > 63:
-        order = np.argsort(keys, kind="stable")
-        return keys[order], order
-    tagged = np.sort(keys << bits | np.arange(len(keys)))  # Several times faster than argsort.
-    return tagged >> bits, tagged & ((1 << bits) - 1)
+def _order(keys: Ints) -> Ints:
+    """A stable argsort of packed keys in linear time: numpy sorts 16-bit digits by radix."""
+    digits = []
+    for part in (day_of(keys), person_of(keys)):
+        part -= part.min()
+        shifts = range(0, int(part.max()).bit_length(), 16)
+        digits += [(part >> shift).astype(np.uint16) for shift in shifts]
+    return np.lexsort(digits) if digits else np.arange(len(keys))
