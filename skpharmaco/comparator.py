@@ -212,14 +212,17 @@ def _numbers(estimates: Estimates) -> Mapping[str, NDArray[Any]]:
 
 
 def _ratio_profile(drug: Estimates, comparator: Estimates, pairing: Pairing) -> Profile | None:
-    """For a ratio of 0 or infinity. A side without separation counts as normal."""
-    profiles = []
-    for side in (drug, comparator):
-        effects = slice(side.n_effects)
-        if not np.isinf(side.coef[effects]).any():
-            profiles.append(normal_profile(side.coef[effects], side.covariance[effects, effects]))
-        elif side.profile is not None:
-            profiles.append(side.profile)
-        else:
-            return None
+    """Beside an infinite effect, a side without one counts as normal, with its own variance."""
+    separated = [np.isinf(side.coef[: side.n_effects]).any() for side in (drug, comparator)]
+    profiles = [
+        side.profile if is_separated or not any(separated) else _as_normal(side)
+        for side, is_separated in zip((drug, comparator), separated, strict=True)
+    ]
+    if profiles[0] is None or profiles[1] is None:
+        return None
     return difference_profile(profiles[0], profiles[1], pairing.partner)
+
+
+def _as_normal(estimates: Estimates) -> Profile:
+    effects = slice(estimates.n_effects)
+    return normal_profile(estimates.coef[effects], estimates.covariance[effects, effects])
