@@ -1,8 +1,8 @@
 """Bias and coverage of sequence symmetry under a trend, and of the bootstrap.
 
-New use of the drug falls by a quarter each year while first events rise by a third, so the drug tends
-to come first even when it does nothing. In the year after its start it multiplies the rate of
-the event by the true ratio.
+New use of the drug falls by a quarter each year while first events rise by a third, so the drug
+tends to come first even when it does nothing. In the year after its start it multiplies the rate
+of the event by the true ratio.
 
     python examples/symmetry_simulation.py --runs 1000 --bootstrap-runs 200
 """

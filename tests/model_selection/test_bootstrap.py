@@ -178,3 +178,18 @@ def test_the_progress_bar_shows_on_a_terminal_only(monkeypatch, capsys):
 def test_bad_arguments_are_refused(study, arguments, message):
     with pytest.raises(sp.DesignError, match=message):
         sp.bootstrap(study, series_cohort(), **arguments)
+
+
+@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
+def test_a_matched_comparator_study_gets_a_standard_error_near_the_analytic_one():
+    cohort = sp.datasets.make_registry(2_000, event_rate=0.1).cohort()
+    matched = sp.sample_controls(cohort, event="stroke", n_controls=2, random_state=0)
+    study = make_pipeline(
+        sp.CaseTimeControlTransformer("N05A*", comparator="N06*"),
+        sp.ActiveComparator(sp.CaseTimeControl(), interval="robust"),
+    )
+    result = sp.bootstrap(study, matched, n_resamples=24, random_state=0)
+    analytic = study.fit(matched)[-1].summary()
+    assert result["estimate"].item() == pytest.approx(analytic["estimate"].item())
+    # The standard deviation of 24 draws has a relative error of 15%.
+    assert result["se"].item() == pytest.approx(analytic["se"].item(), rel=0.4)
