@@ -1,25 +1,30 @@
 """Estimators that maximise a concave likelihood, conditional on each stratum's events."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import add, itemgetter
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from sklearn.base import clone
 
 from skpharmaco.base.arguments import one_of, whole_number
-from skpharmaco.base.design_matrix import numeric_values
+from skpharmaco.base.design_matrix import check_design, numeric_values
 from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
-from skpharmaco.base.layout import TermLayout, term_totals
+from skpharmaco.base.layout import TermLayout, telling_strata, term_totals
+from skpharmaco.base.partitioned import PartitionedLikelihood
 from skpharmaco.base.summary import Estimates
 from skpharmaco.inference.concave import ConcaveFit, ConcaveLikelihood, fit_concave
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.sandwich import sandwich
 from skpharmaco.inference.terms import Terms, encode_terms
+from skpharmaco.records.partitions import defer, gather, keep, stack
 from skpharmaco.records.problems import shorten
-from skpharmaco.timeline.keys import Ints, Mask, run_starts
+from skpharmaco.timeline.keys import Ints, Mask, expand_ranges, run_starts
 
 
 class StratifiedLikelihood(ConcaveLikelihood, Protocol):
@@ -64,6 +69,24 @@ class Strata:
         return self.design[key].take(self.bounds[:-1])
 
 
+@dataclass(frozen=True, repr=False)
+class _Tally:
+    """The counts behind a fit, which add up over partitions."""
+
+    n_strata: int
+    n_informative: int
+    has_cases: bool
+    by_term: dict[str, Ints]
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(
+            self.n_strata + other.n_strata,
+            self.n_informative + other.n_informative,
+            self.has_cases or other.has_cases,
+            {name: counts + other.by_term[name] for name, counts in self.by_term.items()},
+        )
+
+
 class ConditionalEstimator(EffectEstimator):
     """A design supplies `_schema`, `_likelihood` and `_counted`. Its score is the gain over 0."""
 
@@ -86,11 +109,43 @@ class ConditionalEstimator(EffectEstimator):
         return strata.first_values("person_id")
 
     def _fit(self, design: pd.DataFrame) -> Estimates:
-        interval = one_of(self.interval, "interval", INTERVALS)
         strata = Strata.of(design)
-        self._layout = layout = TermLayout.learn(strata.design, strata.bounds, strata.outcome)
-        columns = layout.arrays(strata.design)
+        self._layout = TermLayout.learn(strata.design, strata.bounds, strata.outcome)
+        likelihood, tally = self._prepare(strata)
+        return self._solve(
+            likelihood, tally, lambda: self._by_cluster(strata, likelihood, self._inverse)[0]
+        )
+
+    def _sum_partitions(self, design: Any) -> Estimates:
+        """Add up each partition's likelihood, gradient and information at every Newton step."""
+        parts, blank = design.to_delayed(), clone(self)
+        # A few strata show every level, so a fit on them learns the terms of the whole.
+        self._fit(stack(gather(_telling_strata, parts, self._schema)))
+        blank._layout = self._layout
+        prepared = keep(defer(_prepare_part, parts, blank))
+        tally = reduce(add, gather(itemgetter(1), prepared))
+        scale = np.max(gather(_scale_of, prepared), axis=0)
+
+        def influences() -> Floats:
+            blank._point, blank._inverse = self._point, self._inverse
+            return np.vstack(gather(_influence_root, parts, blank))
+
+        return self._solve(PartitionedLikelihood(prepared, scale), tally, influences)
+
+    def _prepare(self, strata: Strata) -> tuple[StratifiedLikelihood, _Tally]:
+        columns = self._layout.arrays(strata.design)
         likelihood = self._likelihood(strata, encode_terms(columns, strata.bounds, strata.outcome))
+        return likelihood, _Tally(
+            n_strata=len(strata.bounds) - 1,
+            n_informative=int(np.count_nonzero(likelihood.informative)),
+            has_cases=bool(strata.outcome.any()),
+            by_term=term_totals(columns, self._counted(strata)),
+        )
+
+    def _solve(
+        self, likelihood: ConcaveLikelihood, tally: _Tally, influences: Callable[[], Floats]
+    ) -> Estimates:
+        interval, layout = one_of(self.interval, "interval", INTERVALS), self._layout
         fit = fit_concave(
             likelihood,
             layout.n_effects,
@@ -98,13 +153,10 @@ class ConditionalEstimator(EffectEstimator):
             max_iter=whole_number(self.max_iter, "max_iter"),
         )
         self._point, self._shrunk, self._inverse = fit.point, fit.shrunk, fit.inverse_information
-        self.n_strata_ = len(strata.bounds) - 1
-        self.n_informative_strata_ = int(np.count_nonzero(likelihood.informative))
+        self.n_strata_, self.n_informative_strata_ = tally.n_strata, tally.n_informative
         covariance = self._inverse
         if interval == "robust":
-            covariance = robust_covariance(
-                self._by_cluster(strata, likelihood, covariance)[0], covariance
-            )
+            covariance = robust_covariance(influences(), covariance)
         return Estimates(
             names=layout.names,
             n_effects=layout.n_effects,
@@ -113,11 +165,11 @@ class ConditionalEstimator(EffectEstimator):
             loglik=fit.loglik,
             converged=fit.converged,
             n_iter=fit.n_iter,
-            counts=term_totals(columns, self._counted(strata)),
+            counts=tally.by_term,
             reasons=collinearity_reasons(fit, layout.names),
             profile=fit.profile,
             profile_all=interval == "profile",
-            has_cases=bool(strata.outcome.any()),
+            has_cases=tally.has_cases,
         )
 
     def _score(self, design: pd.DataFrame) -> float:
@@ -138,6 +190,31 @@ class ConditionalEstimator(EffectEstimator):
         self, strata: Strata, likelihood: StratifiedLikelihood, projection: Floats
     ) -> tuple[Floats, pd.Index]:
         return sum_by_person(likelihood.scores(self._point, projection), self._clusters(strata))
+
+
+def _telling_strata(partition: pd.DataFrame, schema: Any) -> pd.DataFrame:
+    strata = Strata.of(check_design(partition, schema))
+    chosen = telling_strata(strata.design, strata.bounds, strata.outcome)
+    return strata.design.take(
+        expand_ranges(strata.bounds[chosen], np.diff(strata.bounds)[chosen])[1]
+    )
+
+
+def _prepare_part(
+    partition: pd.DataFrame, estimator: ConditionalEstimator
+) -> tuple[StratifiedLikelihood, _Tally]:
+    return estimator._prepare(Strata.of(partition))
+
+
+def _scale_of(prepared: tuple[StratifiedLikelihood, _Tally]) -> Floats:
+    return prepared[0].scale
+
+
+def _influence_root(partition: pd.DataFrame, estimator: ConditionalEstimator) -> Floats:
+    """Return a few rows with the cross-product of the influences of the partition's persons."""
+    strata = Strata.of(partition)
+    influences = estimator._by_cluster(strata, estimator._held_out(strata), estimator._inverse)[0]
+    return np.linalg.qr(influences, mode="r") if len(influences) else influences
 
 
 def robust_covariance(influence: Floats, model_based: Floats) -> Floats:

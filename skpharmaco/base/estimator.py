@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
+from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -14,11 +15,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.base.arguments import fraction
 from skpharmaco.base.design_matrix import check_design
+from skpharmaco.base.partitioned import refusal
 from skpharmaco.base.summary import Estimates, summarize
 from skpharmaco.exceptions import IdentifiabilityWarning, NoCasesWarning, SeparationWarning
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.sandwich import sum_by_cluster
+from skpharmaco.records.partitions import gather, stack
 from skpharmaco.records.problems import shorten
+from skpharmaco.records.tables import is_dask
 
 INTERVALS = ("wald", "robust", "profile")
 
@@ -40,10 +44,19 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
     def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
         """Return the influences on the effects (n_persons, n_effects), and whose they are."""
 
+    def _gathers(self) -> bool:
+        """Tell whether a Dask design is small by nature, and so is brought to this process."""
+        return False
+
+    def _fit_partitions(self, design: Any) -> Estimates:
+        """Fit on a Dask design that is not gathered, each of whose partitions has whole persons."""
+        raise refusal(self)
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit on a design matrix. The outcome travels inside it, so `y` is ignored."""
         self._is_fitted = False  # A failed refit must not pass for the old fit.
-        return self._store(self._fit(check_design(X, self._schema)))
+        design = self._read(X)
+        return self._store(self._fit_partitions(design) if is_dask(design) else self._fit(design))
 
     def summary(self, alpha: float = 0.05, nuisance: bool = False) -> pd.DataFrame:
         """Return a row for each effect.
@@ -73,7 +86,9 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         shrunk, and data without cases score 0.
         """
         check_is_fitted(self)
-        design = check_design(X, self._schema)
+        design = self._read(X)
+        if is_dask(design):
+            return float(sum(gather(_score_of, design.to_delayed(), self._without_data())))
         return float(self._score(design)) if len(design) and self._estimates.has_cases else 0.0
 
     def influence(self, X: Any) -> pd.DataFrame:
@@ -83,13 +98,35 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         of an effect that is not finite is NaN.
         """
         check_is_fitted(self)
-        values, persons = self._influence(check_design(X, self._schema))
+        design = self._read(X)
+        if is_dask(design):
+            parts = gather(_influence_of, design.to_delayed(), self._without_data())
+            return pd.concat([part for part in parts if len(part)] or parts[:1]).sort_index()
+        values, persons = self._influence(design)
         usable = np.isfinite(self.coef_[: len(self.effect_names_)]) & self.converged_
         values = np.where(usable, values, np.nan)
         return pd.DataFrame(values, index=persons, columns=self.effect_names_)
 
     def __sklearn_is_fitted__(self) -> bool:
         return getattr(self, "_is_fitted", False)
+
+    def _read(self, X: Any) -> Any:
+        """Return the checked design. One that stays on Dask is checked by its workers."""
+        if not is_dask(X):
+            return check_design(X, self._schema)
+        if self._gathers():
+            return check_design(stack(gather(pd.DataFrame, X.to_delayed())), self._schema)
+        check_design(pd.DataFrame(columns=X.columns), self._schema)
+        return X
+
+    def _without_data(self) -> Self:
+        """Return a copy to send to workers: a profile holds the likelihood."""
+        light = copy(self)
+        light._estimates = replace(self._estimates, profile=None)
+        for name, value in vars(self).items():
+            if isinstance(value, EffectEstimator) and value.__sklearn_is_fitted__():
+                setattr(light, name, value._without_data())
+        return light
 
     def _store(self, estimates: Estimates) -> Self:
         if not (estimates.profile_all or np.isinf(estimates.coef[: estimates.n_effects]).any()):
@@ -105,6 +142,14 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         self._is_fitted = True
         _warn_about(estimates, type(self).__name__)
         return self
+
+
+def _score_of(partition: pd.DataFrame, estimator: EffectEstimator) -> float:
+    return estimator.score(partition)
+
+
+def _influence_of(partition: pd.DataFrame, estimator: EffectEstimator) -> pd.DataFrame:
+    return estimator.influence(partition)
 
 
 def sum_by_person(values: Floats, person_id: pd.Series) -> tuple[Floats, pd.Index]:

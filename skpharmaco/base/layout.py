@@ -77,19 +77,27 @@ class TermLayout:
         return Factor(level, dummies.get_indexer(levels), len(dummies))
 
 
+def telling_strata(design: pd.DataFrame, bounds: Ints, outcome: Ints) -> Ints:
+    """Return a few strata from which `TermLayout.learn` learns what it would from all."""
+    rows = [np.flatnonzero(outcome)[:1]]
+    for key in (key for key in term_columns(design, ADJUST) if not is_numeric(design[key])):
+        level = _level_codes(design[key])[0]
+        previous = np.roll(level, 1)
+        previous[bounds[:-1]] = -1
+        seen = pd.DataFrame({"level": level, "previous": previous, "event": outcome > 0})
+        rows.append(np.flatnonzero(~seen.duplicated().to_numpy()))
+    return np.unique(np.searchsorted(bounds, np.concatenate(rows), side="right") - 1)
+
+
 def term_totals(columns: list[Column], weights: Mapping[str, NDArray[Any]]) -> dict[str, Ints]:
     """Add up each of the row `weights` over the rows where each term is not zero."""
 
     def totals(column: Column, weight: NDArray[Any]) -> NDArray[Any]:
         if not isinstance(column, Factor):
-            return np.array(
-                [
-                    sum(
-                        weight[rows] @ (column[rows] != 0).astype(float)
-                        for rows in blocks(len(weight))
-                    )
-                ]
+            parts = (
+                weight[rows] @ (column[rows] != 0).astype(float) for rows in blocks(len(weight))
             )
+            return np.array([sum(parts)])
         by_level = np.zeros(len(column.term_of_level))
         for rows in blocks(len(weight)):
             by_level += np.bincount(column.level[rows], weight[rows], minlength=len(by_level))

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +10,17 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.attrition import Attrition
+from skpharmaco.base.attrition import Attrition, Step, total_attrition
+from skpharmaco.base.partitioned import map_design, refusal
 from skpharmaco.exceptions import DesignError, NoCasesWarning
 from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.excerpt import Excerpt
+from skpharmaco.records.partitions import gather, stack
+from skpharmaco.records.tables import is_dask
 
 
 class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
-    """A design supplies `_learn` and `_design`."""
+    """A design supplies `_learn` and `_design`, and `_excerpt` if it can run on Dask."""
 
     @abstractmethod
     def _learn(self, cohort: CohortArrays) -> None:
@@ -25,16 +30,32 @@ class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
         """Build the design matrix, with the same columns for any cohort, an empty one too."""
 
+    def _excerpt(self, cohort: CohortArrays) -> Excerpt:
+        """Return as little of one partition as lets `_learn` learn what it would from all."""
+        raise refusal(self)
+
+    def _join(self, design: Any) -> Any:
+        """Mend the Dask design, if its partitions do not simply stand one after another."""
+        return design
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from a cohort or from stacked records. `y` is ignored."""
+        if is_dask(X):
+            X = stack(gather(_excerpt_of, X.to_delayed(), clone(self)))
         return self._fit_arrays(CohortArrays.of(X))
 
     def transform(self, X: Any) -> pd.DataFrame:
         """Return the design matrix of a cohort or of stacked records."""
+        if is_dask(X):
+            check_is_fitted(self)
+            self._excerpt(CohortArrays(self._nobody))  # Refuses, though fitted on pandas.
+            return self._join(map_design(_design_of, X, copy(self), self._nobody))
         return self._run(CohortArrays.of(X))[0]
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fit, and return the design matrix. Warn, with the attrition, if it is empty."""
+        if is_dask(X):
+            return self.fit(X).transform(X)
         cohort = CohortArrays.of(X)
         design, attrition = self._fit_arrays(cohort)._run(cohort)
         if len(design) == 0:
@@ -51,9 +72,11 @@ class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
             ``step``, the ``persons``, ``events`` and ``days`` left after it, and the records
             that it ``set_aside`` without changing those counts.
         """
-        cohort = CohortArrays.of(X)
-        fitted = self if self.__sklearn_is_fitted__() else clone(self)._fit_arrays(cohort)
-        return fitted._run(cohort)[1].table()
+        X = X if is_dask(X) else CohortArrays.of(X)
+        fitted = self if self.__sklearn_is_fitted__() else clone(self).fit(X)
+        if is_dask(X):
+            return total_attrition(gather(_steps_of, X.to_delayed(), fitted))
+        return fitted._run(X)[1].table()
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Return the columns of the design matrix."""
@@ -81,3 +104,16 @@ class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
             )
         attrition = Attrition(cohort)
         return self._design(cohort, attrition), attrition
+
+
+def _excerpt_of(partition: pd.DataFrame, transformer: DesignTransformer) -> pd.DataFrame:
+    cohort = CohortArrays(partition)
+    return transformer._excerpt(cohort).of(cohort)
+
+
+def _design_of(partition: pd.DataFrame, transformer: DesignTransformer) -> pd.DataFrame:
+    return transformer._run(CohortArrays(partition))[0]
+
+
+def _steps_of(partition: pd.DataFrame, transformer: DesignTransformer) -> list[Step]:
+    return transformer._run(CohortArrays(partition))[1].steps

@@ -78,9 +78,23 @@ def partitioned_cohort(
     for header, _ in reports:
         ledger.add(Ledger.of(header))
     # The counts are the whole cohort's, so any one partition or all of them may tell them.
-    parts = [dask.delayed(_conform)(part, ledger.attach(empty)) for part in built]
+    return from_parts(defer(_conform, built, ledger.attach(empty)), empty)
+
+
+def from_parts(parts: Sequence[Any], header: pd.DataFrame) -> Any:
+    """Join delayed frames into a Dask DataFrame, and leave their types alone."""
+    import dask
+    import dask.dataframe as dd
+
     with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(parts, meta=empty, verify_meta=False)
+        return dd.from_delayed(parts, meta=header, verify_meta=False)
+
+
+def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join gathered frames. Empty ones have no say in the types."""
+    stacked = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+    stacked.attrs = frames[0].attrs
+    return stacked
 
 
 def keep(parts: Sequence[Any]) -> list[Any]:
@@ -99,12 +113,19 @@ def keep(parts: Sequence[Any]) -> list[Any]:
     return list(dask.persist(*parts))
 
 
-def gather(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) -> list[Any]:
-    """Return ``function(part, *arguments)`` for every delayed part, in order."""
+def defer(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) -> list[Any]:
+    """Return ``function(part, *arguments)`` for every delayed part, not yet computed."""
     import dask
 
     shared = [dask.delayed(argument, traverse=False) for argument in arguments]
-    return list(dask.compute(*(dask.delayed(function)(part, *shared) for part in parts)))
+    return [dask.delayed(function, pure=False)(part, *shared) for part in parts]
+
+
+def gather(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) -> list[Any]:
+    """Compute what `defer` returns, and bring it to this process."""
+    import dask
+
+    return list(dask.compute(*defer(function, parts, *arguments)))
 
 
 def _by_person(table: Any, names: list[str], n_partitions: int) -> Any:

@@ -1,0 +1,58 @@
+"""Design matrices and likelihoods that lie in the partitions of a Dask DataFrame."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.exceptions import DesignError
+from skpharmaco.inference.newton import Evaluation, Floats, Objective
+from skpharmaco.records.partitions import from_parts, gather
+
+Build = Callable[[pd.DataFrame, Any], pd.DataFrame]
+
+_STRATA_A_PARTITION = 1 << 32
+
+
+def refusal(step: Any, because: str = "") -> DesignError:
+    return DesignError(
+        f"{type(step).__name__} cannot run on a Dask DataFrame{because}. Keep the persons that "
+        "the study needs, and call .compute()."
+    )
+
+
+def map_design(build: Build, cohort: Any, transformer: Any, nobody: pd.DataFrame) -> Any:
+    """Return ``build(partition, transformer)`` lazily, with strata that no two partitions share."""
+    import dask
+
+    shared = dask.delayed(transformer, traverse=False)
+    parts = [
+        dask.delayed(_build_part)(build, part, shared, number)
+        for number, part in enumerate(cohort.to_delayed())
+    ]
+    return from_parts(parts, _build_part(build, nobody, transformer, 0))
+
+
+def _build_part(build: Build, cohort: pd.DataFrame, transformer: Any, number: int) -> pd.DataFrame:
+    design = build(cohort, transformer)
+    if "stratum" in design.columns:
+        design["stratum"] = design["stratum"].astype(np.int64) + number * _STRATA_A_PARTITION
+    return design
+
+
+class PartitionedLikelihood:
+    """The sum of the likelihoods that head delayed tuples, each of which stays on its worker."""
+
+    def __init__(self, parts: Sequence[Any], scale: Floats) -> None:
+        self._parts = parts
+        self.scale = scale
+
+    def __call__(self, coef: Floats) -> Evaluation:
+        return reduce(add, gather(_evaluate, self._parts, coef))
+
+
+def _evaluate(part: tuple[Objective, Any], coef: Floats) -> Evaluation:
+    return part[0](coef)
