@@ -1,10 +1,11 @@
 import os
 
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 settings.register_profile(
     "seeded",
     derandomize=True,
+    phases=[Phase.explicit, Phase.generate],  # Shrinking a failed pipeline takes minutes.
     deadline=None,
     database=None,
     max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 100)),

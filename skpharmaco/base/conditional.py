@@ -214,7 +214,7 @@ def _influence_root(partition: pd.DataFrame, estimator: ConditionalEstimator) ->
     """Return a few rows with the cross-product of the influences of the partition's persons."""
     strata = Strata.of(partition)
     influences = estimator._by_cluster(strata, estimator._held_out(strata), estimator._inverse)[0]
-    return np.linalg.qr(influences, mode="r") if len(influences) else influences
+    return np.asarray(np.linalg.qr(influences, mode="r")) if len(influences) else influences
 
 
 def robust_covariance(influence: Floats, model_based: Floats) -> Floats:

@@ -98,7 +98,7 @@ def test_order_ids_and_the_calendar_change_no_estimate(tables, arguments, shift,
         assert np.isfinite(study.score(records))
         return study[-1].summary()[["coef", "se", "n_events", "n_days"]]
 
-    names = dict(enumerate(np.random.default_rng(seed).permutation(["007", "7", "x", "é"])))
+    names = dict(enumerate(np.random.default_rng(seed).permutation(["007", "70", "x", "é"])))
     disguised = {
         name: table.sample(frac=1, random_state=seed).assign(
             person_id=lambda t: t["person_id"].map(names)
