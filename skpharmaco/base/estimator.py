@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.base.arguments import fraction
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.base.partitioned import refusal
+from skpharmaco.base.profiling import profiles_are_kept
 from skpharmaco.base.summary import Estimates, summarize
 from skpharmaco.exceptions import IdentifiabilityWarning, NoCasesWarning, SeparationWarning
 from skpharmaco.inference.newton import Floats
@@ -129,7 +130,8 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         return light
 
     def _store(self, estimates: Estimates) -> Self:
-        if not (estimates.profile_all or np.isinf(estimates.coef[: estimates.n_effects]).any()):
+        separated = np.isinf(estimates.coef[: estimates.n_effects]).any()
+        if not (estimates.profile_all or separated or profiles_are_kept()):
             estimates = replace(estimates, profile=None)  # It holds the data; let them go.
         self._estimates = estimates
         self.term_names_ = list(estimates.names)
