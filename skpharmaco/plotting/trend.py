@@ -1,0 +1,84 @@
+"""The trends in exposure and in events, by stratum."""
+
+from typing import Any
+
+import numpy as np
+
+from skpharmaco.base.design_matrix import check_design
+from skpharmaco.designs.trend.schema import trend_schema
+from skpharmaco.designs.trend.table import Clock, CountTable, drug_name
+from skpharmaco.exceptions import DesignError
+
+
+def plot_trends(X: Any, *, ax: Any = None) -> Any:
+    """Plot the share exposed, and below it the events of exposed and unexposed together.
+
+    If the drug causes the event, the lower curves rise and fall with the upper ones, most of
+    all in the stratum with the most use. The periods that `TrendInTrend` leaves out as short
+    are left out here too.
+
+    Parameters
+    ----------
+    X : table
+        From `TrendInTrendTransformer`, or any table of counts that `TrendInTrend` takes.
+    ax : pair of Axes, optional
+        For exposure and for events. By default, those of a new figure.
+
+    Returns
+    -------
+    ndarray of two Axes
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> from skpharmaco.plotting.trend import plot_trends
+    >>> cohort = sp.datasets.make_registry(2_000, exposure_trend=1.3).cohort()
+    >>> first_stage = sp.TrendInTrendTransformer("N05A*", "stroke", covariates="sex")
+    >>> exposure, events = plot_trends(first_stage.fit_transform(cohort))
+    >>> len(exposure.lines)
+    2
+    """
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+
+    design = check_design(X, trend_schema)
+    table = CountTable.read(design, Clock.learn(design["period"]))
+    if ax is None:
+        ax = plt.subplots(2, sharex=True, figsize=(7, 5.5), layout="constrained")[1]
+    axes = np.ravel(ax)
+    if len(axes) != 2:
+        raise DesignError("ax must be two Axes, one for exposure and one for events.")
+
+    cells = table.cells
+    column = design["period_start" if "period_start" in design.columns else "period"]
+    when = column.take(table.rows)
+    is_label = when.dtype.kind not in "iufM"
+    x = cells.time if is_label else when.to_numpy()
+    exposed = 100 * cells.prevalence
+    events = 1000 * cells.events.sum(axis=1) / cells.person_time.sum(axis=1)
+    colours = plt.get_cmap("viridis")(np.linspace(0.85, 0, len(table.strata)))
+    handles = []
+    for stratum, colour in enumerate(colours):
+        own = cells.stratum == stratum
+        handles += axes[0].plot(x[own], exposed[own], color=colour, marker=".")
+        axes[1].plot(x[own], events[own], color=colour, marker=".")
+
+    axes[0].set_ylabel("Exposed (% of persons)")
+    axes[0].set_title(drug_name(design), parse_math=False)
+    axes[1].set_ylabel("Events per 1,000 person-periods")
+    in_days = column.name == "period_start" and when.dtype.kind != "M"
+    axes[1].set_xlabel("Start of period (day)" if in_days else "Period")
+    for each in axes:
+        each.set_ylim(bottom=0)
+        if is_label:
+            times, first = np.unique(cells.time, return_index=True)
+            shown = slice(None, None, len(times) // 7 + 1)
+            each.set_xticks(times[shown], when.iloc[first[shown]].astype(str), parse_math=False)
+        elif when.dtype.kind in "iu":
+            each.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend = axes[0].legend(
+        handles, list(map(str, table.strata)), title="Stratum", ncols=len(colours) // 7 + 1
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return axes
