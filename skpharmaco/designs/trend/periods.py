@@ -1,6 +1,7 @@
 """The periods of a study, and counts of persons in them without a persons-by-periods table."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.durations import whole_days
 from skpharmaco.records.times import first_day_of, month_of
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import Ints, expand_ranges
+from skpharmaco.timeline.keys import Ints, blocks, expand_ranges
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "M": 1, "Q": 3, "Y": 12}
 _DAYS_A_QUARTER = 91
@@ -28,16 +29,30 @@ class Grid:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def position(self, days: Ints) -> Ints:
-        return np.searchsorted(self.edges, days, side="right") - 1
+    @cached_property
+    def _position_by_day(self) -> Ints:
+        return np.repeat(np.arange(len(self)), np.diff(self.edges))
 
-    def widen(self, intervals: Intervals) -> Intervals:
-        """Stretch intervals to the whole of each period that they touch."""
-        if len(self) == 0:
-            return intervals.clipped(1, 0)
-        inside = intervals.clipped(int(self.edges[0]), int(self.edges[-1]) - 1)
-        first, last = self.position(inside.first), self.position(inside.last)
-        return Intervals(inside.person, self.edges[first], self.edges[last + 1] - 1).merged()
+    def position(self, days: Ints) -> Ints:
+        """Return the period of each day, which must lie on the grid."""
+        return self._position_by_day[days - self.edges[0]]
+
+    def touched(self, observed: Intervals, covered: Intervals) -> Intervals:
+        """Return the observed days of each period that meets a person's `covered` days."""
+        if len(observed) == 0:
+            return observed
+        parts = []
+        for block in blocks(int(observed.person[-1]) + 1):  # Small temporaries are much faster.
+            own, cover = (
+                each.where(slice(*np.searchsorted(each.person, (block.start, block.stop))))
+                for each in (observed, covered)
+            )
+            cover = cover.clipped(int(self.edges[0]), int(self.edges[-1]) - 1)
+            first, last = self.position(cover.first), self.position(cover.last)
+            whole = Intervals(cover.person, self.edges[first], self.edges[last + 1] - 1)
+            part = _overlap(own, whole.merged())
+            parts.append((part.person, part.first, part.last))
+        return Intervals(*map(np.concatenate, zip(*parts, strict=True)))
 
     def count(self, observed: Intervals, stratum: Ints, n_strata: int) -> tuple[Ints, Floats]:
         """Return the persons and their days, each (strata, periods). `stratum` is by person."""
@@ -96,7 +111,7 @@ class Calendar:
         return Grid(numbers[:-1], first_day_of(edges) if self.in_months else edges)
 
 
-def overlap(observed: Intervals, others: Intervals) -> Intervals:
+def _overlap(observed: Intervals, others: Intervals) -> Intervals:
     """Return the days that lie in both."""
     start = np.searchsorted(observed.last_keys, others.first_keys)
     stop = np.searchsorted(observed.first_keys, others.last_keys, side="right")

@@ -1,12 +1,12 @@
 """The first stage: strata of the cumulative probability of exposure."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
-from sklearn.preprocessing import StandardScaler
 
 from skpharmaco.base.covariates import Covariate
 from skpharmaco.exceptions import DesignError, RecordError
@@ -14,6 +14,7 @@ from skpharmaco.inference.newton import Floats
 from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.problems import row_problem
+from skpharmaco.records.times import read_times
 from skpharmaco.timeline.keys import Ints, Mask
 
 # Matrix products can give equal rows probabilities that differ in the last bits.
@@ -21,11 +22,37 @@ _TIE = 1e-10
 
 
 @dataclass(frozen=True, repr=False)
+class Predictors:
+    """The covariates as standardised terms, with the `mean` and `sd` that they had in `fit`."""
+
+    covariates: list[Covariate]
+    mean: Floats
+    sd: Floats
+
+    @classmethod
+    def learn(cls, cohort: CohortArrays, names: list[str]) -> "Predictors":
+        covariates = [Covariate.learn(_column(cohort, key)) for key in names]
+        n_terms = sum(len(each.labels) for each in covariates)
+        check_size("rows", len(cohort) * n_terms / 10, "The covariates, at ten values a row,")
+        moments = [(term.mean(), term.std()) for term in _terms(cohort, covariates) if len(term)]
+        mean, sd = np.reshape(moments, (-1, 2)).T
+        return cls(covariates, mean, np.where(sd > _TIE * np.abs(mean), sd, 1.0))
+
+    def frame(self, cohort: CohortArrays) -> pd.DataFrame:
+        terms = np.empty((len(cohort), len(self.mean)))
+        for position, term in enumerate(_terms(cohort, self.covariates)):
+            terms[:, position] = term
+        terms -= self.mean
+        terms /= self.sd
+        labels = [label for each in self.covariates for label in each.labels]
+        return pd.DataFrame(terms, columns=labels, copy=False)
+
+
+@dataclass(frozen=True, repr=False)
 class Stratifier:
     """A fitted exposure model and its cut points. Without a `model` there is one stratum."""
 
-    covariates: list[Covariate]
-    scaler: StandardScaler | None
+    predictors: Predictors
     model: Any
     cuts: Floats
     c_statistic: float
@@ -39,31 +66,29 @@ class Stratifier:
                 "exposure_model must be a scikit-learn classifier, such as LogisticRegression(); "
                 f"got {model!r}."
             )
-        covariates = [Covariate.learn(_column(cohort, key)) for key in names]
+        predictors = Predictors.learn(cohort, names)
         if exposed.all() or not exposed.any():
-            return cls([], None, None, np.zeros(0), np.nan)
-        if not any(each.labels for each in covariates):
-            return cls([], None, None, np.zeros(0), 0.5)
-        scaler = StandardScaler(copy=False).set_output(transform="default")
-        terms = _labelled(scaler.fit_transform(_terms(cohort, covariates)), covariates)
+            return cls(predictors, None, np.zeros(0), np.nan)
+        if len(predictors.mean) == 0:
+            return cls(predictors, None, np.zeros(0), 0.5)
+        terms = predictors.frame(cohort)
         model = clone(model).fit(terms, exposed.astype(np.int8))
         probability = _probability(model, terms)
         ordered = np.sort(probability)
         c_statistic = _concordance(ordered, np.sort(probability[exposed]))
-        return cls(covariates, scaler, model, _cut_points(ordered, n_strata), c_statistic)
+        return cls(predictors, model, _cut_points(ordered, n_strata), c_statistic)
 
     def assign(self, cohort: CohortArrays) -> Ints:
         """Return the stratum of each row of the cohort."""
-        if self.scaler is None or len(cohort) == 0:
+        if self.model is None or len(cohort) == 0:
             return np.zeros(len(cohort), dtype=np.int64)
-        terms = _labelled(self.scaler.transform(_terms(cohort, self.covariates)), self.covariates)
-        return np.searchsorted(self.cuts, _probability(self.model, terms))
+        return np.searchsorted(self.cuts, _probability(self.model, self.predictors.frame(cohort)))
 
 
 def _column(cohort: CohortArrays, key: str) -> pd.Series:
     values = cohort.column(key, "covariates")
     if values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime"):
-        return pd.Series(cohort.days(key, "covariates"), name=key)
+        return pd.Series(read_times(values).days, name=key)
     if values.dtype.kind == "f" and (infinite := np.isinf(values.to_numpy(dtype=float))).any():
         rows = values.to_frame().set_axis(pd.Index(cohort.frame["person_id"]))
         remedy = "Correct it, or leave these persons out."
@@ -71,19 +96,9 @@ def _column(cohort: CohortArrays, key: str) -> pd.Series:
     return values
 
 
-def _terms(cohort: CohortArrays, covariates: list[Covariate]) -> Floats:
-    n_terms = sum(len(each.labels) for each in covariates)
-    check_size("rows", len(cohort) * n_terms / 10, "The covariates, at ten values a row,")
-    terms = np.empty((len(cohort), n_terms))
-    columns = (v for each in covariates for v in each.terms(_column(cohort, each.name)).values())
-    for position, values in enumerate(columns):
-        terms[:, position] = values
-    return terms
-
-
-def _labelled(terms: Floats, covariates: list[Covariate]) -> pd.DataFrame:
-    labels = [label for each in covariates for label in each.labels]
-    return pd.DataFrame(terms, columns=labels, copy=False)
+def _terms(cohort: CohortArrays, covariates: list[Covariate]) -> Iterator[Floats]:
+    for each in covariates:
+        yield from each.terms(_column(cohort, each.name)).values()
 
 
 def _probability(model: Any, terms: pd.DataFrame) -> Floats:

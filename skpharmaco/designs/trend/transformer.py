@@ -12,7 +12,7 @@ from skpharmaco.base.arguments import column_names, whole_number
 from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.selection import observed_events, study_drugs, study_event
 from skpharmaco.base.transformer import DesignTransformer
-from skpharmaco.designs.trend.periods import Calendar, Grid, overlap
+from skpharmaco.designs.trend.periods import Calendar, Grid
 from skpharmaco.designs.trend.strata import Stratifier
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
@@ -114,7 +114,7 @@ class TrendInTrendTransformer(DesignTransformer):
     def strata(self, X: Any) -> pd.Series:
         """Return each person's stratum, by ``person_id``. Stratum 0 is the least exposed."""
         check_is_fitted(self)
-        cohort = CohortArrays(X)
+        cohort = CohortArrays.of(X)
         index = pd.Index(cohort.frame["person_id"])
         return pd.Series(self._stratifier.assign(cohort), index=index, name="stratum")
 
@@ -177,7 +177,7 @@ class TrendInTrendTransformer(DesignTransformer):
         """Return the observed days of the periods in which each person is exposed."""
         own = cohort.prescriptions.matching(self._drug)
         last = own.supply_end() if self._window is None else own.day + self._window - 1
-        return overlap(cohort.periods, grid.widen(Intervals(own.person, own.day, last)))
+        return grid.touched(cohort.periods, Intervals(own.person, own.day, last))
 
 
 def _read_window(window: Any) -> int | None:
