@@ -99,8 +99,8 @@ def with_events(table, stratum, exposed, events):
     return table[["stratum", "period"]].assign(**dict(zip(COUNTS, counts.T, strict=True)))
 
 
-def analyse(table, truth):
-    model = sp.TrendInTrend(interval="wald").fit(table)
+def analyse(model, truth):
+    """Return the Wald summary of a fit, and whether its profile interval would cover too."""
     row = model.summary().iloc[0].to_dict()
     # The profile interval holds the truth exactly when this test does not reject it, and one
     # refit costs a twentieth of finding the limits.
@@ -128,7 +128,8 @@ def study(seed, kind, draws, n_persons=250_000, ratios=RATIOS, hidden=HIDDEN, st
         for events in (draw(rng) for _ in range(draws)):
             for (n_hidden, n_strata), (recount, c) in designs.items():
                 scenario = {"kind": kind, "hidden": n_hidden, "strata": n_strata, "ratio": ratio}
-                rows.append(scenario | {"c": c} | analyse(recount(events), ratio))
+                model = sp.TrendInTrend(interval="wald").fit(recount(events))
+                rows.append(scenario | {"c": c} | analyse(model, ratio))
     return pd.DataFrame(rows).set_index(["kind", "hidden", "strata", "ratio"])
 
 

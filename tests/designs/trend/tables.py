@@ -47,6 +47,6 @@ def paper_fit(table, b1=None):
         value = paper_loglik(table, effect, x[1] / 10, *x[2:].reshape(2, -1))
         return -value if np.isfinite(value) else 1e9
 
-    start = np.r_[0.5, 0.0, np.full(n_strata, -5.0), np.full(n_strata, 0.5)]
+    start = np.r_[0.5, 0.0, np.full(n_strata, -5.0), np.full(n_strata, 0.5 - max(b1 or 0, 0))]
     best = optimize.minimize(loss, start, method="BFGS", jac="3-point")
     return -best.fun, best.x[0], best.x[1] / 10
