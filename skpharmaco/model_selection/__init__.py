@@ -1,5 +1,9 @@
 """Tools that refit a whole pipeline, of any design."""
 
 from skpharmaco.model_selection.bootstrap import bootstrap
+from skpharmaco.model_selection.calibration import calibrate
+from skpharmaco.model_selection.compare import compare_designs
+from skpharmaco.model_selection.scan import WindowScan
+from skpharmaco.model_selection.screening import screen
 
-__all__ = ["bootstrap"]
+__all__ = ["WindowScan", "bootstrap", "calibrate", "compare_designs", "screen"]

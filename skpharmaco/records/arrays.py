@@ -18,7 +18,27 @@ from skpharmaco.records.periods import cohort_days, observation_periods
 from skpharmaco.records.problems import row_problem, shorten
 from skpharmaco.records.stacked import as_cohort
 from skpharmaco.records.tables import arrow_to_series
-from skpharmaco.timeline.keys import Ints, Mask, pack
+from skpharmaco.timeline.keys import Ints, Mask, expand_ranges, pack
+
+
+@dataclass(frozen=True, repr=False)
+class CodeIndex:
+    """The records with code c are ``order[starts[c]:][:counts[c]]``."""
+
+    order: Ints
+    starts: Ints
+    counts: Ints
+
+    @classmethod
+    def of(cls, code: Ints, n_codes: int) -> CodeIndex:
+        counts = np.bincount(code, minlength=n_codes)
+        narrow = code.astype(np.min_scalar_type(n_codes))  # Up to 16 bits get a radix sort.
+        return cls(np.argsort(narrow, kind="stable"), np.cumsum(counts) - counts, counts)
+
+    def find(self, wanted: Mask) -> Ints:
+        """Return the positions, in order, of the records with the `wanted` codes."""
+        places = expand_ranges(self.starts[wanted], self.counts[wanted])[1]
+        return np.sort(self.order[places], kind="stable")
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +56,7 @@ class Records:
     codes: list[Code]
     table: pa.Table
     person_ids: pd.Series
+    index: CodeIndex | None = None
 
     def __len__(self) -> int:
         return len(self.person)
@@ -48,10 +69,11 @@ class Records:
         if keep.dtype == bool and keep.all():
             return self
         person, day, code, rows = (a[keep] for a in (self.person, self.day, self.code, self.rows))
-        return replace(self, person=person, day=day, code=code, rows=rows)
+        return replace(self, person=person, day=day, code=code, rows=rows, index=None)
 
     def matching(self, codes: CodeSet) -> Records:
-        return self.where(codes.matches(self.codes)[self.code])
+        wanted = codes.matches(self.codes)
+        return self.where(wanted[self.code] if self.index is None else self.index.find(wanted))
 
     def column(self, key: str, argument: str) -> pd.Series:
         """Return the complete column that `argument` names."""
@@ -92,11 +114,17 @@ class Records:
 
 
 class CohortArrays:
-    """A read-only view of a cohort or of stacked records, unpacked as far as it is used."""
+    """A read-only view of a cohort or of stacked records, unpacked as far as it is used.
 
-    def __init__(self, X: Any) -> None:
+    If it is `indexed`, its records are sorted by code once, which pays over many look-ups.
+    """
+
+    def __init__(self, X: Any, *, indexed: bool = False) -> None:
         self.frame = as_cohort(X)
         self.periods, self.are_dates = observation_periods(self.frame)
+        self._indexed = indexed
+        self._known: dict[str, list[Code]] = {}
+        self._filled: dict[str, bool] = {}
 
     @classmethod
     def of(cls, X: Any) -> CohortArrays:
@@ -105,6 +133,18 @@ class CohortArrays:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker unpacks the records in less time than it takes to send them twice.
+        return {key: value for key, value in vars(self).items() if key not in CODE_COLUMNS}
+
+    def take(self, rows: Ints) -> CohortArrays:
+        """Return some rows, which still answer `known_codes` and `has` for the whole."""
+        part = CohortArrays(self.frame.take(rows), indexed=self._indexed)
+        part._known = {name: self.known_codes(name) for name in CODE_COLUMNS}
+        columns = (key for key in self.frame.columns if key not in NESTED_COLUMNS)
+        part._filled = {key: self.has(key) for key in columns}
+        return part
 
     @cached_property
     def ledger(self) -> Ledger:
@@ -123,12 +163,16 @@ class CohortArrays:
 
         A rare code that one fold lacks is thus no misspelling.
         """
-        present: list[Code] = getattr(self, name).codes
-        return sorted({*present, *self.ledger.codes.get(name, ())}, key=str)
+        if name not in self._known:
+            present = getattr(self, name).codes
+            self._known[name] = sorted({*present, *self.ledger.codes.get(name, ())}, key=str)
+        return self._known[name]
 
     def has(self, key: str) -> bool:
         """Tell whether the persons have this column, and it is not wholly empty."""
-        return key in self.frame.columns and bool(len(self) == 0 or self.frame[key].notna().any())
+        if key in self.frame.columns and key not in self._filled:
+            self._filled[key] = bool(len(self) == 0 or self.frame[key].notna().any())
+        return self._filled.get(key, False)
 
     def person_ids(self, person: Ints) -> Any:
         ids = self.frame["person_id"]
@@ -168,13 +212,15 @@ class CohortArrays:
     def _records(self, name: str) -> Records:
         table, person = unnest(self.frame[name])
         encoded = table[CODE_COLUMNS[name]].combine_chunks().dictionary_encode()
+        code, codes = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
         return Records(
             name=name,
             person=person,
             day=arrow_days(table["date"]),
-            code=encoded.indices.to_numpy(),
+            code=code,
             rows=np.arange(len(person)),
-            codes=encoded.dictionary.to_pylist(),
+            codes=codes,
             table=table,
             person_ids=self.frame["person_id"],
+            index=CodeIndex.of(code, len(codes)) if self._indexed else None,
         )

@@ -1,0 +1,97 @@
+"""Read which pairs of a drug and an event a screen is to fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.arguments import is_listlike
+from skpharmaco.exceptions import DesignError
+from skpharmaco.limits import check_size
+from skpharmaco.records.codes import Code
+from skpharmaco.records.problems import shorten
+
+Named = dict[Code, Any]  # The name in the table, and the argument for the transformer.
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The names of a drug and an event, and the codes that they stand for."""
+
+    drug: Code
+    event: Code
+    drug_codes: Any
+    event_codes: Any
+    is_control: bool
+
+
+def read_names(spec: Any, argument: str) -> Named:
+    """Read a code, a list of codes, or a dict that pools codes under names."""
+    if isinstance(spec, Mapping):
+        named = {_code(name, argument): {name: codes} for name, codes in spec.items()}
+    else:
+        listed = list(spec) if is_listlike(spec) else [spec]
+        if isinstance(spec, set | frozenset):
+            listed.sort(key=str)
+        codes = {str(code): _code(code, argument) for code in listed}
+        named = {code: code for code in codes.values()}
+    if not named:
+        raise DesignError(f"{argument} is empty. Name at least one code.")
+    return named
+
+
+def list_pairs(drugs: Named, events: Named, negative_controls: Any) -> list[Pair]:
+    """Return every drug with every event, and then the negative controls that are not among them."""
+    check_size("rows", len(drugs) * len(events), "drugs and events")
+    controls = dict.fromkeys(_read_controls(negative_controls, drugs, events))
+    grid = dict.fromkeys((drug, event) for drug in drugs for event in events)
+    return [
+        Pair(drug, event, drugs.get(drug, drug), events.get(event, event), (drug, event) in controls)
+        for drug, event in grid | controls
+    ]
+
+
+def _read_controls(spec: Any, drugs: Named, events: Named) -> list[tuple[Code, Code]]:
+    if spec is None:
+        return []
+    if isinstance(spec, pd.DataFrame) and {"drug", "event"} <= set(spec.columns):
+        spec = list(zip(spec["drug"], spec["event"], strict=True))
+    elif isinstance(spec, pd.DataFrame | Mapping):
+        raise DesignError(
+            "negative_controls must be a list of (drug, event) pairs or of names, or a table "
+            "with the columns drug and event."
+        )
+    # Integers match by their digits, as they do in the records.
+    drug_of, event_of = ({str(name): name for name in named} for named in (drugs, events))
+    pairs: list[tuple[Code, Code]] = []
+    for control in spec if is_listlike(spec) else [spec]:
+        names = [_code(name, "negative_controls") for name in _parts(control)]
+        drug, event = drug_of.get(str(names[0])), event_of.get(str(names[-1]))
+        if len(names) == 2:
+            pairs.append((names[0] if drug is None else drug, names[1] if event is None else event))
+        elif len(names) == 1 and drug is not None and event is None:
+            pairs += [(drug, each) for each in events]
+        elif len(names) == 1 and event is not None and drug is None:
+            pairs += [(each, event) for each in drugs]
+        else:
+            raise DesignError(
+                f"negative_controls: {control!r} is no (drug, event) pair, nor the name of just "
+                f"one of the drugs ({shorten(list(drugs), 3)}) and the events "
+                f"({shorten(list(events), 3)}). Write it as a pair, or add it to one of those."
+            )
+    return pairs
+
+
+def _parts(control: Any) -> Sequence[Any]:
+    return (list(control) if is_listlike(control) else None) or [control]
+
+
+def _code(value: Any, argument: str) -> Code:
+    if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
+        raise DesignError(
+            f"{argument}: {value!r} is no code or name (text or an integer). To pool codes, "
+            "give drugs or events as a dict {name: [codes]}."
+        )
+    return str(value) if isinstance(value, str) else int(value)

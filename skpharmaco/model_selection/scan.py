@@ -1,0 +1,250 @@
+"""`WindowScan`: a search whose intervals and p-values allow for the search."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import special
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.model_selection import ParameterGrid
+from sklearn.utils.validation import check_is_fitted
+
+from skpharmaco.base.arguments import fraction
+from skpharmaco.base.profiling import keeping_profiles
+from skpharmaco.base.progress import progress
+from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
+from skpharmaco.inference.likelihood_root import LikelihoodRoot
+from skpharmaco.inference.newton import Floats
+from skpharmaco.inference.simultaneous import LargestZ, influence_correlation
+from skpharmaco.limits import check_size
+from skpharmaco.model_selection.listening import Heard, listening
+from skpharmaco.model_selection.pipelines import (
+    Positions,
+    check_pipeline,
+    chosen_rows,
+    fit_steps,
+    read_positions,
+)
+from skpharmaco.model_selection.sharing import SharedCohort
+
+
+class WindowScan(MetaEstimatorMixin, BaseEstimator):
+    """Fit every candidate on the whole cohort, with intervals that hold for all of them at once.
+
+    Whichever row you report after looking, its interval and p-value allow for the choice. The
+    estimates do not: the best one is still too far from 1 on average.
+
+    Each effect's z is the signed root of its likelihood ratio, scaled to the estimator's own
+    standard error; under separation it is that of the mid-p-value. The z are taken to be jointly
+    normal, with the correlations of their `influence`. An effect without one counts as
+    independent of the others, which errs on the safe side; one that is not estimable is no test.
+
+    Parameters
+    ----------
+    pipeline : Pipeline
+        A transformer and an estimator of any design. It is cloned.
+    param_grid : dict or list of dicts
+        The candidates, as for ``GridSearchCV``. Any argument may vary, not only the window.
+    effects : int or list of int, optional
+        Which rows of each candidate's summary to scan, by position; -1 is the last. By default
+        all, so a pre-exposure window or a comparator's own effect counts too.
+    n_jobs : int, optional
+        Candidates fitted at once, through joblib. The result does not depend on it.
+
+    Attributes
+    ----------
+    p_value_ : float
+        The test of no effect in any row. It is NaN if none is estimable.
+    best_index_ : int
+        The position in `summary` of the row with the largest ``|z|``, harmful or protective.
+    best_params_ : dict
+        That row's candidate.
+    best_estimator_ : Pipeline
+        That candidate, fitted. Its own ``summary()`` does not allow for the search.
+    correlation_ : DataFrame
+        The correlations between the rows' estimates.
+
+    References
+    ----------
+    Pipper, Ritz and Bisgaard (2012), Applied Statistics 61, 315.
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> from sklearn.pipeline import make_pipeline
+    >>> cohort = sp.datasets.make_registry(5_000, relative_incidence=3.0, window=14).cohort()
+    >>> study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke"), sp.SCCS())
+    >>> scan = sp.WindowScan(study, {"sccstransformer__window": [3, 14, 56]}).fit(cohort)
+    >>> scan.best_params_
+    {'sccstransformer__window': 14}
+    >>> best = scan.summary().iloc[scan.best_index_]
+    >>> bool(1 < best["lower"] < 3 < best["upper"]), scan.p_value_ < 0.001
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        pipeline: Any,
+        param_grid: Any,
+        *,
+        effects: Positions = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.pipeline = pipeline
+        self.param_grid = param_grid
+        self.effects = effects
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit on a cohort or on stacked records. `y` is ignored."""
+        self._is_fitted = False
+        check_pipeline(self.pipeline, "WindowScan", "summary", "influence")
+        grid, positions = _read_grid(self.param_grid), read_positions(self.effects)
+        shared = SharedCohort(X)
+        candidates = [self._candidate(params) for params in grid]
+        results = Parallel(self.n_jobs, return_as="generator")(
+            delayed(_examine)(each, shared.input_for(each), positions, _label(params))
+            for each, params in zip(candidates, grid, strict=True)
+        )
+        fits = list(progress(results, len(grid), "WindowScan"))
+
+        self._roots = [root for fit in fits for root in fit.roots]
+        check_size("terms", len(self._roots), "param_grid")
+        owner = np.repeat(np.arange(len(fits)), [len(fit.roots) for fit in fits])
+        self._table = _stacked(fits, [grid[k] for k in owner])
+        self._test(influence_correlation(_aligned([fit.influence for fit in fits])))
+
+        self.best_params_ = grid[owner[self.best_index_]]
+        self.best_estimator_ = self._candidate(self.best_params_)
+        with listening() as heard:
+            fit_steps(self.best_estimator_, shared.input_for(self.best_estimator_))
+        self._is_fitted = True
+        for category, message in dict.fromkeys(heard + [w for fit in fits for w in fit.heard]):
+            warnings.warn(message, category, stacklevel=2)
+        return self
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each candidate, and for each effect if it has several.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The chance that any of the intervals misses its true value.
+
+        Returns
+        -------
+        DataFrame
+            The candidates' summaries, indexed by ``candidate`` and ``term``, with simultaneous
+            ``lower``, ``upper`` and ``p_value``. ``z`` and ``unadjusted_p_value`` are each
+            row's own test, and each searched argument has a column.
+        """
+        check_is_fitted(self)
+        alpha, correlation = fraction(alpha, "alpha"), self._tested_correlation
+        critical = LargestZ(correlation).critical_value(alpha) if len(correlation) else np.nan
+        with np.errstate(over="ignore"):
+            lower, upper = np.exp([root.limits(critical) for root in self._roots]).T
+        note = self._table["note"].to_numpy()
+        unexplained = np.isnan(lower + upper) & (note == "")
+        note = np.where(unexplained, "interval not available", note)
+        return self._table.assign(lower=lower, upper=upper, note=note)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the score of `best_estimator_`."""
+        check_is_fitted(self)
+        return float(self.best_estimator_.score(X))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_is_fitted", False)
+
+    def _candidate(self, params: dict[str, Any]) -> Any:
+        return clone(self.pipeline).set_params(**clone(params, safe=False))
+
+    def _test(self, correlation: Floats) -> None:
+        z = self._table["z"].to_numpy()
+        tested = ~np.isnan(z)
+        self._tested_correlation = correlation[np.ix_(tested, tested)]
+        p_value = np.full(len(z), np.nan)
+        if tested.any():
+            largest = LargestZ(self._tested_correlation)
+            p_value[tested] = [largest.p_value(each) for each in z[tested]]
+        self._table["p_value"] = p_value
+        self.best_index_ = int(np.argmax(np.where(tested, np.abs(z), -1)))
+        self.p_value_ = float(p_value[self.best_index_])
+        index = self._table.index
+        known = np.where(np.outer(tested, tested), correlation, np.nan)
+        self.correlation_ = pd.DataFrame(known, index=index, columns=index)
+
+
+@dataclass(frozen=True, repr=False)
+class _Fit:
+    """One candidate's scanned effects, and the warnings that their notes do not tell of."""
+
+    summary: pd.DataFrame
+    roots: list[LikelihoodRoot]
+    influence: pd.DataFrame
+    heard: Heard
+
+
+def _read_grid(param_grid: Any) -> list[dict[str, Any]]:
+    try:
+        grid = ParameterGrid(param_grid)
+    except (TypeError, ValueError) as error:
+        raise DesignError(f"param_grid: {error}") from None
+    if len(grid) == 0:
+        raise DesignError("param_grid is empty. Give a dict of lists, as for GridSearchCV.")
+    check_size("terms", len(grid), "param_grid")
+    return list(grid)
+
+
+def _label(params: dict[str, Any]) -> str:
+    short = [key.rpartition("__")[2] for key in params]
+    names = short if len(set(short)) == len(short) else list(params)
+    pairs = zip(names, params.values(), strict=True)
+    return ", ".join(f"{name}={value}" for name, value in pairs) or "as given"
+
+
+def _examine(pipeline: Any, X: Any, positions: list[int] | None, label: str) -> _Fit:
+    try:
+        with listening() as heard, keeping_profiles():
+            estimator, design = fit_steps(pipeline, X)
+            summary = estimator.summary()
+            rows = chosen_rows(summary, positions)
+            influence = estimator.influence(design)
+    except Exception as error:
+        error.add_note(f"WindowScan was fitting the candidate {label}.")
+        raise
+    estimates = getattr(estimator, "_estimates", None)  # A user's own estimator has no profile.
+    profile = estimates.profile if estimates is not None and estimates.converged else None
+    coef, se = (summary[key].to_numpy(dtype=float) for key in ("coef", "se"))
+    return _Fit(
+        summary=pd.concat({label: summary.iloc[rows]}, names=["candidate"]),
+        roots=[LikelihoodRoot.of(coef[row], se[row], profile, row) for row in rows],
+        influence=influence.iloc[:, rows],
+        heard=[w for w in heard if w[0] not in (SeparationWarning, IdentifiabilityWarning)],
+    )
+
+
+def _stacked(fits: list[_Fit], params: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.concat([fit.summary for fit in fits])
+    z = np.array([root.z for fit in fits for root in fit.roots])
+    note = table.pop("note") if "note" in table.columns else ""
+    searched = pd.DataFrame(params, index=table.index, dtype=object).infer_objects()
+    own_tests = table.assign(z=z, unadjusted_p_value=2 * special.ndtr(-np.abs(z)))
+    return pd.concat([own_tests, searched], axis=1).assign(note=note)
+
+
+def _aligned(influences: list[pd.DataFrame]) -> Floats:
+    """Set influences side by side. Whoever is not in a fit has no influence on it.
+
+    Persons cannot be paired with matched sets, so fits that differ in that share no row.
+    """
+    blocks = [np.empty((0, sum(each.shape[1] for each in influences)))]
+    for unit in dict.fromkeys(each.index.name for each in influences if len(each)):
+        own = [each if each.index.name == unit else each.iloc[:0] for each in influences]
+        first, *others = (each.index for each in own if len(each))
+        everybody = first.append([ids for ids in others if not ids.equals(first)]).unique()
+        blocks.append(np.hstack([each.reindex(everybody, fill_value=0.0) for each in own]))
+    return np.vstack(blocks)

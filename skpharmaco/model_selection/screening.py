@@ -1,0 +1,235 @@
+"""`screen`: one pipeline over many drugs and events."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed, effective_n_jobs
+from sklearn.base import clone
+
+from skpharmaco.base.arguments import fraction
+from skpharmaco.base.design_matrix import COMPARATOR, term_columns, term_label
+from skpharmaco.base.progress import progress
+from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.model_selection.batch import Outcome, Row, attempt, table_of
+from skpharmaco.model_selection.cache import ResultCache
+from skpharmaco.model_selection.calibration import calibrate
+from skpharmaco.model_selection.fingerprints import cohort_digest, digest
+from skpharmaco.model_selection.pairs import Named, Pair, list_pairs, read_names
+from skpharmaco.model_selection.pipelines import (
+    Positions,
+    check_pipeline,
+    chosen_rows,
+    fit_steps,
+    read_positions,
+    steps_of,
+)
+from skpharmaco.model_selection.sharing import SharedCohort
+from skpharmaco.records.codes import Code
+from skpharmaco.records.problems import shorten
+
+_BATCHES_A_WORKER = 8  # Each batch ships its cohort once, and is cached when it is done.
+_LARGEST_BATCH = 50
+
+
+def screen(
+    pipeline: Any,
+    cohort: Any,
+    *,
+    drugs: Any = None,
+    events: Any = None,
+    negative_controls: Any = None,
+    effects: Positions = None,
+    alpha: float = 0.05,
+    cache: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Fit one pipeline for every pair of a drug and an event.
+
+    Each pair's rows are exactly those of the pipeline fitted on the cohort with that drug and
+    that event. A pair that fails gives a row with the reason, and the rest go on.
+
+    Parameters
+    ----------
+    pipeline : Pipeline
+        A transformer and an estimator of any design. It is cloned.
+    cohort : DataFrame, or dict of them
+        From `make_cohort` or `stack_records`. A cohort from `sample_controls` belongs to one
+        event: for several, give a dict with a cohort under each event's name.
+    drugs, events : code, list or dict, optional
+        Codes or prefixes, each studied alone, or ``{name: [codes]}`` to pool. By default those
+        that the transformer names, and otherwise every code in the records. If the transformer
+        has a ``marker``, the events are marker drugs.
+    negative_controls : list, optional
+        The pairs believed to have no effect, as ``(drug, event)``; those outside the screen are
+        fitted too. A lone name from `drugs` or `events` stands for all of its pairs. A table
+        with the columns ``drug`` and ``event`` will do as well.
+    effects : int or list of int, optional
+        Which rows of each pair's summary to keep, by position; -1 is the last. By default all
+        but a comparator's own, which would repeat for every drug.
+    alpha : float, default=0.05
+        The intervals have level ``1 - alpha``.
+    cache : path, optional
+        A directory that keeps every finished pair, so that a later call fits only the others.
+        A result is used again only for the same data, arguments and code.
+    n_jobs : int, optional
+        Workers, through joblib; -1 is one for each core. The result does not depend on it.
+
+    Returns
+    -------
+    DataFrame
+        A row for each pair and effect: ``drug``, ``event``, ``negative_control``, the ``term``
+        and its ``effect`` (the term without the drug's name), the estimator's summary, the
+        columns of `calibrate`, and what the fit gave as ``warnings``. A failure's ``note``
+        starts with "failed".
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> from sklearn.pipeline import make_pipeline
+    >>> cohort = sp.datasets.make_registry(5_000).cohort()
+    >>> study = make_pipeline(sp.SCCSTransformer(window=14), sp.SCCS())
+    >>> found = sp.screen(study, cohort, drugs=["N05A*", "N06A*"], events=["stroke", "fracture"])
+    >>> found.query("q_value < 0.01")[["drug", "event"]]
+        drug   event
+    0  N05A*  stroke
+    """
+    check_pipeline(pipeline, "screen", "summary")
+    study = _Study(clone(pipeline), read_positions(effects), fraction(alpha, "alpha"))
+    cohorts = _Cohorts(cohort)
+    pairs = list_pairs(*study.names(drugs, events, cohorts), negative_controls)
+    cohorts.check(pairs)
+
+    done: dict[int, list[Row]] = {}
+    if (store := None if cache is None else ResultCache(cache)) is not None:
+        arguments, data = digest(vars(study)), cohorts.digests(pairs)
+        keys = [store.key(arguments, data[p.event], p.drug_codes, p.event_codes) for p in pairs]
+        done = {k: rows for k, key in enumerate(keys) if (rows := store.read(key)) is not None}
+    pending = {k: pair for k, pair in enumerate(pairs) if k not in done}
+    batches = Parallel(n_jobs, return_as="generator_unordered")(
+        delayed(study.fit_each)(batch, cohorts.input_for(study, batch))
+        for batch in _batches(pending, effective_n_jobs(n_jobs))
+    )
+    n_failed = 0
+    for k, outcome in progress(chain.from_iterable(batches), len(pending), "screen"):
+        done[k] = outcome.rows
+        n_failed += outcome.failed
+        # A failure may be the machine's, and its message may name persons.
+        if store is not None and not outcome.failed:
+            store.write(keys[k], outcome.rows)
+    if n_failed == len(pairs):
+        message = f"screen: every pair failed. The first {done[0][0]['note']}"
+        warnings.warn(message, DesignWarning, stacklevel=2)
+    rows = (_labelled(row, pair) for k, pair in enumerate(pairs) for row in done[k])
+    return calibrate(table_of(rows, "drug", "event", "negative_control", "effect"), alpha=alpha)
+
+
+class _Cohorts:
+    """One cohort for all events, or one for each."""
+
+    def __init__(self, cohort: Any) -> None:
+        given = cohort if isinstance(cohort, Mapping) else {None: cohort}
+        if not given:
+            raise DesignError("cohort is an empty dict. Give a cohort under each event's name.")
+        self._shared = {name: SharedCohort(each, indexed=True) for name, each in given.items()}
+        self.events = [name for name in given if name is not None]
+
+    def codes(self, table: str) -> list[Code]:
+        known = (each.arrays.known_codes(table) for each in self._shared.values())
+        return sorted(set(chain.from_iterable(known)), key=str)
+
+    def check(self, pairs: list[Pair]) -> None:
+        events = list(dict.fromkeys(pair.event for pair in pairs))
+        if self.events and (lacking := [name for name in events if name not in self._shared]):
+            raise DesignError(f"cohort is a dict, but has no cohort for {shorten(lacking)}.")
+        if not self.events and self._shared[None].is_matched and len(events) > 1:
+            raise DesignError(
+                "The cohort's columns index_date and case belong to one event, but the screen has "
+                f"{shorten(events)}. Name that event, or pass cohort="
+                "{event: sample_controls(cohort, event=event) for event in events}."
+            )
+
+    def digests(self, pairs: list[Pair]) -> dict[Code, str]:
+        own = {name: cohort_digest(each.arrays.frame) for name, each in self._shared.items()}
+        return {pair.event: own[pair.event if self.events else None] for pair in pairs}
+
+    def input_for(self, study: "_Study", batch: dict[int, Pair]) -> Any:
+        pair = next(iter(batch.values()))
+        return self._shared[pair.event if self.events else None].input_for(study.of(pair))
+
+
+@dataclass(frozen=True, repr=False)
+class _Study:
+    """All that a pair's rows depend on, but for the pair and the data."""
+
+    pipeline: Any
+    positions: list[int] | None
+    alpha: float
+
+    def names(self, drugs: Any, events: Any, cohorts: _Cohorts) -> tuple[Named, Named]:
+        transformer, outcome = _transformer(self.pipeline)
+        if drugs is None:
+            drugs = cohorts.codes("prescriptions") if transformer.drug is None else transformer.drug
+        if events is None and cohorts.events:
+            events = cohorts.events
+        elif events is None and (own := getattr(transformer, outcome)) is not None:
+            named = read_names(own, outcome)  # The transformer pools them.
+            events = own if len(named) == 1 else {" or ".join(map(str, named)): _pooled(own)}
+        elif events is None:
+            events = cohorts.codes("events")
+        return read_names(drugs, "drugs"), read_names(events, "events")
+
+    def of(self, pair: Pair) -> Any:
+        pipeline = clone(self.pipeline)
+        transformer, outcome = _transformer(pipeline)
+        transformer.set_params(**{"drug": pair.drug_codes, outcome: pair.event_codes})
+        return pipeline
+
+    def fit_each(self, batch: dict[int, Pair], X: Any) -> list[tuple[int, Outcome]]:
+        return [(k, attempt(self._summary, pair, X)) for k, pair in batch.items()]
+
+    def _summary(self, pair: Pair, X: Any) -> pd.DataFrame:
+        estimator, design = fit_steps(self.of(pair), X)
+        summary = estimator.summary(self.alpha)
+        if self.positions is not None:
+            return summary.iloc[chosen_rows(summary, self.positions)]
+        return summary[~summary.index.isin(list(map(term_label, term_columns(design, COMPARATOR))))]
+
+
+def _transformer(pipeline: Any) -> tuple[Any, str]:
+    """Return the step that takes a drug and an event, and its argument for the event."""
+    found = [each for each in steps_of(pipeline) if {"drug", "event"} <= set(each.get_params())]
+    if len(found) != 1:
+        raise DesignError(
+            "screen needs a pipeline with exactly one step that has the arguments drug and event, "
+            f"such as SCCSTransformer; this one has {len(found)}."
+        )
+    return found[0], "event" if getattr(found[0], "marker", None) is None else "marker"
+
+
+def _pooled(codes: Any) -> list[Any]:
+    groups = codes.values() if isinstance(codes, Mapping) else [codes]
+    return [code for group in groups for code in read_names(group, "event")]
+
+
+def _batches(pending: dict[int, Pair], n_workers: int) -> Iterator[dict[int, Pair]]:
+    """Yield pairs of one event together, as they share its cases."""
+    size = 1 if n_workers == 1 else len(pending) // (_BATCHES_A_WORKER * n_workers)
+    by_event: dict[Code, list[int]] = {}
+    for k, pair in pending.items():
+        by_event.setdefault(pair.event, []).append(k)
+    for numbers in by_event.values():
+        n_batches = -(-len(numbers) // min(max(size, 1), _LARGEST_BATCH))
+        for batch in np.array_split(numbers, n_batches):
+            yield {k: pending[k] for k in batch.tolist()}
+
+
+def _labelled(row: Row, pair: Pair) -> Row:
+    effect = str(row["term"]).removeprefix(str(pair.drug)).strip()
+    labels = {"drug": pair.drug, "event": pair.event, "negative_control": pair.is_control}
+    return {**labels, "effect": effect, **row}

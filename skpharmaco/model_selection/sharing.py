@@ -1,0 +1,59 @@
+"""Do once the work on a cohort that many fits have in common."""
+
+from typing import Any
+
+import numpy as np
+
+from skpharmaco.base.selection import study_event
+from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.designs.crossover import CaseCrossoverTransformer
+from skpharmaco.designs.sccs import SCCSTransformer
+from skpharmaco.exceptions import DesignError
+from skpharmaco.model_selection.pipelines import steps_of
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.codes import CodeSet
+
+
+class SharedCohort:
+    """Gives each pipeline the least input on which its fit is that on the whole cohort."""
+
+    def __init__(self, cohort: Any, *, indexed: bool = False) -> None:
+        self._given = cohort
+        self.arrays = CohortArrays(cohort, indexed=indexed)
+        self._latest: tuple[CodeSet, CohortArrays] | None = None
+
+    @property
+    def is_matched(self) -> bool:
+        return {"index_date", "case"} <= set(self.arrays.frame.columns)
+
+    def input_for(self, pipeline: Any) -> Any:
+        transformer = steps_of(pipeline)[0]
+        if not isinstance(transformer, DesignTransformer):
+            return self._given
+        if self.is_matched or not _uses_cases_alone(pipeline):
+            return self.arrays
+        try:
+            event = study_event(self.arrays, transformer.event)
+        except DesignError:
+            return self.arrays  # The fit will say what is wrong.
+        if self._latest is None or self._latest[0] != event:
+            self._latest = event, self._cases(event)
+        return self._latest[1]
+
+    def _cases(self, event: CodeSet) -> CohortArrays:
+        whole, periods = self.arrays, self.arrays.periods
+        kept = whole.has_any(whole.events.matching(event).person)
+        if not kept.any() or kept.all() or len(periods) == 0:
+            return whole
+        # Calendar bands are laid out from the first and last day on which anyone is observed.
+        kept[periods.person[[periods.first.argmin(), periods.last.argmax()]]] = True
+        return whole.take(np.flatnonzero(kept))
+
+
+def _uses_cases_alone(pipeline: Any) -> bool:
+    """A design that is not named here, a subclass too, gets everybody."""
+    transformer = steps_of(pipeline)[0]
+    if type(transformer) is SCCSTransformer:
+        return transformer.by is None  # Its levels come from everybody's prescriptions.
+    words = [value for value in pipeline.get_params().values() if isinstance(value, str)]
+    return type(transformer) is CaseCrossoverTransformer and "vines-farrington" not in words
