@@ -42,7 +42,9 @@ class LikelihoodRoot:
         inflation = _inflation(profile, index, coef, se)
 
         def root_at(value: float) -> float:
-            return float(np.sign(coef - value) * np.sqrt(profile.deviance(index, value) / inflation))
+            return float(
+                np.sign(coef - value) * np.sqrt(profile.deviance(index, value) / inflation)
+            )
 
         exact = cls(coef, se, root_at(0.0), inflation=inflation, profile=profile, index=index)
         if se * profile.scale[index] > _PRECISE:

@@ -63,11 +63,7 @@ def calibrate(results: pd.DataFrame, *, alpha: float = 0.05) -> pd.DataFrame:
     [1.637..., 0.137...]
     """
     alpha = fraction(alpha, "alpha")
-    if lacking := [key for key in _NEEDED if key not in getattr(results, "columns", ())]:
-        raise DesignError(f"results lacks the columns {shorten(lacking)}. Pass a screen's table.")
-    if not results["negative_control"].isin([True, False]).all():
-        raise DesignError("results.negative_control must be True or False in every row.")
-    is_control = results["negative_control"].to_numpy(dtype=bool)
+    is_control = negative_controls(results)
     added = {"q_value": _q_values(_numbers(results, "p_value"), ~is_control)}
     if is_control.any() or "calibrated_p_value" in results.columns:
         added |= _calibrated(results, is_control, alpha)
@@ -75,11 +71,22 @@ def calibrate(results: pd.DataFrame, *, alpha: float = 0.05) -> pd.DataFrame:
     return table[sorted(table.columns, key=lambda key: key in ("warnings", "note"))]
 
 
+def negative_controls(results: pd.DataFrame) -> Mask:
+    """Check a screen's table, and mark its negative controls."""
+    if lacking := [key for key in _NEEDED if key not in getattr(results, "columns", ())]:
+        raise DesignError(
+            f"The results lack the columns {shorten(lacking)}. Pass a screen's table."
+        )
+    if not results["negative_control"].isin([True, False]).all():
+        raise DesignError("The column negative_control must be True or False in every row.")
+    return results["negative_control"].to_numpy(dtype=bool)
+
+
 def usable_controls(results: pd.DataFrame) -> Mask:
     """Mark the negative controls that the bias is estimated from."""
     coef, se = _numbers(results, "coef"), _numbers(results, "se")
     plausible = (np.abs(coef) <= np.log(_LARGEST_RATIO)) & (se > 0) & np.isfinite(se)
-    return results["negative_control"].to_numpy(dtype=bool) & plausible
+    return negative_controls(results) & plausible
 
 
 def effect_groups(results: pd.DataFrame) -> dict[str, Mask]:

@@ -29,6 +29,7 @@ class Pair:
 
 def read_names(spec: Any, argument: str) -> Named:
     """Read a code, a list of codes, or a dict that pools codes under names."""
+    named: Named
     if isinstance(spec, Mapping):
         named = {_code(name, argument): {name: codes} for name, codes in spec.items()}
     else:
@@ -43,12 +44,14 @@ def read_names(spec: Any, argument: str) -> Named:
 
 
 def list_pairs(drugs: Named, events: Named, negative_controls: Any) -> list[Pair]:
-    """Return every drug with every event, and then the negative controls that are not among them."""
+    """Return every drug with every event, and then any other negative controls."""
     check_size("rows", len(drugs) * len(events), "drugs and events")
     controls = dict.fromkeys(_read_controls(negative_controls, drugs, events))
     grid = dict.fromkeys((drug, event) for drug in drugs for event in events)
     return [
-        Pair(drug, event, drugs.get(drug, drug), events.get(event, event), (drug, event) in controls)
+        Pair(
+            drug, event, drugs.get(drug, drug), events.get(event, event), (drug, event) in controls
+        )
         for drug, event in grid | controls
     ]
 

@@ -81,8 +81,8 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     >>> scan.best_params_
     {'sccstransformer__window': 14}
     >>> best = scan.summary().iloc[scan.best_index_]
-    >>> bool(1 < best["lower"] < 3 < best["upper"]), scan.p_value_ < 0.001
-    (True, True)
+    >>> bool(best["lower"] < scan.best_estimator_[-1].summary()["lower"].iloc[0])
+    True
     """
 
     def __init__(

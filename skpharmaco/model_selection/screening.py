@@ -125,8 +125,8 @@ def screen(
     if n_failed == len(pairs):
         message = f"screen: every pair failed. The first {done[0][0]['note']}"
         warnings.warn(message, DesignWarning, stacklevel=2)
-    rows = (_labelled(row, pair) for k, pair in enumerate(pairs) for row in done[k])
-    return calibrate(table_of(rows, "drug", "event", "negative_control", "effect"), alpha=alpha)
+    found = (_labelled(row, pair) for k, pair in enumerate(pairs) for row in done[k])
+    return calibrate(table_of(found, "drug", "event", "negative_control", "effect"), alpha=alpha)
 
 
 class _Cohorts:
