@@ -81,6 +81,16 @@ def columns_by_parameter(
     return named
 
 
+def why_left_out(collinear: Mapping[int, list[int]], names: Sequence[str]) -> dict[str, str]:
+    """Say, by name, why terms of an unconditional model are not estimable."""
+    return {
+        names[term]: f"is collinear with {shorten([names[k] for k in others], 3)}"
+        if others
+        else "does not vary"
+        for term, others in collinear.items()
+    }
+
+
 def _as_in_fit(frame: pd.DataFrame, covariate: Covariate) -> pd.Series:
     column = _column(frame, covariate.name)
     if covariate.levels is None and len(column) and not is_numeric(column):

@@ -17,6 +17,8 @@ from skpharmaco.inference.newton import Floats
 
 Predictors = Mapping[str, Jet]
 
+LOGIT_BOUNDS = (-12.0, 12.0)
+
 
 class Gaps(ABC):
     """`shapes` are values to start from, and `shape_bounds` keep a fit from degenerating."""
@@ -167,6 +169,11 @@ class WaitingTimes:
     def log_density(self, at: Predictors, time: Any, window: Any) -> Jet:
         survival, renewing, uniform = self.components(at, time, window)
         return jets.log(survival * renewing + uniform)
+
+    def bounds(self, window: float) -> dict[str, tuple[float, float]]:
+        """Return the range beyond which each parameter is as good as infinite."""
+        location = (np.log(0.01), np.log(100 * window))
+        return {"prevalence": LOGIT_BOUNDS, "location": location, "shape": self.gaps.shape_bounds}
 
     def starts(self, time: Floats, window: Floats) -> list[dict[str, float]]:
         """Return the best point of a coarse grid for each starting shape, the best first."""

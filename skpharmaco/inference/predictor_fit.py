@@ -50,7 +50,7 @@ class PredictorFit:
         """The fit to data that tell nothing."""
         zero, unknown = np.zeros(n_terms), np.full((n_terms, n_terms), np.nan)
         profile = Profile(likelihood, 0.0, zero, zero > 0, zero + 1)
-        return cls(zero + np.nan, unknown, zero, zero, unknown, 0.0, True, 0, {}, profile)
+        return cls(zero + np.nan, unknown, zero + np.nan, zero, unknown, 0.0, True, 0, {}, profile)
 
 
 def fit_predictors(

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -112,11 +112,10 @@ class LatentExposureCaseControl(WaitingTimeModel):
         self.interval = interval
         self.max_iter = max_iter
 
-    def fit(self, X: Any, y: Any = None) -> "LatentExposureCaseControl":
+    def fit(self, X: Any, y: Any = None) -> Self:
         """Fit on the design matrix of ``CaseControlTransformer(exposure="latent")``."""
         self._is_fitted = False
-        columns = set(getattr(X, "columns", ())) if isinstance(X, pd.DataFrame) else set()
-        if "outcome" in columns and "waiting_time" not in columns:
+        if isinstance(X, pd.DataFrame) and "outcome" in X and "waiting_time" not in X:
             raise DesignError(
                 "The design matrix has no column 'waiting_time'. Make it with "
                 "CaseControlTransformer(exposure='latent')."
@@ -131,8 +130,7 @@ class LatentExposureCaseControl(WaitingTimeModel):
         check_is_fitted(self)
         design = check_design(X, self._schema)
         users = self._likelihood(design).parts[0]
-        coef = self._point if self._has_data else self._point + np.nan
-        at = predictors(self._blocks, users.matrices, coef)
+        at = predictors(self._blocks, users.matrices, self._point)
         exposed, unexposed = _by_exposure(self._model, at, *users.data)
         posterior = np.zeros(len(design))
         posterior[_is_user(design)] = exposed.value / (exposed.value + unexposed.value)

@@ -1,12 +1,10 @@
 """Ordinary logistic regression on a design matrix, for cases and controls that are not matched."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from skpharmaco.base.arguments import one_of, whole_number
-from skpharmaco.base.conditional import collinearity_reasons, robust_covariance
+from skpharmaco.base.conditional import robust_covariance
 from skpharmaco.base.design_matrix import (
     ADJUST,
     COMPARATOR,
@@ -17,7 +15,7 @@ from skpharmaco.base.design_matrix import (
 )
 from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
 from skpharmaco.base.layout import term_totals
-from skpharmaco.base.regressors import Regressors
+from skpharmaco.base.regressors import Regressors, why_left_out
 from skpharmaco.base.summary import Estimates
 from skpharmaco.designs.case_control.schema import case_control_schema
 from skpharmaco.exceptions import DesignError
@@ -46,11 +44,8 @@ class OrdinaryLogistic(EffectEstimator):
         self._regressors = Regressors.learn(design, effects + term_columns(design, ADJUST))
         names = [term_label(label) for label in self._regressors.labels]
         matrix, outcome = self._matrix(design), outcomes(design)
-        counted = {"n_cases": outcome, "n_controls": 1 - outcome}
-        raw = [
-            column != -centre
-            for column, centre in zip(matrix.T, self._regressors.centre, strict=False)
-        ]
+        uncentred = list(matrix[:, :-1].T + self._regressors.centre[:, None])
+        counts = term_totals(uncentred, {"n_cases": outcome, "n_controls": 1 - outcome})
         if not 0 < outcome.sum() < len(outcome):
             matrix = np.zeros_like(matrix)  # With one group only, nothing can be told.
         likelihood = Logistic(matrix, outcome)
@@ -64,8 +59,6 @@ class OrdinaryLogistic(EffectEstimator):
             covariance = robust_covariance(
                 sum_by_person(scores, design["person_id"])[0], covariance
             )
-        collinear = {term: others for term, others in fit.collinear.items() if others}
-        reasons = {names[k]: "does not vary" for k in fit.collinear if k < len(names)}
         return Estimates(
             names=names,
             n_effects=len(effects),
@@ -74,11 +67,8 @@ class OrdinaryLogistic(EffectEstimator):
             loglik=fit.loglik,
             converged=fit.converged,
             n_iter=fit.n_iter,
-            counts=term_totals(list(raw), counted),
-            reasons=reasons
-            | collinearity_reasons(replace(fit, collinear=collinear), [*names, "intercept"])
-            if matrix.any()
-            else {},
+            counts=counts,
+            reasons=why_left_out(fit.collinear, [*names, "intercept"]) if matrix.any() else {},
             profile=fit.profile,
             profile_all=interval == "profile",
             has_cases=bool(outcome.any()),

@@ -15,11 +15,12 @@ from skpharmaco.base.arguments import flag, fraction, one_of, whole_number
 from skpharmaco.base.conditional import robust_covariance
 from skpharmaco.base.design_matrix import check_design, numeric_values
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.regressors import ColumnsByParameter, Regressors
+from skpharmaco.base.regressors import ColumnsByParameter, Regressors, why_left_out
 from skpharmaco.base.summary import Estimates
 from skpharmaco.designs.waiting_time.goodness import daily_density, distances
+from skpharmaco.designs.waiting_time.identification import window_problem
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
-from skpharmaco.inference.gaps import FAMILIES, Predictors, WaitingTimes
+from skpharmaco.inference.gaps import FAMILIES, LOGIT_BOUNDS, Predictors, WaitingTimes
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.predictor_fit import PredictorFit, fit_predictors
 from skpharmaco.inference.predictors import (
@@ -27,14 +28,11 @@ from skpharmaco.inference.predictors import (
     consecutive_blocks,
     predictors,
 )
-from skpharmaco.records.problems import shorten
 from skpharmaco.records.tables import as_pandas
 
 PARAMETERS = ("prevalence", "location", "shape")
 SYMBOLS = {"p_x": "prevalence", "mu": "location", "sigma": "shape"}
 
-_LOGIT_BOUND = 12.0
-_MOST_BEYOND_WINDOW = 0.05
 _WIDEST_PREVALENCE_SE = 0.2
 
 
@@ -89,11 +87,10 @@ class WaitingTimeModel(EffectEstimator):
             rows as independent; and ``beyond_window``, the fitted share of gaps between
             dispensings that are longer than the window.
         """
-        density = self.density(X)
-        users = self._users(check_design(X, self._schema))
-        n_fitted = len(self._at(users.iloc[:0]))
-        measures = distances(density, len(users), n_fitted)
-        return pd.Series(measures | {"beyond_window": self._beyond_window(users)})
+        density, users = self.density(X), self._users(check_design(X, self._schema))
+        at, log_window = self._at(users), np.log(times_and_windows(users)[1])
+        beyond = pd.Series(self._model.gaps.survival(at, log_window).value, dtype=float).mean()
+        return pd.Series(distances(density, len(users), len(at)) | {"beyond_window": beyond})
 
     def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
         return self._influences(design, self._projection[:, : len(self.effect_names_)])
@@ -126,8 +123,7 @@ class WaitingTimeModel(EffectEstimator):
 
     def _at(self, frame: pd.DataFrame, names: Iterable[str] = PARAMETERS) -> Predictors:
         """Return the fitted predictors, which are NaN if there was nothing to fit."""
-        coef = self._shrunk if self._has_data else self._shrunk + np.nan
-        return predictors(self._blocks, self._matrices(frame, names), coef)
+        return predictors(self._blocks, self._matrices(frame, names), self._point)
 
     def _intercepts_only(self, values: Mapping[str, float]) -> Floats:
         """Return the coefficients with these intercepts, and zero for all else."""
@@ -156,23 +152,16 @@ class WaitingTimeModel(EffectEstimator):
             nothing = replace(likelihood, parts=[])
             fit = PredictorFit.of_nothing(nothing, len(self._intercepts_only({})))
         self._point, self._shrunk, self._projection = fit.point, fit.shrunk, fit.projection
-        self.prevalence_ = np.nan
-        self.aic_ = np.nan
+        self.prevalence_ = self.aic_ = np.nan
         if starts:
-            at = predictors(self._blocks, self._matrices(users), fit.point)
-            self.prevalence_ = float(special.expit(at["prevalence"].value).mean())
+            self.prevalence_ = float(special.expit(self._at(users)["prevalence"].value).mean())
             self.aic_ = 2 * (len(fit.coef) - len(fit.collinear) - fit.loglik)
-            self._warn_if_unidentified(fit, users, at)
+            self._warn_if_unidentified(users, fit.covariance)
         return fit
 
     def _bounds(self, window: float) -> tuple[Floats, Floats]:
         """Bound the parameters without covariates; the others may run off, and are flagged."""
-        limits = {
-            "use": (-_LOGIT_BOUND, _LOGIT_BOUND),
-            "prevalence": (-_LOGIT_BOUND, _LOGIT_BOUND),
-            "location": (np.log(0.01), np.log(100 * window)),
-            "shape": self._model.gaps.shape_bounds,
-        }
+        limits = self._model.bounds(window) | {"use": LOGIT_BOUNDS}
         bounds = self._intercepts_only({}) + np.array([[-np.inf], [np.inf]])
         for name, regressors in self._regressors.items():
             if name in limits and not regressors.labels:
@@ -189,12 +178,6 @@ class WaitingTimeModel(EffectEstimator):
         covariance = fit.covariance
         if interval == "robust" and self._has_data and fit.converged:
             covariance = robust_covariance(self._influences(design, fit.projection)[0], covariance)
-        reasons = {
-            names[term]: f"is collinear with {shorten([names[k] for k in others], 3)}"
-            if others
-            else "does not vary"
-            for term, others in fit.collinear.items()
-        }
         return Estimates(
             names=names,
             n_effects=len(self._effects) or len(names),
@@ -203,37 +186,28 @@ class WaitingTimeModel(EffectEstimator):
             loglik=fit.loglik,
             converged=fit.converged,
             n_iter=fit.n_iter,
-            reasons=reasons,
+            reasons=why_left_out(fit.collinear, names),
             profile=fit.profile,
             profile_all=interval == "profile",
             **rest,
         )
 
-    def _beyond_window(self, users: pd.DataFrame) -> float:
-        if len(users) == 0:
-            return np.nan
-        log_window = np.log(times_and_windows(users)[1])
-        return float(self._model.gaps.survival(self._at(users), log_window).value.mean())
+    def _prevalence_se(self, users: pd.DataFrame, covariance: Floats) -> float:
+        """The delta method for `prevalence_`."""
+        block, regressors = self._blocks["prevalence"], self._regressors["prevalence"]
+        matrix = regressors.matrix(users)
+        share = special.expit(matrix @ self._point[block])
+        slope = (share * (1 - share)) @ (matrix + np.r_[0, regressors.centre]) / len(users)
+        return float(np.sqrt(abs(slope @ np.nan_to_num(covariance[block, block]) @ slope)))
 
-    def _warn_if_unidentified(self, fit: PredictorFit, users: pd.DataFrame, at: Predictors) -> None:
-        """Only a window that outlasts the gaps shows where the renewals end and the rest begin."""
+    def _warn_if_unidentified(self, users: pd.DataFrame, covariance: Floats) -> None:
         time, window = times_and_windows(users)
-        with np.errstate(all="ignore"):
-            beyond = self._model.gaps.survival(at, np.log(window)).value.mean()
-            usual_gap = np.mean(self._model.gaps.quantile(at, 0.8) / window)
-            gain = np.sum(self._model.log_density(at, time, window).value + np.log(window))
-        row = self._blocks["prevalence"].start
-        centre = np.r_[1, self._regressors["prevalence"].centre]
-        variance = fit.projection[row, self._blocks["prevalence"]] @ centre
-        spread = np.sqrt(abs(variance)) * self.prevalence_ * (1 - self.prevalence_)
-        if not 2 * gain > special.chdtri(len(at), 0.001):
-            problem = "the waiting times cannot be told from uniform ones"
-        elif beyond > _MOST_BEYOND_WINDOW or usual_gap > 2 / 3:
-            problem = "the fitted gaps between dispensings nearly fill the window, or outlast it"
-        elif spread > _WIDEST_PREVALENCE_SE and np.isfinite(fit.coef[row]):
+        problem = window_problem(self._model, self._at(users), time, window)
+        if problem is None:
+            spread = self._prevalence_se(users, covariance)
+            if spread <= _WIDEST_PREVALENCE_SE:
+                return
             problem = f"the prevalence has a standard error of {spread:.2f}"
-        else:
-            return
         warnings.warn(
             f"{type(self).__name__}: the window of {window.max():,.0f} days is too short to "
             f"identify the model, or its {len(time):,} waiting times are too few: {problem}. "

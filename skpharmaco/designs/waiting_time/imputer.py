@@ -146,8 +146,10 @@ class DaysSupplyImputer(TransformerMixin, BaseEstimator):
 
 def _whole_windows(cohort: CohortArrays, records: Records, length: int) -> Intervals:
     """Cut the users' periods into windows from their first day, and leave out the remainder."""
-    once = ~cohort.frame["person_id"].duplicated().to_numpy()  # Matched data repeat persons.
-    periods = cohort.periods.where((cohort.has_any(records.person) & once)[cohort.periods.person])
+    users = cohort.has_any(records.person)
+    if "index_date" in cohort.frame.columns:  # Matched data repeat a person and their records.
+        users &= ~cohort.frame["person_id"].duplicated().to_numpy()
+    periods = cohort.periods.where(users[cohort.periods.person])
     count = periods.days // length
     check_size("rows", count.sum(), "window")
     period, number = expand_ranges(np.zeros_like(count), count)

@@ -1,0 +1,51 @@
+"""The fitted waiting time distribution over the histogram."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from skpharmaco.designs.waiting_time.base import WaitingTimeModel
+from skpharmaco.exceptions import DesignError
+from skpharmaco.plotting.canvas import one_axes
+
+_MOST_BARS = 53  # Weeks, in a window of a year: pharmacies have a weekly rhythm.
+
+
+def plot_waiting_time(estimator: Any, X: Any, *, ax: Any = None) -> Any:
+    """Draw the fitted density of the waiting times over their histogram.
+
+    Parameters
+    ----------
+    estimator : WaitingTimeDistribution, LatentExposureCaseControl or Pipeline
+        Fitted. The density is averaged over the covariates in `X`.
+    X : DataFrame
+        The design matrix, or the cohort if `estimator` is a pipeline.
+    ax : matplotlib Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    if isinstance(estimator, Pipeline):
+        X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+        estimator = estimator[-1]
+    if not isinstance(estimator, WaitingTimeModel):
+        raise DesignError(
+            "plot_waiting_time needs a WaitingTimeDistribution or a LatentExposureCaseControl; "
+            f"got {type(estimator).__name__}."
+        )
+    density = 100 * estimator.density(X)
+    if len(density) == 0:
+        raise DesignError("X has no waiting times to draw. See the transformer's attrition().")
+    ax = one_axes(ax)
+    edges = np.r_[0 : len(density) : int(np.ceil(len(density) / _MOST_BARS)), len(density)]
+    heights = np.add.reduceat(density["observed"].to_numpy(), edges[:-1]) / np.diff(edges)
+    ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color="0.8", ec="w", label="Observed")
+    ax.plot(density.index, density["fitted"], label=f"Fitted ({estimator.distribution} gaps)")
+    ax.set_xlim(0, len(density))
+    ax.set_xlabel("Waiting time (days)")
+    ax.set_ylabel("Density (% of persons a day)")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from sklearn.pipeline import make_pipeline
+from stovring_2020 import Scenario, simulate
+
+import skpharmaco as sp
+from skpharmaco.plotting.waiting_time import plot_waiting_time
+from tests.refills import waiting_design
+
+Figure = pytest.importorskip("matplotlib.figure").Figure
+
+
+def assert_areas_are_whole(ax):
+    assert sum(bar.get_width() * bar.get_height() for bar in ax.patches) == pytest.approx(100)
+    assert np.sum(ax.lines[0].get_ydata()) == pytest.approx(100, abs=0.01)
+
+
+def test_the_histogram_and_the_density_share_a_scale():
+    design, ax = waiting_design(), Figure().subplots()
+    model = sp.WaitingTimeDistribution(covariates=["large"]).fit(design)
+    assert plot_waiting_time(model, design, ax=ax) is ax
+    assert_areas_are_whole(ax)
+    assert "days" in ax.get_xlabel()
+
+
+def test_a_joint_pipeline_is_drawn_from_the_cohort():
+    cohort = sp.make_cohort(*simulate(Scenario(), 0, 2_000))
+    steps = sp.CaseControlTransformer(exposure="latent"), sp.LatentExposureCaseControl()
+    study = make_pipeline(*steps).fit(cohort)
+    assert_areas_are_whole(plot_waiting_time(study, cohort, ax=Figure().subplots()))
+
+
+def test_another_estimator_is_refused():
+    with pytest.raises(sp.DesignError, match="got SCCS"):
+        plot_waiting_time(sp.SCCS(), waiting_design())
