@@ -40,7 +40,8 @@ def plot_waiting_time(estimator: Any, X: Any, *, ax: Any = None) -> Any:
     if len(density) == 0:
         raise DesignError("X has no waiting times to draw. See the transformer's attrition().")
     ax = one_axes(ax)
-    edges = np.r_[0 : len(density) : int(np.ceil(len(density) / _MOST_BARS)), len(density)]
+    width = int(np.ceil(len(density) / _MOST_BARS))
+    edges = np.r_[0 : len(density) - width + 1 : width, len(density)]  # The last bar is wider.
     heights = np.add.reduceat(density["observed"].to_numpy(), edges[:-1]) / np.diff(edges)
     ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color="0.8", ec="w", label="Observed")
     ax.plot(density.index, density["fitted"], label=f"Fitted ({estimator.distribution} gaps)")

@@ -75,7 +75,8 @@ class LatentExposureCaseControl(WaitingTimeModel):
 
     References
     ----------
-    Støvring, Pottegård and Hallas (2021), BMC Medical Research Methodology 21, 144.
+    Støvring, Pottegård and Hallas (2021), BMC Medical Research Methodology,
+    doi:10.1186/s12874-021-01312-y.
 
     Examples
     --------

@@ -178,6 +178,11 @@ class WaitingTimeModel(EffectEstimator):
         covariance = fit.covariance
         if interval == "robust" and self._has_data and fit.converged:
             covariance = robust_covariance(self._influences(design, fit.projection)[0], covariance)
+        endless = {
+            names[term]: "runs to the edge of its range, as in a group who all refill alike"
+            for term in np.flatnonzero(np.isinf(fit.coef)).tolist()
+            if term >= len(self._effects)
+        }
         return Estimates(
             names=names,
             n_effects=len(self._effects) or len(names),
@@ -186,7 +191,7 @@ class WaitingTimeModel(EffectEstimator):
             loglik=fit.loglik,
             converged=fit.converged,
             n_iter=fit.n_iter,
-            reasons=why_left_out(fit.collinear, names),
+            reasons=endless | why_left_out(fit.collinear, names),
             profile=fit.profile,
             profile_all=interval == "profile",
             **rest,

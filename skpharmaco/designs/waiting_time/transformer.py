@@ -63,7 +63,6 @@ class WaitingTimeTransformer(DesignTransformer):
 
     References
     ----------
-    Hallas, Gaist and Bjerrum (1997), Epidemiology 8, 666.
     Støvring, Pottegård and Hallas (2016), Pharmacoepidemiology and Drug Safety 25, 1451.
 
     Examples

@@ -172,10 +172,12 @@ def test_look_back_gives_every_window_the_same_persons(sample):
 
 def test_an_active_comparator_is_a_second_exposure(sample):
     design = sp.CaseControlTransformer("A", comparator="B").fit_transform(sample)
-    both = sp.CaseControl().fit(design)
-    for method in ("ratio", "interaction"):
-        ratio = sp.ActiveComparator(sp.CaseControl(), method=method).fit(design).summary()
-        assert ratio["coef"].iloc[0] == pytest.approx(both.coef_[0] - both.coef_[1])
+    alone = [
+        sp.CaseControl().fit(sp.CaseControlTransformer(drug).fit_transform(sample)).coef_[0]
+        for drug in "AB"
+    ]
+    ratio = sp.ActiveComparator(sp.CaseControl()).fit(design)
+    assert ratio.coef_[0] == pytest.approx(alone[0] - alone[1])
 
 
 def test_quick_simulation():

@@ -72,7 +72,8 @@ def test_by_hand():
     model = sp.LatentExposureCaseControl().fit(design)
     rows = model.summary(nuisance=True)
     assert rows["estimate"][:3].tolist() == pytest.approx([4, 0.5, 380 / 250], rel=1e-3)
-    assert rows["se"]["A"] ** 2 == pytest.approx(1 / 120 + 1 / 60 + 1 / 150 + 1 / 300, rel=1e-3)
+    # Sigma stops at its floor of 0.01, which leaves a little doubt about the 30th day.
+    assert 1 < rows["se"]["A"] ** 2 / (1 / 120 + 1 / 60 + 1 / 150 + 1 / 300) < 1.005
     np.testing.assert_allclose(model.predict_probability(design), times < 30, atol=0.01)
     assert rows.loc["A", ["n_cases", "n_controls"]].tolist() == [220, 160]
 
