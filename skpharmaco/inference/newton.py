@@ -34,6 +34,10 @@ class Evaluation:
             self.information + other.information,
         )
 
+    def newton_step(self, moving: Mask) -> Floats:
+        """Return the step of the `moving` parameters. A subclass may do without a dense matrix."""
+        return solve_information(self.information[np.ix_(moving, moving)], self.gradient[moving])
+
 
 Objective = Callable[[Floats], Evaluation]
 
@@ -128,8 +132,7 @@ def _bounded_step(value: Evaluation, at_lower: Mask, at_upper: Mask, free: Mask 
     moving &= ~((at_lower & (value.gradient < 0)) | (at_upper & (value.gradient > 0)))
     while True:
         step = np.zeros(len(moving))
-        block = value.information[np.ix_(moving, moving)]
-        step[moving] = solve_information(block, value.gradient[moving])
+        step[moving] = value.newton_step(moving)
         blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
         if not blocked.any():
             return step

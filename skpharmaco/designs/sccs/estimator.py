@@ -1,5 +1,6 @@
 """`SCCS`: conditional Poisson regression on the intervals of a case series."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,8 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from skpharmaco.base.conditional import ConditionalEstimator, Strata
-from skpharmaco.designs.sccs.schema import sccs_schema
+from skpharmaco.base.conditional import ConditionalEstimator, Strata, StratifiedLikelihood
+from skpharmaco.base.design_matrix import ADJUST, numeric_values
+from skpharmaco.base.summary import Estimates
+from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
+from skpharmaco.designs.sccs.semiparametric import EventAges, ScoringBands, is_semiparametric
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.terms import Terms
@@ -23,7 +27,8 @@ class SCCS(ConditionalEstimator):
     Whatever is constant within a person cancels. The method assumes that an event changes
     neither later exposure nor the end of observation, and that events are rare or recur
     independently. `score` is the log-likelihood of the events' days, less that under a
-    constant rate within each stratum.
+    constant rate within each stratum. A design matrix with the column ``age_curve``, as
+    ``age_bands="event_times"`` makes it, is fitted semiparametrically.
 
     Parameters
     ----------
@@ -67,12 +72,46 @@ class SCCS(ConditionalEstimator):
 
     _schema = sccs_schema
 
-    def _likelihood(self, strata: Strata, terms: Terms) -> ConditionalPoisson:
+    def _fit(self, design: pd.DataFrame) -> Estimates:
+        estimates = super()._fit(design)
+        self._bands_with_events = bands_with_events(design)
+        self._age_jumps: pd.DataFrame | None = None
+        self._banded: tuple[ScoringBands, SCCS] | None = None
+        likelihood = estimates.profile and estimates.profile.objective
+        if isinstance(likelihood, EventAges):
+            self._age_jumps = likelihood.jumps(self._point)
+            self._banded = self._fit_bands(design)
+        return estimates
+
+    def _fit_bands(self, design: pd.DataFrame) -> tuple[ScoringBands, "SCCS"]:
+        """Return a model that can score new ages: this fit's terms, and bands for its jumps."""
+        bands = ScoringBands.learn(design)
+        scorer = copy.copy(self).set_params(interval="wald")
+        ConditionalEstimator._fit(scorer, bands.apply(design))
+        scorer._shrunk = np.r_[self._shrunk, scorer._shrunk[len(self._shrunk) :]]
+        return bands, scorer
+
+    def _score(self, design: pd.DataFrame) -> float:
+        if self._banded is not None:
+            bands, scorer = self._banded
+            return scorer._score(bands.apply(design))
+        if AGE_CURVE in design.columns:
+            raise DesignError(
+                f"This design matrix has the column {AGE_CURVE!r}, and the one in fit had not. "
+                "Build both with the same fitted transformer."
+            )
+        return self._gain(design)
+
+    def _gain(self, design: pd.DataFrame) -> float:
+        return super()._score(design)
+
+    def _likelihood(self, strata: Strata, terms: Terms) -> StratifiedLikelihood:
+        if is_semiparametric(strata.design):
+            return EventAges(strata, terms)
         return ConditionalPoisson(terms, strata.bounds, strata.outcome, strata.offset)
 
     def _counted(self, strata: Strata) -> Mapping[str, NDArray[Any]]:
-        days = np.minimum(strata.offset, _LARGEST_OFFSET)
-        return {"n_events": strata.outcome, "n_days": np.exp(days, out=days)}
+        return events_and_days(strata)
 
     def _clusters(self, strata: Strata) -> pd.Series:
         ids = strata.design["person_id"].array
@@ -85,3 +124,21 @@ class SCCS(ConditionalEstimator):
                 row_problem("design.stratum", "holds a second person", rows, strangers, remedy)
             )
         return super()._clusters(strata)
+
+
+def events_and_days(strata: Strata) -> Mapping[str, NDArray[Any]]:
+    days = np.minimum(strata.offset, _LARGEST_OFFSET)
+    return {"n_events": strata.outcome, "n_days": np.exp(days, out=days)}
+
+
+def bands_with_events(design: pd.DataFrame) -> list[str]:
+    """Return the labels of the levels of age, season and calendar time that hold an event."""
+    names = [name for name in ("age", "season", "calendar") if ADJUST + name in design.columns]
+    events = np.flatnonzero(numeric_values(design["outcome"]))
+    columns = {name: design[ADJUST + name].array for name in names}
+    return [
+        f"{name} {level}"
+        for name, column in columns.items()
+        if isinstance(column, pd.Categorical)
+        for level in column.take(events).unique()
+    ]

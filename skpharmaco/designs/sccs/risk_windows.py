@@ -46,6 +46,17 @@ class RiskWindows:
             return [*fixed, "supply", *washouts]
         return fixed + washouts
 
+    @property
+    def main(self) -> int:
+        """The position of the one fixed window that is not pre-exposure, for a risk curve."""
+        after = [k for k, (_, last) in enumerate(self.fixed) if last >= 0]
+        if len(after) != 1 or self.fixed[after[0]][0] == self.fixed[after[0]][1]:
+            raise DesignError(
+                "window_shape='spline' needs one window of two days or more after the "
+                "prescription, such as window=90. Pre-exposure windows may stand beside it."
+            )
+        return after[0]
+
     def steps(self, prescriptions: Records, level: Ints) -> Steps:
         """Return 0 on baseline days, and otherwise ``1 + level * len(labels) + window``."""
         keys = prescriptions.keys

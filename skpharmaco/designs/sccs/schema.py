@@ -9,6 +9,8 @@ from skpharmaco.base.design_matrix import (
     number_column,
 )
 
+AGE_CURVE = "age_curve"
+
 sccs_schema = design_schema(
     "design",
     {
@@ -16,11 +18,13 @@ sccs_schema = design_schema(
         "stratum": complete_column(),
         "outcome": count_column(),
         "offset": number_column(),
-        # For the models that need to know when: SCCS itself reads none of these.
+        # For the models that need to know when: SCCS with bands reads none of these.
         "first_day": number_column(required=False),
         "last_day": number_column(required=False),
         "prescription_day": pa.Column(nullable=True, required=False),
         "age_days": pa.Column(nullable=True, required=False),
         "censored": count_column(required=False, highest=1),
+        # Asks for the semiparametric model, with a free age effect for each of its values.
+        AGE_CURVE: complete_column(required=False),
     },
 )

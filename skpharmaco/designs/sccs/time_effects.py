@@ -13,6 +13,7 @@ from skpharmaco.base.arguments import is_listlike
 from skpharmaco.base.covariates import Levels
 from skpharmaco.base.design_matrix import ADJUST
 from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.inference.newton import Floats
 from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.durations import DAYS_A_YEAR, duration_days
@@ -31,29 +32,76 @@ class TimeEffect(Protocol):
     def steps(self, cohort: CohortArrays, periods: Intervals) -> Steps:
         """Return the effect's level on every day of `periods`."""
 
-    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
-        """Return the design's columns, given each row's person and level."""
+    def columns(
+        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
+    ) -> dict[str, Any]:
+        """Return the design's columns, given each row's person, level, and day for a spline."""
+
+
+@dataclass(frozen=True, repr=False)
+class AgeGroups:
+    """The combinations of the columns in `stratify_age_by`, the first column varying fastest."""
+
+    strata: list[Levels]
+
+    @classmethod
+    def learn(cls, keys: list[str], cohort: CohortArrays, cases: Ints) -> "AgeGroups":
+        strata = [
+            Levels.learn(cohort.column(k, "stratify_age_by", cases).take(cases)) for k in keys
+        ]
+        n_groups = np.prod([len(levels.values) for levels in strata], dtype=float)
+        check_size("terms", n_groups, "stratify_age_by")
+        return cls(strata)
+
+    @property
+    def suffixes(self) -> list[str]:
+        """What each group adds to the label of an age effect."""
+        suffixes = [""]
+        for stratum in self.strata:
+            suffixes = [f"{old}, {new}" for new in stratum.labels for old in suffixes] or suffixes
+        return suffixes
+
+    @property
+    def labels(self) -> list[str]:
+        return [suffix.removeprefix(", ") or "all" for suffix in self.suffixes]
+
+    def codes(self, cohort: CohortArrays, person: Ints) -> Ints | int:
+        """Return the group of each `person`, or 0 if there is only one."""
+        if not self.strata:
+            return 0
+        cases, group, size = cohort.has_any(person), np.zeros(len(cohort), dtype=np.int32), 1
+        for stratum in self.strata:
+            values = cohort.column(stratum.name, "stratify_age_by", person).where(cases)
+            level = stratum.codes(values, "they take the first value's age effects")
+            group += size * np.maximum(level, 0)
+            size *= max(len(stratum.values), 1)
+        return group[person]
 
 
 @dataclass(frozen=True, repr=False)
 class AgeBands:
-    """A new band starts at each age in `cuts`, in days. Each group of `strata` has its own."""
+    """A new band starts at each age in `cuts`, in days. Each of the `groups` has its own."""
 
     cuts: Ints
-    strata: list[Levels]
+    groups: AgeGroups
+    span: tuple[int, int]
 
     def steps(self, cohort: CohortArrays, periods: Intervals) -> Steps:
         return bands_of(periods, birth_days(cohort, periods.person), self.cuts, "age_bands")
 
-    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
-        labels = _age_labels(self.cuts)
-        for stratum in self.strata:
-            values = cohort.column(stratum.name, "stratify_age_by", person)
-            cases = cohort.has_any(person)
-            group = stratum.codes(values.where(cases), "they take the first value's age effects")
-            level = level + len(labels) * np.maximum(group, 0)[person]
-            labels = [f"{band}, {value}" for value in stratum.labels for band in labels] or labels
-        return _categorical("age", level, labels)
+    def columns(
+        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
+    ) -> dict[str, Any]:
+        if self.groups.strata:
+            level = level + (len(self.cuts) + 1) * self.groups.codes(cohort, person)
+        return _categorical("age", level, self._labels)
+
+    def bands(self) -> pd.DataFrame:
+        return _band_frame(self.groups.labels, self._labels, self.cuts, self.span)
+
+    @property
+    def _labels(self) -> list[str]:
+        return [band + suffix for suffix in self.groups.suffixes for band in _age_labels(self.cuts)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,14 +109,24 @@ class CalendarBands:
     """A new band starts on each day in `cuts`."""
 
     cuts: Ints
+    are_dates: bool
+    span: tuple[int, int]
 
     def steps(self, cohort: CohortArrays, periods: Intervals) -> Steps:
         return bands_of(periods, 0, self.cuts, "calendar_bands")
 
-    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
-        starts = [format_day(day, cohort.are_dates) for day in self.cuts.tolist()]
-        labels = [f"before {starts[0]}", *(f"from {start}" for start in starts)]
-        return _categorical("calendar", level, labels)
+    def columns(
+        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
+    ) -> dict[str, Any]:
+        return _categorical("calendar", level, self._labels)
+
+    def bands(self) -> pd.DataFrame:
+        return _band_frame(["all"], self._labels, self.cuts, self.span)
+
+    @property
+    def _labels(self) -> list[str]:
+        starts = [format_day(day, self.are_dates) for day in self.cuts.tolist()]
+        return [f"before {starts[0]}", *(f"from {start}" for start in starts)]
 
 
 @dataclass(frozen=True)
@@ -78,20 +136,30 @@ class Seasons:
     months: list[int]
 
     def steps(self, cohort: CohortArrays, periods: Intervals) -> Steps:
-        span = np.array([periods.first.min(), periods.last.max()] if len(periods) else [0, 0])
-        first, last = month_of(span)
+        first, last = month_of(np.array(span(periods.first, periods.last)))
         months = np.arange(first - 12, last + 1)
         months = months[np.isin(months % 12 + 1, self.months)]
         bands = bands_of(periods, 0, first_day_of(months), "season")
         return Steps(bands.keys, np.searchsorted(self.months, months % 12 + 1)[bands.values - 1])
 
-    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
+    def columns(
+        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
+    ) -> dict[str, Any]:
+        return _categorical("season", level, self._labels)
+
+    def bands(self) -> pd.DataFrame:
+        """Return a row for each month, since a season may run over the new year."""
+        season = np.searchsorted(self.months, np.arange(1, 13), side="right") - 1
+        labels = [self._labels[k] for k in season]
+        return _band_frame(["all"], labels, first_day_of(np.arange(1, 12)) + 1, (1, 365))
+
+    @property
+    def _labels(self) -> list[str]:
         ends = [(month - 2) % 12 + 1 for month in [*self.months[1:], self.months[0]]]
-        labels = [
-            " to ".join(dict.fromkeys(calendar.month_abbr[month] for month in span))
-            for span in zip(self.months, ends, strict=True)
+        return [
+            " to ".join(dict.fromkeys(calendar.month_abbr[month] for month in months))
+            for months in zip(self.months, ends, strict=True)
         ]
-        return _categorical("season", level, labels)
 
 
 def learn_age_bands(
@@ -108,9 +176,9 @@ def learn_age_bands(
             raise DesignError("stratify_age_by needs age bands, and so a birth_date.")
         return None
     birth = birth_days(cohort, periods.person)
-    youngest, oldest = _span(periods.first - birth, periods.last - birth)
+    youngest, oldest = span(periods.first - birth, periods.last - birth)
     if is_auto:
-        cuts = _quantile_cuts(events.day - birth_days(cohort, events.person))
+        cuts = quantile_cuts(events.day - birth_days(cohort, events.person))
     elif is_listlike(spec):
         cuts = _listed_cuts([np.ceil(duration_days(age, "age_bands")) for age in spec], "age_bands")
         if len(periods) and not ((youngest < cuts) & (cuts <= oldest)).any():
@@ -122,13 +190,9 @@ def learn_age_bands(
             )
     else:
         cuts = even_cuts(duration_days(spec, "age_bands", minimum=1), youngest, oldest, "age_bands")
-    strata = [
-        Levels.learn(cohort.column(key, "stratify_age_by", events.person).take(events.person))
-        for key in stratify_by
-    ]
-    n_groups = np.prod([len(levels.values) for levels in strata], dtype=float)
-    check_size("terms", (len(cuts) + 1) * n_groups, "age_bands and stratify_age_by")
-    return AgeBands(cuts, strata)
+    groups = AgeGroups.learn(stratify_by, cohort, events.person)
+    check_size("terms", (len(cuts) + 1) * len(groups.labels), "age_bands and stratify_age_by")
+    return AgeBands(cuts, groups, (youngest, oldest))
 
 
 def learn_calendar_bands(
@@ -142,11 +206,12 @@ def learn_calendar_bands(
         cuts = _listed_cuts(days, "calendar_bands")
     else:
         width = duration_days(spec, "calendar_bands", minimum=1)
-        first, last = _span(
+        first, last = span(
             cohort.periods.first, periods.last if len(periods) else cohort.periods.last
         )
         cuts = first + even_cuts(width, 0, last - first, "calendar_bands")
-    return CalendarBands(cuts) if len(cuts) else None
+    observed = span(periods.first, periods.last)
+    return CalendarBands(cuts, cohort.are_dates, observed) if len(cuts) else None
 
 
 def read_seasons(spec: Any, are_dates: bool) -> Seasons | None:
@@ -158,14 +223,18 @@ def read_seasons(spec: Any, are_dates: bool) -> Seasons | None:
     )
     if months is None or len(set(months)) < 2 or not set(months) <= set(range(1, 13)):
         raise DesignError(
-            "season must be True, 'month', 'quarter', or a list of two or more months (1 to 12) "
-            f"in which a season starts; got {spec!r}."
+            "season must be True, 'month', 'quarter', 'spline', or a list of two or more months "
+            f"(1 to 12) in which a season starts; got {spec!r}."
         )
+    require_dates(are_dates)
+    return Seasons(sorted({int(month) for month in months}))
+
+
+def require_dates(are_dates: bool) -> None:
     if not are_dates:
         raise DesignError(
             "season needs dates, but the records have day numbers. Use dates, or calendar_bands."
         )
-    return Seasons(sorted({int(month) for month in months}))
 
 
 def birth_days(cohort: CohortArrays, person: Ints) -> Ints:
@@ -184,7 +253,7 @@ def even_cuts(width: float, lowest: int, highest: int, argument: str) -> Ints:
     return np.ceil(np.arange(first, last + 1) * width).astype(np.int64)
 
 
-def _span(first: Ints, last: Ints) -> tuple[int, int]:
+def span(first: Ints, last: Ints) -> tuple[int, int]:
     return (int(first.min()), int(last.max())) if len(first) else (0, 0)
 
 
@@ -193,7 +262,7 @@ def _listed_cuts(days: list[Any], argument: str) -> Ints:
     return np.unique(np.array(days, dtype=np.int64))
 
 
-def _quantile_cuts(ages: Ints) -> Ints:
+def quantile_cuts(ages: Ints) -> Ints:
     """About sqrt(n) / 2 bands, each of which holds an event."""
     if len(ages) == 0:
         return ages
@@ -211,6 +280,17 @@ def _age_labels(cuts: Ints) -> list[str]:
         return [f"under {years[0]} years", *middle, f"{years[-1]} years and over"]
     middle = [f"{first} to {after - 1} days" for first, after in pairwise(cuts)]
     return [f"under {cuts[0]} days", *middle, f"{cuts[-1]} days and over"]
+
+
+def _band_frame(
+    groups: list[str], labels: list[str], cuts: Ints, observed: tuple[int, int]
+) -> pd.DataFrame:
+    """Lay out each group's bands, the outer ones reaching as far as anybody was `observed`."""
+    edges = np.r_[observed[0], cuts, observed[1] + 1]
+    edges[0], edges[-1] = min(edges[0], edges[1] - 1), max(edges[-1], edges[-2] + 1)
+    days = {"first_day": edges[:-1], "last_day": edges[1:] - 1}
+    columns = {key: np.tile(values, len(groups)) for key, values in days.items()}
+    return pd.DataFrame({"group": np.repeat(groups, len(cuts) + 1), "label": labels, **columns})
 
 
 def _categorical(name: str, level: Ints, labels: list[str]) -> dict[str, Any]:

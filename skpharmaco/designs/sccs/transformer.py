@@ -1,25 +1,31 @@
 """`SCCSTransformer`: from a cohort to the intervals of a case series."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.arguments import column_names, flag
+from skpharmaco.base.arguments import column_names, flag, one_of
 from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.covariates import Covariate
 from skpharmaco.base.design_matrix import ADJUST, COMPARATOR, EXPOSURE
 from skpharmaco.base.selection import study_drugs, study_event
 from skpharmaco.base.transformer import DesignTransformer
-from skpharmaco.designs.sccs import time_effects
+from skpharmaco.designs.sccs import splines
 from skpharmaco.designs.sccs.exposures import DrugExposure
-from skpharmaco.designs.sccs.follow_up import CaseRules
+from skpharmaco.designs.sccs.follow_up import CaseRules, FollowUp
 from skpharmaco.designs.sccs.risk_windows import RiskWindows
 from skpharmaco.designs.sccs.schema import sccs_schema
+from skpharmaco.designs.sccs.smooth_effects import (
+    SplineEffect,
+    learn_time_effects,
+    steps_towards_the_end,
+)
+from skpharmaco.designs.sccs.time_effects import AgeBands
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
-from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration, duration_days, whole_days
 from skpharmaco.records.times import read_times
@@ -59,6 +65,9 @@ class SCCSTransformer(DesignTransformer):
     window : duration, (first, last), list of those, or "supply", default=28
         A length n is days 0 to n - 1 from the prescription. Negative days are pre-exposure.
         "supply" is the days that prescriptions cover; it may follow pre-exposure windows.
+    window_shape : {"constant", "spline"}, default="constant"
+        "spline" lets the relative incidence change smoothly over the window, with an effect on
+        the day of each knot. `risk_curve` gives it for every day.
     washout : duration, (first, last) or list of those, optional
         Further windows, whose day 1 is the day after the supply or the last fixed window.
     grace_period : duration, default=0
@@ -67,17 +76,20 @@ class SCCSTransformer(DesignTransformer):
         A column of the prescriptions, such as the dose, whose values get an effect each.
     modifiers : str or list, optional
         Person columns that multiply the exposure terms. Text is compared with its first value.
-    age_bands : "auto", list or duration, default="auto"
+    age_bands : "auto", "spline", "event_times", list or duration, default="auto"
         The ages at which a new band starts (days, or text such as "65y"), ``[]`` for no age
         effect, or one width. "auto" takes quantiles of the age at event: about sqrt(n) / 2
         bands for n events, at most 20, and none if the persons have no ``birth_date``.
+        "event_times" is the semiparametric model, with a free effect at each age with an event.
     stratify_age_by : str or list, optional
         Person columns, each combination of which has its own age effects.
-    season : bool, "month", "quarter" or list, optional
+    season : bool, "month", "quarter", "spline" or list, optional
         Seasons that recur every year: months (True too), quarters, or the months, 1 to 12, in
         which a season starts. Needs dates.
-    calendar_bands : list or duration, optional
+    calendar_bands : "spline", list or duration, optional
         The dates on which a new band starts, or one width, counted from the first day observed.
+    n_knots : int or dict, default=6
+        The knots of each spline, or a dict with any of "age", "season", "calendar", "window".
     first_event_only : bool, default=False
         Keep each person's first event on record, and their whole observation. A person whose
         first event precedes observation is no case.
@@ -124,6 +136,7 @@ class SCCSTransformer(DesignTransformer):
         *,
         comparator: Codes = None,
         window: Any = 28,
+        window_shape: str = "constant",
         washout: Any = None,
         grace_period: Duration = 0,
         by: str | None = None,
@@ -132,6 +145,7 @@ class SCCSTransformer(DesignTransformer):
         stratify_age_by: Columns = None,
         season: Any = None,
         calendar_bands: Any = None,
+        n_knots: int | Mapping[str, int] = 6,
         first_event_only: bool = False,
         quarantine: Duration = 0,
         segment_length: Duration | None = None,
@@ -142,6 +156,7 @@ class SCCSTransformer(DesignTransformer):
         self.event = event
         self.comparator = comparator
         self.window = window
+        self.window_shape = window_shape
         self.washout = washout
         self.grace_period = grace_period
         self.by = by
@@ -150,6 +165,7 @@ class SCCSTransformer(DesignTransformer):
         self.stratify_age_by = stratify_age_by
         self.season = season
         self.calendar_bands = calendar_bands
+        self.n_knots = n_knots
         self.first_event_only = first_event_only
         self.quarantine = quarantine
         self.segment_length = segment_length
@@ -158,6 +174,9 @@ class SCCSTransformer(DesignTransformer):
 
     def _learn(self, cohort: CohortArrays) -> None:
         windows = RiskWindows.read(self.window, self.washout, self.grace_period)
+        n_knots, curve = splines.knot_counts(self.n_knots), None
+        if one_of(self.window_shape, "window_shape", ("constant", "spline")) == "spline":
+            curve = splines.window_spline(*windows.fixed[windows.main], n_knots["window"])
         drugs = study_drugs(cohort, self.drug, self.comparator)
         self._rules = CaseRules(
             event=study_event(cohort, self.event),
@@ -171,26 +190,23 @@ class SCCSTransformer(DesignTransformer):
         cases = self._rules.follow(cohort, Attrition(cohort))
         person = cases.events.person
         self._exposures = [
-            DrugExposure.learn(drug, windows, self.by, cohort.prescriptions) for drug in drugs
+            DrugExposure.learn(drug, windows, self.by, cohort.prescriptions, curve)
+            for drug in drugs
         ]
         self._modifiers = [
             Covariate.learn(cohort.column(key, "modifiers", person).take(person))
             for key in column_names(self.modifiers, "modifiers")
         ]
-        n_main = sum(len(exposure.names) for exposure in self._exposures)
+        n_main = sum(exposure.n_columns for exposure in self._exposures)
         n_products = sum(len(modifier.labels) for modifier in self._modifiers)
         check_size("terms", n_main * (1 + n_products), "drug, by, window and modifiers")
 
-        stratify_by = column_names(self.stratify_age_by, "stratify_age_by")
-        age = time_effects.learn_age_bands(
-            self.age_bands, stratify_by, cohort, cases.periods, cases.events
+        self._time_effects = learn_time_effects(self.get_params(), n_knots, cohort, cases)
+        self._has_splines = curve is not None or any(
+            isinstance(effect, SplineEffect) for effect in self._time_effects.values()
         )
-        season = time_effects.read_seasons(self.season, cohort.are_dates)
-        calendar = time_effects.learn_calendar_bands(self.calendar_bands, cohort, cases.periods)
-        self._time_effects: list[time_effects.TimeEffect] = [
-            effect for effect in (age, season, calendar) if effect is not None
-        ]
-        self.age_bands_ = [] if age is None else age.cuts.tolist()
+        age = self._time_effects.get("age")
+        self.age_bands_ = age.cuts.tolist() if isinstance(age, AgeBands) else []
         self._learn_carried(cohort)
 
     def _learn_carried(self, cohort: CohortArrays) -> None:
@@ -201,7 +217,9 @@ class SCCSTransformer(DesignTransformer):
                 raise DesignError(
                     f"covariates: the design matrix needs the name {key!r}. Rename it."
                 )
-        self._carried = ["censored"] * cohort.has("censored") + named
+        # A segment does not end where observation does, so the flag would mislead there.
+        self._carried = ["censored"] * (cohort.has("censored") and self.segment_length is None)
+        self._carried += named
 
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
         cases = self._rules.follow(cohort, attrition)
@@ -217,10 +235,17 @@ class SCCSTransformer(DesignTransformer):
         }
         for k, (exposure, own) in enumerate(zip(self._exposures, prescriptions, strict=True)):
             steps["exposure", k] = exposure.steps(own, attrition)
-        for k, effect in enumerate(self._time_effects):
-            steps["time", k] = effect.steps(cohort, cases.periods)
+        for name, effect in self._time_effects.items():
+            steps[name] = effect.steps(cohort, cases.periods)
+        if self._has_splines:
+            steps |= self._spline_steps(cases, prescriptions)
         rows, values = tabulate(cases.periods, steps)
         del steps
+        day: Any = rows.first
+        if self._has_splines:
+            check_size("rows", 2 * len(rows), "The splines")
+            piece, rows, day = splines.halves(rows)
+            values = {name: column[piece] for name, column in values.items()}
 
         person, offset = rows.person, rows.days.astype(float)
         prescription_day = values["prescription"]
@@ -238,11 +263,25 @@ class SCCSTransformer(DesignTransformer):
         }
         effects: dict[str, Any] = {}
         for k, exposure in enumerate(self._exposures):
-            effects |= exposure.columns(values["exposure", k])
+            lag = None if exposure.curve is None else day - values["curve", k]
+            effects |= exposure.columns(values["exposure", k], lag)
         columns |= effects | self._interactions(effects, cohort, person)
-        for k, effect in enumerate(self._time_effects):
-            columns |= effect.columns(cohort, person, values["time", k])
+        for name, effect in self._time_effects.items():
+            columns |= effect.columns(cohort, person, values[name], day)
         return pd.DataFrame(columns, copy=False)
+
+    def _spline_steps(
+        self, cases: FollowUp, prescriptions: list[Records]
+    ) -> dict[str | tuple[str, int], Steps]:
+        """The further cuts that splines need. An event's day is a row, so its terms are exact."""
+        steps: dict[str | tuple[str, int], Steps] = {
+            ("curve", k): exposure.curve_steps(own)
+            for k, (exposure, own) in enumerate(zip(self._exposures, prescriptions, strict=True))
+        }
+        steps["after event"] = _latest_day(cases.events.keys + 1)
+        if "censored" in self._carried:
+            steps["end"] = steps_towards_the_end(cases.periods)
+        return steps
 
     def _carried_columns(self, cohort: CohortArrays, rows: Intervals) -> dict[str, Any]:
         columns = {}

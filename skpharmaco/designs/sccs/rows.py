@@ -1,0 +1,86 @@
+"""When the rows of a case series lie, for the estimators that need to know."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.conditional import Strata
+from skpharmaco.base.design_matrix import not_finite, numeric_values
+from skpharmaco.exceptions import DesignError
+from skpharmaco.inference.newton import Floats
+from skpharmaco.records.problems import row_problem
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import Ints, Mask, expand_ranges
+from skpharmaco.timeline.steps import band_ranges
+
+
+def require_column(design: pd.DataFrame, key: str, remedy: str) -> None:
+    if key not in design.columns:
+        raise DesignError(f"The design matrix has no column {key!r}. {remedy}")
+
+
+def refuse_rows(design: pd.DataFrame, key: str, bad: Mask, problem: str, remedy: str) -> None:
+    if bad.any():
+        shown = design[list(dict.fromkeys(["person_id", key]))]
+        raise DesignError(row_problem(f"design.{key}", problem, shown, bad, remedy))
+
+
+def row_days(strata: Strata) -> Intervals:
+    """Return each row's days. Its `person` is the position of its stratum."""
+    design = strata.design
+    for key in ("first_day", "last_day"):
+        require_column(design, key, "Build it with SCCSTransformer, which dates every row.")
+    first, last = (numeric_values(design[k]).astype(np.int64) for k in ("first_day", "last_day"))
+    refuse_rows(design, "last_day", last < first, "is before first_day", "Correct these rows.")
+    sizes = np.diff(strata.bounds)
+    return Intervals(np.repeat(np.arange(len(sizes)), sizes), first, last)
+
+
+def birth_of_strata(strata: Strata, remedy: str) -> Ints:
+    """Return the day on which each stratum's person was born."""
+    design = strata.design
+    require_column(design, "age_days", remedy)
+    refuse_rows(design, "age_days", not_finite(design["age_days"]), "is missing", remedy)
+    first, age = (numeric_values(strata.first_values(k)) for k in ("first_day", "age_days"))
+    return (first - age).astype(np.int64)
+
+
+def daily_offset(strata: Strata, rows: Intervals) -> Floats:
+    """Return what each row's offset holds besides its length: 0, unless a user added to it."""
+    return strata.offset - np.log(rows.days)
+
+
+def single_events(strata: Strata, rows: Intervals, remedy: str) -> Ints:
+    """Return the row of each stratum's one event; refuse a person who has more, or none."""
+    design, outcome = strata.design, strata.outcome
+    totals = np.bincount(rows.person, outcome, minlength=len(strata.bounds) - 1)
+    events = np.flatnonzero(outcome)
+    # A resampled person has several strata, but the same event in each.
+    person = pd.factorize(design["person_id"].take(events))[0]
+    day_of_person = np.zeros(len(events), dtype=np.int64)
+    day_of_person[person] = rows.first[events]
+    recurs = np.zeros(len(design), dtype=bool)
+    recurs[events] = (totals[rows.person[events]] > 1) | (
+        day_of_person[person] != rows.first[events]
+    )
+    refuse_rows(design, "outcome", recurs, "holds recurrent events", remedy)
+    eventless = totals[rows.person] == 0
+    refuse_rows(design, "stratum", eventless, "has no event", "Keep the cases only.")
+    return events
+
+
+def last_days(rows: Intervals, bounds: Ints) -> Ints:
+    """Return each stratum's last day."""
+    return np.maximum.reduceat(rows.last, bounds[:-1])
+
+
+def cut_rows(rows: Intervals, origin: Ints | int, cuts: Ints) -> tuple[Ints, Intervals, Ints]:
+    """Cut rows `cuts` days after their `origin`; return each piece's row, days and band."""
+    parent, band = expand_ranges(*band_ranges(rows, origin, cuts))
+    zero = np.broadcast_to(origin, len(rows))[parent]
+    far = np.iinfo(np.int32).max
+    edges = np.r_[-far, cuts, far].astype(np.int64)
+    first = np.maximum(rows.first[parent], zero + edges[band])
+    last = np.minimum(rows.last[parent], zero + edges[band + 1] - 1)
+    return parent, Intervals(rows.person[parent], first, last), band
