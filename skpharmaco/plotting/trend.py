@@ -7,7 +7,7 @@ import numpy as np
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.designs.trend.schema import trend_schema
 from skpharmaco.designs.trend.table import Clock, CountTable, drug_name
-from skpharmaco.exceptions import DesignError
+from skpharmaco.plotting.canvas import LITERAL, legend, matplotlib, panels
 
 
 def plot_trends(X: Any, *, ax: Any = None) -> Any:
@@ -38,16 +38,9 @@ def plot_trends(X: Any, *, ax: Any = None) -> Any:
     >>> len(exposure.lines)
     2
     """
-    import matplotlib.pyplot as plt
-    from matplotlib.ticker import MaxNLocator
-
     design = check_design(X, trend_schema)
     table = CountTable.read(design, Clock.learn(design["period"]))
-    if ax is None:
-        ax = plt.subplots(2, sharex=True, figsize=(7, 5.5), layout="constrained")[1]
-    axes = np.ravel(ax)
-    if len(axes) != 2:
-        raise DesignError("ax must be two Axes, one for exposure and one for events.")
+    axes = panels(ax, 2, (7, 5.5))
 
     cells = table.cells
     column = design["period_start" if "period_start" in design.columns else "period"]
@@ -56,7 +49,7 @@ def plot_trends(X: Any, *, ax: Any = None) -> Any:
     x = cells.time if is_label else when.to_numpy()
     exposed = 100 * cells.prevalence
     events = 1000 * cells.events.sum(axis=1) / cells.person_time.sum(axis=1)
-    colours = plt.get_cmap("viridis")(np.linspace(0.85, 0, len(table.strata)))
+    colours = matplotlib("cm").viridis(np.linspace(0.85, 0, len(table.strata)))
     handles = []
     for stratum, colour in enumerate(colours):
         own = cells.stratum == stratum
@@ -64,7 +57,7 @@ def plot_trends(X: Any, *, ax: Any = None) -> Any:
         axes[1].plot(x[own], events[own], color=colour, marker=".")
 
     axes[0].set_ylabel("Exposed (% of persons)")
-    axes[0].set_title(drug_name(design), parse_math=False)
+    axes[0].set_title(drug_name(design), **LITERAL)
     axes[1].set_ylabel("Events per 1,000 person-periods")
     in_days = column.name == "period_start" and when.dtype.kind != "M"
     axes[1].set_xlabel("Start of period (day)" if in_days else "Period")
@@ -73,12 +66,8 @@ def plot_trends(X: Any, *, ax: Any = None) -> Any:
         if is_label:
             times, first = np.unique(cells.time, return_index=True)
             shown = slice(None, None, len(times) // 7 + 1)
-            each.set_xticks(times[shown], when.iloc[first[shown]].astype(str), parse_math=False)
+            each.set_xticks(times[shown], when.iloc[first[shown]].astype(str), **LITERAL)
         elif when.dtype.kind in "iu":
-            each.xaxis.set_major_locator(MaxNLocator(integer=True))
-    legend = axes[0].legend(
-        handles, list(map(str, table.strata)), title="Stratum", ncols=len(colours) // 7 + 1
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+            each.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
+    legend(axes[0], handles, table.strata, title="Stratum", ncols=len(colours) // 7 + 1)
     return axes

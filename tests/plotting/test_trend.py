@@ -26,5 +26,5 @@ def test_the_users_text_stays_text():
 
 
 def test_one_axes_is_refused():
-    with pytest.raises(sp.DesignError, match="two Axes"):
+    with pytest.raises(sp.DesignError, match="2 matplotlib Axes"):
         plot_trends(three_periods(), ax=Figure().subplots())

@@ -89,6 +89,8 @@ def _column(cohort: CohortArrays, key: str) -> pd.Series:
     values = cohort.column(key, "covariates")
     if values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime"):
         return pd.Series(read_times(values).days, name=key)
+    if values.dtype.kind == "m":
+        return values.dt.total_seconds()
     if values.dtype.kind == "f" and (infinite := np.isinf(values.to_numpy(dtype=float))).any():
         rows = values.to_frame().set_axis(pd.Index(cohort.frame["person_id"]))
         remedy = "Correct it, or leave these persons out."

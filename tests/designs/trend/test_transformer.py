@@ -89,14 +89,16 @@ def test_counts_match_a_day_by_day_count(seed, period, window):
     table = transformer.fit_transform(cohort)
     period_of, length = dict(zip(every_day, starts, strict=True)), Counter(starts)
     counts, days = day_by_day(records, transformer.strata(cohort), period_of, window)
-    assert table[COUNTS].sum(axis=None) == counts.total()
+    assert table[COUNTS].to_numpy().sum() == counts.total()
     for row in table.to_dict("records"):
         cell = row["stratum"], row["period_start"]
         assert [row[key] for key in COUNTS] == [counts[*cell, key] for key in COUNTS]
         for arm in (0, 1):
             person_periods = (row[f"n{arm}1"] + row[f"n{arm}0"]) * row[f"follow_up{arm}"]
             assert person_periods * length[cell[1]] == pytest.approx(days[*cell, arm])
-    assert transformer.attrition(cohort)["events"].iloc[-1] == table[["n11", "n01"]].sum(axis=None)
+    assert (
+        transformer.attrition(cohort)["events"].iloc[-1] == table[["n11", "n01"]].to_numpy().sum()
+    )
 
 
 def study(**arguments):
@@ -151,7 +153,7 @@ def test_the_c_statistic_is_that_of_the_model(model):
 
 
 @pytest.mark.parametrize(
-    "spell", [lambda x: x, lambda x: 1e9 + x, lambda x: pd.to_datetime(x, unit="D")]
+    "spell", [np.array, lambda x: 1e9 + x, lambda x: pd.to_datetime(x, unit="D"), pd.to_timedelta]
 )
 def test_strata_are_quantiles_of_the_probability(spell):
     x = np.arange(1_000)
