@@ -1,5 +1,6 @@
 """Run a pandera schema, and word what it finds for the person who has to mend the table."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -49,7 +50,8 @@ def schema_problems(schema: pa.DataFrameSchema, table: pd.DataFrame) -> list[str
         # A fresh index keeps pandera's reports cheap, whatever the caller's index holds.
         positional = table.copy(deep=False)
         positional.index = pd.RangeIndex(len(table))
-        schema.validate(positional, lazy=True, inplace=True)
+        # A copy, since a failure renames the schema's regex columns in some releases of pandera.
+        copy.deepcopy(schema).validate(positional, lazy=True, inplace=True)
     except SchemaErrors as errors:
         return [_word(error, str(schema.name), table) for error in errors.schema_errors]
     return []
