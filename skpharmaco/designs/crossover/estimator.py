@@ -124,7 +124,7 @@ class PeriodEstimator(EffectEstimator):
         return influence[:, : self._layout.n_effects], persons
 
     def _groups(self, strata: Strata) -> list[Group]:
-        terms = encode_terms(self._layout.arrays(strata.design), strata.bounds)
+        terms = encode_terms(self._layout.arrays(strata.design), strata.bounds, strata.outcome)
         sets = PeriodSets.pool(terms, strata.bounds, strata.outcome, self._row_weights(strata))
         person_id = strata.first_values("person_id")
         return [
