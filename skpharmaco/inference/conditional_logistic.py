@@ -37,7 +37,9 @@ class ConditionalLogistic:
         self._several = None
         if self._has_several.any():
             rows = np.repeat(self._has_several, sizes)
-            first = np.repeat(bounds[:-1], sizes)[rows]
+            # Measure from each stratum's first case, which is no outlier of zero probability.
+            cases = np.flatnonzero(outcome)
+            first = cases[np.searchsorted(cases, np.repeat(bounds[:-1], sizes)[rows])]
             centred = terms.matrix[terms.pattern[rows]] - terms.matrix[terms.pattern[first]]
             self._several = _SeveralCases(
                 centred, sizes[self._has_several], outcome[rows], offset[rows] - offset[first]
