@@ -8,7 +8,8 @@ from scipy import linalg
 
 from skpharmaco.designs.crossover.methods import Method, learn_method
 from skpharmaco.inference.concave import ConcaveFit, fit_concave
-from skpharmaco.inference.newton import Evaluation, Floats, Objective
+from skpharmaco.inference.difference import JointObjective
+from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.period_sets import PeriodSets
 from skpharmaco.inference.profile import Profile
 from skpharmaco.timeline.keys import Ints
@@ -72,30 +73,13 @@ class Contrasts:
         parts = [group.fit.profile for group in groups]
         maps = np.split(np.linalg.inv(self.matrix), len(parts))
         return _RescaledProfile(
-            objective=_JointObjective([part.objective for part in parts], maps),
+            objective=JointObjective([part.objective for part in parts], maps),
             loglik=sum(part.loglik for part in parts),
             start=self.matrix @ np.concatenate([part.start for part in parts]),
             free=np.concatenate([part.free for part in parts])[self.leading],
             scale=np.concatenate([part.scale for part in parts])[self.leading],
             inflation=inflation,
         )
-
-
-@dataclass(frozen=True, repr=False)
-class _JointObjective:
-    """The sum of the groups' objectives, as a function of the reported terms."""
-
-    objectives: list[Objective]
-    to_group: list[Floats]
-
-    def __call__(self, coef: Floats) -> Evaluation:
-        total = Evaluation(0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef))))
-        for objective, to_group in zip(self.objectives, self.to_group, strict=True):
-            value = objective(to_group @ coef)
-            total += Evaluation(
-                value.loglik, value.gradient @ to_group, to_group.T @ value.information @ to_group
-            )
-        return total
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
