@@ -198,8 +198,9 @@ class PeriodEstimator(EffectEstimator):
 
         def ratios(method: str) -> Floats:
             own = fits if method == self.method_ else self._fit_groups(method, groups)
+            coef = self._contrasts_of(own).coef(own)[:n_effects]
             with np.errstate(over="ignore"):
-                return np.exp(self._contrasts_of(own).coef(own)[:n_effects])
+                return np.where(all(each.fit.converged for each in own), np.exp(coef), np.nan)
 
         table = pd.DataFrame(
             {

@@ -111,6 +111,7 @@ def test_no_convergence_is_flagged():
     with pytest.warns(ConvergenceWarning):
         model = sp.CaseCrossover(max_iter=1).fit(random_design(0))
     assert model.summary()["lower"].isna().all()
+    assert model.cross_check_.isna().all(axis=None)
 
 
 def test_weighted_is_conditional_regression_with_kubotas_offsets():
