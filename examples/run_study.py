@@ -5,6 +5,7 @@ python examples/run_study.py persons.csv prescriptions.csv events.csv --drug D -
 
 import argparse
 import ast
+import inspect
 import sys
 import warnings
 
@@ -13,7 +14,22 @@ from sklearn.pipeline import make_pipeline
 import skpharmaco as sp
 
 TABLES = ("persons", "prescriptions", "events")
-DESIGNS = {"sccs": ("SCCSTransformer", "SCCS")}
+# A design's transformer and estimator, and what it sets in the transformer.
+DESIGNS = {
+    "sccs": ("SCCSTransformer", "SCCS", {}),
+    "case-crossover": ("CaseCrossoverTransformer", "CaseCrossover", {}),
+    "case-time-control": ("CaseTimeControlTransformer", "CaseTimeControl", {}),
+    "sequence-symmetry": ("SequenceSymmetryTransformer", "SequenceSymmetry", {}),
+    "case-control": ("CaseControlTransformer", "CaseControl", {}),
+    "latent-case-control": (
+        "CaseControlTransformer",
+        "LatentExposureCaseControl",
+        {"exposure": "latent"},
+    ),
+    "waiting-time": ("WaitingTimeTransformer", "WaitingTimeDistribution", {}),
+    "trend-in-trend": ("TrendInTrendTransformer", "TrendInTrend", {}),
+}
+WITH_CONTROLS = ("case-time-control", "case-control", "latent-case-control")
 
 
 def parse_arguments(argv):
@@ -22,11 +38,18 @@ def parse_arguments(argv):
         parser.add_argument(table, help="a CSV, TSV, Parquet, Excel, Stata or SAS file")
     parser.add_argument("--drug", help="a code, or a prefix such as N05A*")
     parser.add_argument("--event", help="a code, or a prefix such as I6*")
+    parser.add_argument("--comparator", help="an active comparator's code or prefix")
     parser.add_argument("--design", choices=DESIGNS, default="sccs")
     parser.add_argument("--window", type=literal, help="such as 28, 4w or '[(0, 14), (15, 28)]'")
     pairs = {"action": "append", "type": pair, "default": []}
     parser.add_argument(
-        "--set", metavar="NAME=VALUE", help="any other argument of the design", **pairs
+        "--set",
+        metavar="NAME=VALUE",
+        help="another argument of the transformer or the estimator",
+        **pairs,
+    )
+    parser.add_argument(
+        "--controls", metavar="NAME=VALUE", help="an argument of sample_controls", **pairs
     )
     parser.add_argument("--column", metavar="OURS=YOURS", help="such as person_id=pnr", **pairs)
     parser.add_argument(
@@ -57,15 +80,42 @@ def read_cohort(arguments):
     )
 
 
+def make_study(arguments):
+    *names, fixed = DESIGNS[arguments.design]
+    transformer, estimator = (getattr(sp, name)() for name in names)
+    given = {name: getattr(arguments, name) for name in ("drug", "event", "comparator", "window")}
+    if "event" not in transformer.get_params():
+        del given["event"]
+    settings = fixed | {name: value for name, value in given.items() if value is not None}
+    for name, value in (settings | {name: literal(text) for name, text in arguments.set}).items():
+        steps = [step for step in (transformer, estimator) if name in step.get_params()]
+        if not steps:
+            known = ", ".join(sorted({*transformer.get_params(), *estimator.get_params()}))
+            raise ValueError(f"{arguments.design} has no argument {name!r}; it has {known}.")
+        for step in steps:
+            step.set_params(**{name: value})
+    if transformer.get_params().get("comparator") is not None:
+        estimator = sp.ActiveComparator(estimator)
+    return make_pipeline(transformer, estimator)
+
+
+def with_controls(cohort, arguments):
+    """Draw controls, the same ones in every run, unless the persons come as cases and controls."""
+    if arguments.design not in WITH_CONTROLS or "case" in cohort.columns:
+        return cohort
+    settings = {"event": arguments.event, "random_state": 0}
+    settings |= {name: literal(text) for name, text in arguments.controls}
+    if unknown := settings.keys() - inspect.signature(sp.sample_controls).parameters.keys():
+        raise ValueError(f"sample_controls has no argument {min(unknown)!r}.")
+    return sp.sample_controls(cohort, **settings)
+
+
 def run(arguments):
-    transformer, estimator = (getattr(sp, name)() for name in DESIGNS[arguments.design])
-    settings = {name: getattr(arguments, name) for name in ("drug", "event", "window")}
-    settings = {name: value for name, value in settings.items() if value is not None}
-    transformer.set_params(**settings, **{name: literal(value) for name, value in arguments.set})
-    cohort = read_cohort(arguments)
-    make_pipeline(transformer, estimator).fit(cohort)
-    print(transformer.attrition(cohort).to_string(index=False), end="\n\n")
-    print(estimator.summary().to_string())
+    study = make_study(arguments)
+    cohort = with_controls(read_cohort(arguments), arguments)
+    study.fit(cohort)
+    print(study[0].attrition(cohort).to_string(index=False), end="\n\n")
+    print(study[-1].summary().to_string())
 
 
 def main(argv=None):

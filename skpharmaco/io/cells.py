@@ -36,8 +36,6 @@ class Column:
     @classmethod
     def of(cls, name: str, values: pa.Array | pa.ChunkedArray, rows: Ints) -> Column:
         """Hold typed values as they are. Trim text, and make it null where nothing is left."""
-        if pa.types.is_dictionary(values.type):
-            values = values.cast(values.type.value_type)
         if not is_text(values.type):
             return cls(name, one_chunk(values), None, rows)
         encoded = one_chunk(values.cast(pa.large_string()).dictionary_encode())
@@ -51,10 +49,16 @@ class Column:
     def blank(self) -> Mask:
         return self.by_row_mask(self.values.is_null(), if_null=True)
 
+    def decoded(self) -> Column:
+        """Replace categories by their values."""
+        if not pa.types.is_dictionary(self.values.type):
+            return self
+        return Column.of(self.name, self.values.dictionary_decode(), self.rows)
+
     def as_text(self) -> Column:
         """Spell out typed values, so that numbers and text are understood in one way."""
-        if self.is_text:
-            return self
+        if self.is_text or pa.types.is_dictionary(self.values.type):
+            return self if self.is_text else self.decoded().as_text()
         values = plain_numbers(self.values)
         if pa.types.is_nested(values.type):
             raise RecordError(f"{self.name} holds lists or dicts. It must hold single values.")
@@ -81,8 +85,8 @@ class Column:
 
     def where(self, keep: Mask) -> Column:
         if self.position is None:
-            return Column(self.name, self.values.filter(keep), None, self.rows[keep])
-        encoded = self.position.filter(keep).dictionary_encode()
+            return Column(self.name, self.values.filter(pa.array(keep)), None, self.rows[keep])
+        encoded = self.position.filter(pa.array(keep)).dictionary_encode()
         used = self.values.take(encoded.dictionary)
         return Column(self.name, used, encoded.indices, self.rows[keep])
 
@@ -90,7 +94,7 @@ class Column:
         """Word what is wrong with the rows that hold the `bad` ones of `values`."""
         marked = self.by_row_mask(bad)
         shown = pd.DataFrame(
-            {self.name: self.by_row(self.values).filter(marked).to_pandas().array},
+            {self.name: self.by_row(self.values).filter(pa.array(marked)).to_pandas().array},
             index=pd.Index(self.rows[marked], name="row"),
         )
         return row_problem(self.name, problem, shown, marked[marked], remedy)
@@ -154,7 +158,7 @@ def all_true(marks: pa.Array) -> bool:
 def one_chunk(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     if not isinstance(values, pa.ChunkedArray):
         return values
-    return values.combine_chunks() if values.num_chunks else pa.array([], values.type)
+    return values.combine_chunks() if values.num_chunks else pa.nulls(0, values.type)
 
 
 def _tidy(text: pa.Array) -> pa.Array:

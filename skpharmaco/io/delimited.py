@@ -27,8 +27,12 @@ def read_delimited(data: bytes, header: Header) -> Sheet:
     heads = {each: [_fields(line, each) for line in lines] for each in _SEPARATORS}
     separator = max(heads, key=lambda each: header.best_row(heads[each])[1])
     at = header.best_row(heads[separator])[0]
-    names = header.names(heads[separator][at] if lines else [])
-    body = memoryview(data)[sum(map(len, lines[: at + 1])) :]
+    # A name that wraps in its cell is quoted, and goes on in the next line.
+    ends = range(at + 1, len(lines) + 1)
+    end = next((k for k in ends if b"".join(lines[at:k]).count(b'"') % 2 == 0), at + 1)
+    end = end if f'{separator}"'.encode() in b"".join(lines[at : at + 1]) else at + 1
+    names = header.names(_fields(b"".join(lines[at:end]), separator))
+    body = memoryview(data)[sum(map(len, lines[:end])) :]
     wanted = [k for k, name in enumerate(names) if header.wants(name)]
 
     has_quotes = b'"' in data

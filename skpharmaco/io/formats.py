@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from skpharmaco.exceptions import DesignError, RecordError
@@ -123,10 +124,15 @@ def _only_member(data: bytes) -> bytes:
 
 def _read_parquet(source: Path | pa.BufferReader, header: Header) -> Sheet:
     try:
-        dataset = pq.ParquetDataset(source)
-        keys = [key for key in dataset.schema.names if not key.startswith("__index_level_")]
+        schema = pq.ParquetDataset(source).schema
+        ranges = _named_ranges(schema)
+        keys = [key for key in (*ranges, *schema.names) if not key.startswith("__index_level_")]
         names = dict(zip(keys, header.names(keys), strict=True))
-        table = dataset.read([key for key in keys if header.wants(names[key])])
+        stored = [key for key in keys if key not in ranges and header.wants(names[key])]
+        wanted = None if ranges else _row_filter(schema, names, header)
+        table = pq.read_table(source, columns=stored, filters=wanted)
+        for key, values in ranges.items():
+            table = table.add_column(0, key, pa.array(values))
     except PermissionError:
         raise
     except (pa.ArrowException, OSError) as error:
@@ -134,3 +140,20 @@ def _read_parquet(source: Path | pa.BufferReader, header: Header) -> Sheet:
             f"This cannot be read as Parquet ({str(error)[-150:]}). It may be cut off."
         ) from None
     return Sheet.of([(names[key], table[key]) for key in table.column_names])
+
+
+def _named_ranges(schema: pa.Schema) -> dict[str, range]:
+    """pandas stores an index of evenly spaced ids as a note, and not as a column."""
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    return {
+        str(each["name"]): range(each["start"], each["stop"], each["step"])
+        for each in indexes
+        if isinstance(each, dict) and each["name"] is not None and each["name"] not in schema.names
+    }
+
+
+def _row_filter(schema: pa.Schema, names: dict[str, str], header: Header) -> pc.Expression | None:
+    for key, name in names.items():
+        if header.only and name == header.only[0] and pa.types.is_integer(schema.field(key).type):
+            return pc.field(key).cast(pa.int64()).isin(pa.array(header.only[1], pa.int64()))
+    return None

@@ -15,13 +15,15 @@ SEARCHED_ROWS = 100
 class Header:
     """The `required` and `optional` columns of a table, and `theirs`: the file's names for them.
 
-    With `others`, columns beyond these are read too.
+    With `others`, columns beyond these are read too. `only` names a column of integers and the
+    values wanted in it; a format that can skip the other rows does so.
     """
 
     required: Sequence[str]
     optional: Sequence[str] = ()
     theirs: Mapping[str, str] = field(default_factory=dict)
     others: bool = True
+    only: tuple[str, Sequence[int]] | None = None
 
     def score(self, row: Sequence[str]) -> tuple[bool, int]:
         """Tell whether a row has every required name, and count the names that we know."""

@@ -16,6 +16,7 @@ _AGAIN = "Export the column again, as text."
 
 def read_labels(column: Column, are_ids: bool) -> pa.Array:
     """Return the labels by row. Among numeric ids, NA is missing and 12.0 is 12; never in codes."""
+    column = column.decoded()
     if not column.is_text:
         return _from_typed(column)
     text = column.values

@@ -69,14 +69,17 @@ def decode(values: pa.Array, note: Note) -> pd.Series:
 
 
 def _kind(column: pd.Series) -> str:
-    """Text is "plain": it comes back as the running pandas holds text by default."""
+    """Text in the default type of one pandas is "plain", and gets the default type of another."""
     if isinstance(column.dtype, pd.ArrowDtype):
         return "arrow"
     if isinstance(column.array, _NULLABLE):
         return "nullable"
     if isinstance(column.dtype, pd.StringDtype) and column.dtype.na_value is pd.NA:
         return "string"
-    return "object" if column.dtype == object and types.infer_dtype(column) != "string" else "plain"
+    is_default_text = (
+        column.dtype == pd.Series([""]).dtype and types.infer_dtype(column) == "string"
+    )
+    return "object" if column.dtype == object and not is_default_text else "plain"
 
 
 def _as_index(column: pd.Series) -> pd.Index:

@@ -33,7 +33,7 @@ def read_statistical(
     try:
         read = getattr(pyreadstat, f"read_{kind}")
         frame, meta = read(str(path), disable_datetime_conversion=True, encoding=encoding)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:
+    except Exception as error:  # Older releases export no error class.
         raise RecordError(
             f"The file cannot be read ({error}). It may be cut off, or need encoding=..."
         ) from None

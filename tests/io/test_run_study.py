@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 import run_study
+from sklearn.pipeline import make_pipeline
 
+import skpharmaco as sp
 from tests.reference import TABLES, reference_dir
 from tests.series import base_series
 
@@ -60,3 +62,38 @@ def test_bad_input_gives_one_line_and_fails(tmp_path, capsys, events, options, m
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ")
     assert message in line
+
+
+@pytest.fixture(scope="module")
+def registry(tmp_path_factory):
+    registry = sp.datasets.make_registry(1_500, event_rate=0.04, exposure_trend=1.3)
+    tables = {name: getattr(registry, name) for name in TABLES}
+    return registry.cohort(), write_tables(tmp_path_factory.mktemp("registry"), tables)
+
+
+@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
+@pytest.mark.parametrize("design", run_study.DESIGNS)
+def test_every_design_prints_what_its_pipeline_gives(registry, capsys, design):
+    cohort, files = registry
+    assert run_study.main([*files, "--drug=N05A*", "--event=stroke", f"--design={design}"]) == 0
+    transformer, estimator, fixed = run_study.DESIGNS[design]
+    event = {} if design == "waiting-time" else {"event": "stroke"}
+    study = make_pipeline(
+        getattr(sp, transformer)(drug="N05A*", **event, **fixed), getattr(sp, estimator)()
+    )
+    if "control" in design:
+        cohort = sp.sample_controls(cohort, event="stroke", random_state=0)
+    summary = study.fit(cohort)[-1].summary()
+    assert summary["estimate"].notna().all()
+    assert summary.to_string() in capsys.readouterr().out
+
+
+def test_a_comparator_and_an_argument_of_the_estimator(registry, capsys):
+    cohort, files = registry
+    codes = {"drug": "N05AH03", "event": "stroke", "comparator": "N06AB04"}
+    options = [f"--{name}={code}" for name, code in codes.items()]
+    assert run_study.main([*files, *options, "--set", "interval=robust"]) == 0
+    study = make_pipeline(
+        sp.SCCSTransformer(**codes), sp.ActiveComparator(sp.SCCS(interval="robust"))
+    )
+    assert study.fit(cohort)[-1].summary().to_string() in capsys.readouterr().out

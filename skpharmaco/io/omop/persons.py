@@ -52,9 +52,7 @@ def persons_table(
             "observation_start": write_times(observed.first, True),
             "observation_end": write_times(observed.last, True),
             "birth_date": write_times(birth[row], True, ~is_born[row]),
-            "sex": pd.Categorical.from_codes(
-                sex, ["female", "male", "unknown"]
-            ).remove_unused_categories(),
+            "sex": pd.Categorical.from_codes(sex, ["F", "M", "unknown"]).remove_unused_categories(),
             "death_date": write_times(death[row], True, ~is_dead),
             "censored": (observed.last < observed.last.max(initial=-MAX_DAY))
             | (observed.last == death[row]),

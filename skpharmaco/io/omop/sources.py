@@ -5,6 +5,7 @@ import sqlite3
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -34,17 +35,20 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self._path = path
 
-    def read(self, table: CdmTable) -> pa.Table:
+    def read(self, table: CdmTable, only: tuple[str, Sequence[int]] | None = None) -> pa.Table:
         path = self._find(table.name)
         with naming(path.name):
-            return table.typed(read_sheet(path, table.header, table.name))
+            return table.typed(read_sheet(path, replace(table.header, only=only), table.name))
 
     def descendants(self, wanted: Sequence[int]) -> pa.Table:
-        return _having(self.read(CONCEPT_ANCESTOR), "ancestor", wanted)
+        return self._rows_with(CONCEPT_ANCESTOR, "ancestor", wanted)
 
     def records(self, table: CdmTable, wanted: Sequence[int], family: Sequence[int]) -> pa.Table:
         """Return the rows of the concepts in `family`: the `wanted` and any descendants."""
-        return _having(self.read(table), "concept_id", family)
+        return self._rows_with(table, "concept_id", family)
+
+    def _rows_with(self, table: CdmTable, key: str, values: Sequence[int]) -> pa.Table:
+        return _having(self.read(table, (table.required[key], values)), key, values)
 
     def _find(self, name: str) -> Path:
         entries = sorted(self._path.iterdir())
@@ -122,9 +126,9 @@ class Database:
 
     @contextmanager
     def _query(self, sql: str, values: Sequence[int] = ()) -> Iterator[Any]:
-        if hasattr(self._connection, "to_arrow_table") or hasattr(self._connection, "fetchnumpy"):
+        if "duckdb" in type(self._connection).__module__:
             # DuckDB's cursor is a new session, which sees neither USE nor temporary views.
-            yield self._connection.execute(sql, list(values))
+            yield self._connection.sql(sql, params=list(values) or None)
             return
         with closing(self._connection.cursor()) as cursor:
             if isinstance(cursor, sqlite3.Cursor):
@@ -175,9 +179,8 @@ def _batches(ids: Sequence[int]) -> list[list[int]]:
 
 
 def _fetch_columns(cursor: Any, width: int) -> list[pa.ChunkedArray]:
-    for method in ("to_arrow_table", "fetch_arrow_table"):
-        if hasattr(cursor, method):
-            return list(getattr(cursor, method)().columns)
+    if hasattr(cursor, "to_arrow_table"):
+        return list(cursor.to_arrow_table().columns)
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while rows := cursor.fetchmany(_ROWS_A_FETCH):
         for parts, values in zip(chunks, zip(*rows, strict=True), strict=True):

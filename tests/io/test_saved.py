@@ -1,0 +1,162 @@
+import datetime
+import os
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pandas.testing import assert_frame_equal
+
+import skpharmaco as sp
+from skpharmaco.exceptions import RecordWarning
+from tests.series import add_rows, as_dates, base_series, sccs_study
+
+# Written once by save_cohort(varied_cohort()). Never write it again: users hold such files.
+FORMAT_1 = Path(__file__).parent / "data" / "cohort_format_1.parquet"
+
+
+def varied_cohort():
+    """The base series, with a gap, a duplicate, and a column of every kind."""
+    tables = base_series(ids=[2**53 + k for k in range(5)])
+    tables = add_rows(tables, "events", person_id=[2**53], date=[45], event=["bleed"])
+    tables = add_rows(
+        tables, "persons", person_id=[5, 5], observation_start=[1, 61], observation_end=[30, 100]
+    )
+    tables = as_dates(tables, "1969-12-01")
+    tables["prescriptions"]["dose"] = pd.Categorical(
+        ["low", "high", None, "low", "low"], ["none", "low", "high"], ordered=True
+    )
+    tables["prescriptions"]["packs"] = pd.Categorical([2, 1, 1, 2, 2], [2, 1])
+    with pytest.warns(RecordWarning):
+        cohort = sp.make_cohort(**tables)
+    cohort = cohort.assign(
+        text=["å", "007", "NA", "", "a", "b"],
+        string=pd.array(["a", None] * 3, "string"),
+        small=pd.Series(range(6), dtype="uint8"),
+        real=pd.Series([0.5, None] * 3, dtype="float32"),
+        flag=[True, False] * 3,
+        count=pd.array([2**62 + 1, None] * 3, "Int64"),
+        maybe=pd.array([True, None] * 3, "boolean"),
+        arrow=pd.array([1, None] * 3, pd.ArrowDtype(pa.int16())),
+        stamp=pd.Series([0, None] * 3, dtype="datetime64[us, Europe/Copenhagen]"),
+        wait=pd.Series([86_400, None] * 3).astype("timedelta64[s]"),
+        day=[datetime.date(1900, 1, 1), None] * 3,
+        month=pd.PeriodIndex(["2020-01", None] * 3, freq="M"),
+        grade=pd.Categorical(["b", None] * 3, ["c", "b", "a"], ordered=True),
+        band=pd.cut([1, 30, 70, 200, 1, 1], [0, 18, 65, 100]),
+    )
+    cohort.attrs["source"] = {"registry": "test"}
+    return cohort.set_axis(pd.Index(list("fedcba"), name="key"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "cohort.parquet"
+
+
+def assert_same(loaded, cohort):
+    assert_frame_equal(loaded, cohort, check_exact=True, check_index_type=True)
+    assert loaded.attrs == cohort.attrs
+    for name, table in cohort.pharmaco.tables().items():
+        assert_frame_equal(loaded.pharmaco.tables()[name], table)
+
+
+def test_a_file_of_format_1_stays_readable():
+    cohort = sp.load_cohort(FORMAT_1)
+    expected = varied_cohort()
+    # The width of Arrow's text inside `dose` depends on the pandas that made the cohort.
+    assert_same(cohort, expected.assign(prescriptions=cohort["prescriptions"]))
+    assert_frame_equal(*(each.pharmaco.tables()["prescriptions"] for each in (cohort, expected)))
+    assert cohort.pharmaco.describe()["beforehand: duplicate rows in events"] == 1
+    assert sccs_study().fit(cohort)[-1].summary()["estimate"].iloc[0] == pytest.approx(6)
+
+
+@pytest.mark.parametrize(
+    "choose",
+    [
+        lambda cohort: cohort,
+        lambda cohort: cohort.iloc[:0],
+        lambda cohort: cohort.reset_index(drop=True).iloc[1:4],
+        lambda cohort: cohort.reset_index().take([3, 3, 0]),
+        lambda cohort: cohort.set_index(["grade", "small"], drop=False),
+        lambda cohort: pd.concat([cohort.iloc[3:], cohort.iloc[:2]]),
+    ],
+    ids=["whole", "empty", "slice", "resampled", "two levels", "chunks"],
+)
+def test_a_cohort_comes_back_whole(path, choose):
+    cohort = choose(varied_cohort())
+    sp.save_cohort(cohort, path)
+    assert_same(sp.load_cohort(path), cohort)
+
+
+def test_day_numbers_text_ids_and_an_absent_table_come_back(path):
+    tables = base_series(ids=["007", "7", "a", "b", "c"])
+    cohort = sp.make_cohort(tables["persons"], events=tables["events"])
+    cohort["note"] = pd.Series(["a", None, "b", "c", "d"], dtype=object)
+    sp.save_cohort(cohort, path)
+    loaded = sp.load_cohort(path)
+    assert_same(loaded, cohort)
+    loaded.loc[0, "observation_end"] = 50
+    assert loaded["observation_end"].tolist()[:2] == [50, 100]
+
+
+def test_any_parquet_reader_sees_the_values():
+    assert pq.read_table(FORMAT_1)["grade"].to_pylist()[:2] == ["b", None]
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.9999])
+def test_a_cut_off_file_is_refused(path, share):
+    data = FORMAT_1.read_bytes()
+    path.write_bytes(data[: int(len(data) * share)])
+    with pytest.raises(sp.RecordError, match=r"cohort\.parquet: The file is cut off"):
+        sp.load_cohort(path)
+
+
+def test_a_changed_byte_is_noticed(path):
+    chunk = pq.read_metadata(FORMAT_1).row_group(0).column(0)
+    data = bytearray(FORMAT_1.read_bytes())
+    data[chunk.data_page_offset - 2] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(sp.RecordError, match="damaged"):
+        sp.load_cohort(path)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"),
+    [({"skpharmaco.format": "2"}, "format 2, which is newer.*Upgrade"), ({}, "not written by")],
+)
+def test_a_newer_or_foreign_file_is_refused(path, metadata, message):
+    pq.write_table(pq.read_table(FORMAT_1).replace_schema_metadata(metadata), path)
+    with pytest.raises(sp.RecordError, match=message):
+        sp.load_cohort(path)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(path, monkeypatch):
+    def fill_the_disk(table, file, **options):
+        file.write(b"PAR1")
+        raise OSError("No space left on device")
+
+    path.write_bytes(b"old")
+    monkeypatch.setattr(pq, "write_table", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        sp.save_cohort(varied_cohort(), path)
+    assert [(each.name, each.read_bytes()) for each in path.parent.iterdir()] == [
+        (path.name, b"old")
+    ]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="file modes")
+def test_a_private_file_stays_private(path):
+    path.touch(0o600)
+    sp.save_cohort(varied_cohort(), path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_what_cannot_be_saved_is_named(path):
+    with pytest.raises(sp.RecordError, match=r"cohort\.mixed"):
+        sp.save_cohort(varied_cohort().assign(mixed=[1, "a"] * 3), path)
+    with pytest.raises(sp.RecordError, match="not a cohort"):
+        sp.save_cohort(base_series()["events"], path)
+    with pytest.raises(FileNotFoundError):
+        sp.load_cohort(path)

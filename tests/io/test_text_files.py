@@ -1,0 +1,366 @@
+import bz2
+import gzip
+import io
+import lzma
+import unicodedata
+import zipfile
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import skpharmaco as sp
+from skpharmaco.exceptions import RecordWarning
+from tests.series import as_dates, base_series, first_effect
+
+CLEAN = """\
+person_id,date,drug,days_supply,dose
+007,2020-01-31,hémine,28,2.5
+12,1969-12-31,NA,14,1250.5
+12,2020-02-29,1E5,7,10
+"""
+EXPECTED = pd.DataFrame(
+    {
+        "person_id": ["007", "12", "12"],
+        "date": pd.to_datetime(["2020-01-31", "1969-12-31", "2020-02-29"]).as_unit("s"),
+        "drug": ["hémine", "NA", "1E5"],
+        "days_supply": [28, 14, 7],
+        "dose": [2.5, 1250.5, 10],
+    }
+)
+
+
+def each_line(text, change):
+    return "".join(change(line) + "\n" for line in text.splitlines())
+
+
+def in_header(text, change):
+    header, body = text.split("\n", 1)
+    return f"{change(header)}\n{body}"
+
+
+def zipped(text):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("folder/table.csv", text)
+    return buffer.getvalue()
+
+
+WAYS_TO_SAVE = {
+    "clean": lambda text: text,
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16 with tabs": lambda text: text.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "UTF-32": lambda text: text.encode("utf-32"),
+    "Windows Western": lambda text: text.encode("cp1252"),
+    "accents apart": lambda text: unicodedata.normalize("NFD", text),
+    "gzip": lambda text: gzip.compress(text.encode("utf-16")),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
+    "zip": zipped,
+    "Windows line ends": lambda text: text.replace("\n", "\r\n"),
+    "old Mac line ends": lambda text: text.replace("\n", "\r"),
+    "no last line end": lambda text: text.rstrip(),
+    "semicolons": lambda text: text.replace(",", ";"),
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "bars": lambda text: text.replace(",", "|"),
+    "sep line": lambda text: "sep=;\n" + text.replace(",", ";"),
+    "quotes": lambda text: each_line(text, lambda line: '"' + line.replace(",", '","') + '"'),
+    "spaces before quotes": lambda text: each_line(
+        text, lambda line: '"' + line.replace(",", '", "') + '"'
+    ),
+    "padded values": lambda text: text.replace(",", "\xa0, "),
+    "capitals": lambda text: in_header(text, str.upper),
+    "words": lambda text: in_header(text, lambda line: line.replace("_", " ").title() + " "),
+    "a name that wraps": lambda text: text.replace("days_supply", '"Days\nsupply"'),
+    "camel case": lambda text: text.replace("person_id", "PersonID"),
+    "title": lambda text: 'Extract; by person_id, "2020\n\nSorted by,person_id\n' + text,
+    "empty rows": lambda text: text.replace("\n", "\n\n") + ",,,,\n",
+    "rows of spaces": lambda text: text.replace("\n", "\n  \n"),
+    "separator at each end": lambda text: each_line(text, lambda line: line + ","),
+    "separator after the header": lambda text: in_header(text, lambda line: line + ","),
+    "separator after the values": lambda text: text.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "row numbers": lambda text: "".join(
+        f"{k or ''},{line}\n" for k, line in enumerate(text.splitlines())
+    ),
+    "count of rows": lambda text: text + "\n(3 rows affected)\n",
+    "guarded zeros": lambda text: text.replace("007", '="007"'),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(content, table="prescriptions", **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return sp.read_records(path, table, **options)
+
+    return write_and_read
+
+
+@pytest.fixture
+def column(read):
+    """Read values as one column of a prescriptions table."""
+
+    def read_column(name, *values, separator=";", **options):
+        rows = [{"person_id": 1, "date": 1, "drug": "A"} | {name: value} for value in values]
+        return read(pd.DataFrame(rows).to_csv(index=False, sep=separator), **options)[name]
+
+    return read_column
+
+
+@pytest.mark.parametrize("way", WAYS_TO_SAVE)
+def test_any_way_to_save_gives_the_clean_records(read, way):
+    assert_frame_equal(read(WAYS_TO_SAVE[way](CLEAN)), EXPECTED)
+
+
+def test_three_files_saved_in_three_ways_give_the_estimate_by_hand(read):
+    tables = as_dates(base_series(), "1969-12-03")
+    ways = {
+        "persons": ("%d.%m.%Y", "semicolons"),
+        "prescriptions": ("%d%b%Y", "UTF-16 with tabs"),
+        "events": ("%m/%d/%Y", "title"),
+    }
+    for name, (spelling, way) in ways.items():
+        text = tables[name].to_csv(index=False, date_format=spelling)
+        tables[name] = read(WAYS_TO_SAVE[way](text), name)
+    assert first_effect(tables)["estimate"] == pytest.approx(6)
+
+
+@pytest.mark.parametrize(
+    ("text", "what"),
+    [
+        (CLEAN + "Total,,,49,1263\n", "Row 5 .* totals"),
+        (CLEAN.replace("\n", "\n,,,days,mg\n", 1), "Row 2 .* units"),
+    ],
+)
+def test_a_row_of_units_or_totals_is_left_out_aloud(read, text, what):
+    with pytest.warns(RecordWarning, match=what):
+        assert_frame_equal(read(text), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d-%m-%Y %H:%M",
+        "%d%b%Y",
+        "%d%b%Y:%H:%M:%S",
+        "%d-%b-%Y",
+        "%d %B %Y",
+        "%A, %B %d, %Y",
+        "%Y%m%d",
+        "%Y%m%d.0",
+        "%Y%m%d%H%M%S",
+        "%d%m%Y",
+        "%Y/%m/%d",
+        "%Y-%m-%dT%H:%M:%S.%f-08:00",
+        "%Y-%m-%d %H:%M:%S UTC",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%Y年%m月%d日",
+    ],
+)
+def test_spellings_of_dates(column, spelling):
+    days = pd.to_datetime(["2020-01-31", "1969-12-31", "2020-02-29", "2020-03-04"])
+    spelled = [day.strftime(spelling).upper() for day in days + pd.Timedelta("23:30:00")]
+    assert column("date", *spelled).tolist() == days.tolist()
+
+
+def test_one_late_row_settles_day_and_month_for_the_whole_column(column):
+    assert column("date", *["1/2/2020"] * 5_000, "13/2/2020")[0] == pd.Timestamp("2020-02-01")
+
+
+def test_ambiguous_dates_ask_for_dayfirst(column):
+    with pytest.raises(sp.RecordError, match=r"table.csv: date .* \(row 3; .*dayfirst=True"):
+        column("date", "01/01/2020", "01/02/2020")
+    assert column("date", "01/02/2020", dayfirst=True)[0] == pd.Timestamp("2020-02-01")
+    assert column("date", "01/02/2020", dayfirst=False)[0] == pd.Timestamp("2020-01-02")
+    assert column("date", "2020-01-02", dayfirst=True)[0] == pd.Timestamp("2020-01-02")
+    assert column("date", "03/03/2020")[0] == pd.Timestamp("2020-03-03")
+
+
+def test_other_columns_settle_day_and_month_only_if_they_agree(read):
+    text = "person_id,observation_start,observation_end,birth_date\n1,01/02/2020,31/12/2020,{}\n"
+    assert read(text.format(""), "persons")["observation_start"][0] == pd.Timestamp("2020-02-01")
+    with pytest.raises(sp.RecordError, match=r"observation_start .* dayfirst"):
+        read(text.format("12/31/1950"), "persons")
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (["31/01/2020", "30/01/2020", "01/31/2020"], {}, "row 4"),
+        (["31/01/2020", "2020-02-01", "30/01/2020"], {}, "row 3"),
+        (["01/31/2020"], {"dayfirst": True}, "agrees with dayfirst"),
+        (["2020-01-31", "2021-02-29"], {}, "'2021-02-29'"),
+        (["2020-01-31", "2020-02-01", "43862"], {}, "serials"),
+        (["20200131", "20201331"], {}, "'20201331'"),
+        (["43861.5"], {}, "serials"),
+        (["31/01/20"], {}, "two digits"),
+        (["31JAN20"], {}, "two digits"),
+        (["200131", "991231"], {}, "YYMMDD"),
+        (["201901", "201912"], {}, "looks like"),
+        (["2020-01"], {}, "not a date"),
+    ],
+)
+def test_dates_that_would_be_misread_are_refused(column, values, options, message):
+    with pytest.raises(sp.RecordError, match=message):
+        column("date", *values, **options)
+
+
+def test_day_numbers_stay_numbers_and_missing_dates_stay_missing(column):
+    assert column("date", "-3", "0", "41.0", "737456").tolist() == [-3, 0, 41, 737456]
+    assert column("end_date", "2020-01-31", "", "NA", ".").isna().tolist() == [0, 1, 1, 1]
+
+
+def test_serials_in_one_file_are_named_by_make_cohort(read):
+    events = read("person_id,date,event\n1,43861,bleed\n", "events")
+    with pytest.raises(sp.RecordError, match=r"(?i)serial|spreadsheet"):
+        sp.make_cohort(as_dates(base_series(), "2020-01-01")["persons"], events=events)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "expected"),
+    [
+        ("person_id", ["9007199254740992", "9007199254740993"], [2**53, 2**53 + 1]),
+        ("person_id", ["18446744073709551615", "1"], [2**64 - 1, 1]),
+        ("person_id", ["18446744073709551616", "1"], ["18446744073709551616", "1"]),
+        ("person_id", ["007", "7"], ["007", "7"]),
+        ("person_id", ["7.0", "9007199254740993.0"], [7, 2**53 + 1]),
+        ("person_id", ["7.0", "7.00"], ["7.0", "7.00"]),
+        ("person_id", ["99999", "1e+05", "1.001000E+03"], [99_999, 100_000, 1_001]),
+        ("person_id", ["NA", "NB"], ["NA", "NB"]),
+        ("drug", ["1E5", "2E5"], ["1E5", "2E5"]),
+        ("drug", ["NA", "1", "null", "TRUE"], ["NA", "1", "null", "TRUE"]),
+        ("drug", ["250.0", "250.00", "410.10"], ["250.0", "250.00", "410.10"]),
+        ("drug", ["00071015523"], ["00071015523"]),
+    ],
+)
+def test_ids_and_codes_keep_their_exact_values(column, name, values, expected):
+    assert column(name, *values).tolist() == expected
+
+
+def test_a_missing_id_does_not_make_the_others_floats(column):
+    assert column("person_id", "9007199254740993", "NA", "").dropna().tolist() == [2**53 + 1]
+
+
+@pytest.mark.parametrize("value", ["1.23457E+11", "1,2E+11", "9.007199254740992e+15", "#N/A"])
+@pytest.mark.parametrize("name", ["person_id", "drug"])
+def test_labels_that_a_spreadsheet_spoiled_are_refused(column, name, value):
+    with pytest.raises(sp.RecordError, match=f"{name} .*row 3"):
+        column(name, "1", value)
+
+
+def test_ids_that_are_text_in_only_one_file_still_match(read):
+    persons = read("person_id\n007\nA5\n12\n", "persons")
+    events = "person_id,date,event\n{},45,bleed\n"
+    cohort = sp.make_cohort(persons, None, read(events.format(12), "events"), study_period=(1, 99))
+    assert cohort.pharmaco.tables()["events"]["person_id"].tolist() == ["12"]
+    for stripped in (events.format(7), events.format(7) + "A5,50,bleed\n"):
+        with pytest.raises(sp.RecordError, match="leading zeros"):
+            sp.make_cohort(persons, None, read(stripped, "events"), study_period=(1, 99))
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "expected"),
+    [
+        (["1.234,5", "2"], {}, [1234.5, 2]),
+        (["1,234.5", "2e-1"], {}, [1234.5, 0.2]),
+        (["1\u202f234,5", "\u22122"], {}, [1234.5, -2]),
+        (["1.234", "0.125"], {}, [1.234, 0.125]),
+        (["1.234"], {"separator": ","}, [1.234]),
+        (["1.234"], {"separator": "\t"}, [1.234]),
+        (["1.234"], {"decimal": ","}, [1234]),
+        (["1,234"], {"decimal": ","}, [1.234]),
+        (["0101", "2"], {}, ["0101", "2"]),
+        (["TRUE", "false"], {}, [True, False]),
+        (["F", "F"], {}, ["F", "F"]),
+        (["31JAN2020"], {}, [pd.Timestamp("2020-01-31")]),
+        (["01/02/2020"], {}, ["01/02/2020"]),
+    ],
+)
+def test_other_columns_get_the_type_that_their_values_show(column, values, options, expected):
+    assert column("dose", *values, **options).tolist() == expected
+
+
+@pytest.mark.parametrize(("value", "separator"), [("1.234", ";"), ("1,234", ";"), ("1,234", ",")])
+def test_an_ambiguous_number_asks_for_decimal(column, value, separator):
+    with pytest.raises(sp.RecordError, match=r"dose .*decimal="):
+        column("dose", value, "5", separator=separator)
+
+
+def test_another_column_settles_the_decimal_sign(read):
+    assert read("person_id;a;b\n1;1.234;2,5\n", "persons")["a"].tolist() == [1234]
+
+
+def test_a_stray_word_among_numbers_is_reported(column):
+    assert column("dose", "1", "n/a", "NULL").isna().tolist() == [False, True, True]
+    with pytest.warns(RecordWarning, match=r"dose is not a number .*row 6; first: 'about 5'"):
+        column("dose", *"1234", "about 5")
+
+
+def test_flags_may_be_words(read):
+    assert read("person_id,case\n1,Yes\n2,N\n", "persons")["case"].tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("аспирин", "cp1251"), ("阿司匹林", "gbk")])
+def test_other_code_pages_ask_for_encoding(read, word, encoding):
+    content = CLEAN.replace("hémine", word).encode(encoding)
+    with pytest.raises(sp.RecordError, match=r"Line 2 .*encoding="):
+        read(content)
+    assert read(content, encoding=encoding)["drug"][0] == word
+
+
+def test_a_doubtful_code_page_is_never_guessed_silently(read):
+    with pytest.warns(RecordWarning, match="cp1252"):
+        read(CLEAN.replace("hémine", "białko").encode("cp1250"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (CLEAN[:-8], "Row 4 has 3 fields.*cut off"),
+        (CLEAN.replace("2.5", "2,5"), "Row 2 has 6 fields"),
+        (CLEAN.replace("2.5", '"2.5'), "Row 2 has a quote"),
+        (CLEAN.replace("dose", "Drug "), "More than one column stands for 'drug'"),
+        (CLEAN.replace("drug", "atc"), "no column 'drug'; the file has .*'atc'.*columns="),
+        (CLEAN.encode().replace(b"NA", b"N\xc5"), "Line 3 .*mixes encodings"),
+        (CLEAN.encode("utf-16")[:-1], "damaged"),
+        (gzip.compress(CLEAN.encode())[:-12], "cut off"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), r"\.xlsx"),
+        (bytes(range(256)), "table.csv"),
+    ],
+    ids=lambda value: str(value)[-24:],
+)
+def test_a_broken_file_gets_a_message_that_names_the_cause(read, content, message):
+    with pytest.raises(sp.RecordError, match=message):
+        read(content)
+
+
+def test_a_line_break_in_quotes_stays_in_its_value(read):
+    assert read(CLEAN.replace("NA", '"N,\n""A"""'))["drug"].tolist()[1:] == ['N,\n"A"', "1E5"]
+
+
+def test_a_header_alone_is_a_table_without_records(read):
+    tables = base_series() | {"prescriptions": read(CLEAN.splitlines()[0])}
+    assert sp.make_cohort(**tables).pharmaco.describe()["prescriptions"] == 0
+
+
+def test_columns_takes_the_mappings_of_make_cohort(read):
+    text = CLEAN.replace("person_id", "PNR").replace("date", "Eks Dato")
+    columns = {"person_id": "pnr", "event": "icd", "prescriptions": {"date": "eks_dato"}}
+    assert_frame_equal(read(text, columns=columns), EXPECTED)
+    with pytest.raises(sp.RecordError, match="maps 'end_date' to 'stop'"):
+        read(CLEAN, columns={"end_date": "stop"})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"table": "drugs"}, {"dayfirst": "no"}, {"decimal": ";"}, {"encoding": "?"}, {"columns": [1]}],
+)
+def test_bad_arguments_are_named(read, options):
+    with pytest.raises(sp.DesignError, match=next(iter(options))):
+        read(CLEAN, **options)
