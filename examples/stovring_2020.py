@@ -5,7 +5,7 @@
 Table 1. In Table 2 they are Weibull with the same mean and variance, and the models are wrong.
 
     python examples/stovring_2020.py --runs 200
-    python examples/stovring_2020.py --runs 2500 --tables 1 --methods joint --jobs 8
+    python examples/stovring_2020.py --runs 2500 --tables 1 --methods joint --shortcut --jobs 8
 """
 
 import itertools
@@ -61,7 +61,7 @@ def _variation(distribution):
 
 
 def simulate(scenario, seed, n_persons=39_600):
-    """Return the persons, with their true exposure, and the prescriptions."""
+    """Return the persons, with their true exposure and waiting time, and the prescriptions."""
     rng = np.random.default_rng([seed, SCENARIOS.index(scenario)])
     lasting, share_cases = scenario.still_lasting, 1 / (1 + scenario.controls)
     share_exposed = USERS * (CONTINUING + (1 - CONTINUING) * lasting.mean())
@@ -89,6 +89,7 @@ def simulate(scenario, seed, n_persons=39_600):
             "index_date": index_date,
             "case": case,
             "exposed": exposed,
+            "days_ago": np.where(exposed | stopped, days_ago, np.nan),
         }
     )
     users = np.flatnonzero(exposed | stopped)
@@ -98,11 +99,25 @@ def simulate(scenario, seed, n_persons=39_600):
     return persons, pd.DataFrame({"person_id": np.repeat(users, 3), "date": dates, "drug": "A"})
 
 
-def analyse(method, cohort):
+def latent_design(persons):
+    """The transformer's design matrix, without the detour through the records."""
+    columns = {
+        "person_id": persons["person_id"],
+        "outcome": persons["case"].astype("int8"),
+        "waiting_time": persons["days_ago"] + 0.5,
+        "window": WINDOW,
+        "exposure__A": persons["days_ago"].notna().astype("int8"),
+    }
+    return pd.DataFrame(columns)
+
+
+def analyse(method, persons, cohort):
     """Return the fitted estimator of one method."""
     if method == "true":
         columns = {"person_id": "person_id", "case": "outcome", "exposed": "exposure__A"}
-        return sp.CaseControl().fit(cohort[list(columns)].rename(columns=columns))
+        return sp.CaseControl().fit(persons[list(columns)].rename(columns=columns))
+    if cohort is None:
+        return sp.LatentExposureCaseControl(normalize=method == "joint").fit(latent_design(persons))
     if method in ("joint", "printed"):
         steps = (
             sp.CaseControlTransformer(exposure="latent"),
@@ -117,21 +132,22 @@ def analyse(method, cohort):
     return make_pipeline(*steps).fit(cohort)[-1]
 
 
-def study(scenario, methods, seed, n_persons=39_600):
-    cohort = sp.make_cohort(*simulate(scenario, seed, n_persons))
+def study(scenario, methods, shortcut, seed):
+    persons, prescriptions = simulate(scenario, seed)
+    cohort = None if shortcut else sp.make_cohort(persons, prescriptions)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         rows = []
         for method in methods:
             caught.clear()
-            row = analyse(method, cohort).summary()
+            row = analyse(method, persons, cohort).summary()
             rows.append(row.set_axis([LABELS[method]]).assign(warned=len(caught) > 0))
     return pd.concat(rows)
 
 
-def cell(scenario, methods, runs, jobs=1, n_persons=39_600):
+def cell(scenario, methods, runs, jobs=1, shortcut=False):
     """One block of the paper's table. A failed fit has no interval, and does not cover."""
-    results = repeat(partial(study, scenario, methods, n_persons=n_persons), runs, jobs)
+    results = repeat(partial(study, scenario, methods, shortcut), runs, jobs)
     found, by_method = bias_and_coverage(results, ODDS_RATIO), results.groupby(level=0)
     table = pd.DataFrame(
         {
@@ -152,14 +168,19 @@ if __name__ == "__main__":
     parser = options(__doc__.splitlines()[0], runs=200)
     parser.add_argument("--tables", type=int, nargs="+", choices=[1, 2], default=[1, 2])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--shortcut", action="store_true", help="skip the records: same results")
     arguments = parser.parse_args()
+    if arguments.shortcut and not set(arguments.methods) <= set(METHODS[:3]):
+        parser.error(f"--shortcut is for the methods {', '.join(METHODS[:3])}")
     for each in SCENARIOS:
         if each.table in arguments.tables:
             print(
                 f"\nTable {each.table}: median gap {each.median_months} months, "
                 f"sigma exp({each.log_sigma}), 1:{each.controls}, {arguments.runs} runs"
             )
-            table = cell(each, arguments.methods, arguments.runs, arguments.jobs)
+            table = cell(
+                each, arguments.methods, arguments.runs, arguments.jobs, arguments.shortcut
+            )
             print(
                 table.round({"bias %": 2, "se": 3, "coverage %": 1, "VIF": 2}).to_string(),
                 flush=True,

@@ -266,7 +266,7 @@ class CaseControlTransformer(DesignTransformer):
 
 
 def _note_one_sided_sets(stratum: Any, is_case: Mask, attrition: Attrition) -> None:
-    code, sets = pd.factorize(stratum)
+    code, sets = pd.factorize(pd.Series(stratum))
     n_cases, size = (np.bincount(each, minlength=len(sets)) for each in (code[is_case], code))
     for lacking, one_sided in (("case", n_cases == 0), ("control", n_cases == size)):
         reason = f"persons in a set without a {lacking} (they add nothing to a conditional fit)"

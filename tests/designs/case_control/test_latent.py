@@ -5,7 +5,7 @@ from scipy import optimize, special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from stovring_2020 import METHODS, SCENARIOS, Scenario, cell, simulate
+from stovring_2020 import METHODS, SCENARIOS, Scenario, cell, latent_design, simulate
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignWarning, IdentifiabilityWarning, SeparationWarning
@@ -74,7 +74,9 @@ def test_by_hand():
     assert rows["estimate"][:3].tolist() == pytest.approx([4, 0.5, 380 / 250], rel=1e-3)
     # Sigma stops at its floor of 0.01, which leaves a little doubt about the 30th day.
     assert 1 < rows["se"]["A"] ** 2 / (1 / 120 + 1 / 60 + 1 / 150 + 1 / 300) < 1.005
-    np.testing.assert_allclose(model.predict_probability(design), times < 30, atol=0.01)
+    posterior, last_day = model.predict_probability(design), times == 29.5
+    np.testing.assert_allclose(posterior[~last_day], (times < 30)[~last_day], atol=1e-6)
+    assert (posterior[last_day] > 0.95).all()
     assert rows.loc["A", ["n_cases", "n_controls"]].tolist() == [220, 160]
 
 
@@ -185,6 +187,13 @@ def test_a_search_over_the_distribution():
     grid = {"latentexposurecasecontrol__distribution": ["weibull", "lognormal"]}
     search = GridSearchCV(study, grid, cv=2, error_score="raise").fit(cohort_of(200_000))
     assert search.best_estimator_[-1].distribution == "lognormal"
+
+
+def test_the_examples_shortcut_gives_the_design_that_the_records_give():
+    persons, prescriptions = simulate(Scenario(), 0, 1_000)
+    cohort = sp.make_cohort(persons, prescriptions)
+    design = sp.CaseControlTransformer(exposure="latent").fit_transform(cohort)
+    pd.testing.assert_frame_equal(latent_design(persons), design, check_dtype=False)
 
 
 def test_the_papers_worst_cell_in_a_few_runs():
