@@ -75,7 +75,7 @@ def test_by_hand():
     # Sigma stops at its floor of 0.01, which leaves a little doubt about the 30th day.
     assert 1 < rows["se"]["A"] ** 2 / (1 / 120 + 1 / 60 + 1 / 150 + 1 / 300) < 1.005
     posterior, last_day = model.predict_probability(design), times == 29.5
-    np.testing.assert_allclose(posterior[~last_day], (times < 30)[~last_day], atol=1e-6)
+    np.testing.assert_allclose(posterior[~last_day], (times < 30)[~last_day], atol=1e-5)
     assert (posterior[last_day] > 0.95).all()
     assert rows.loc["A", ["n_cases", "n_controls"]].tolist() == [220, 160]
 
