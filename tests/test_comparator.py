@@ -177,6 +177,9 @@ def test_in_sequence_symmetry_the_interaction_takes_each_persons_first_drug():
             ["B dose 10 supply", "B dose 5 supply", "B dose 20 supply"],
             [1, 0, -1],
         ),
+        (["A dose 5 supply", "A dose 10 supply"], ["B dose 10 supply"], [-1, 0]),
+        (["A dose 5 supply", "A dose 10 supply"], ["B dose 150 supply"], [0, 0]),
+        (["A dose high", "A dose very high"], ["B dose low", "B dose high"], [1, -1]),
         (["A days 0 to 6", "A days 7 to 16"], ["B days 7 to 16", "B days 0 to 6"], [1, 0]),
     ],
 )

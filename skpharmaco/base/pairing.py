@@ -29,8 +29,8 @@ class Pairing:
     def learn(cls, design: pd.DataFrame) -> "Pairing":
         """Pair by the words after the drug's name: level of `by`, window and modifier.
 
-        The words that all of the comparator's columns start with tell them apart no more than
-        its name does. What is left must end the drug's column; the longest such ending wins.
+        A name may hold spaces, so the comparator's is taken to be the fewest of the words that
+        all its columns start with, such that what is left ends some column of the drug.
         """
         drugs, comparators = term_columns(design, EXPOSURE), term_columns(design, COMPARATOR)
         if not drugs or not comparators:
@@ -42,14 +42,12 @@ class Pairing:
         words = [term_label(key).split(" ") for key in comparators]
         differs = [len(set(each)) > 1 for each in zip(*words, strict=False)]
         n_shared = [*differs, True].index(True)
-        position = {tuple(each[n_shared:]): k for k, each in enumerate(words)}
-
-        def partner_of(key: str) -> int:
-            own = tuple(term_label(key).split(" "))
-            endings = (own[start:] for start in range(len(own) + 1))
-            return next((position[ending] for ending in endings if ending in position), -1)
-
-        return cls(drugs, comparators, np.array([partner_of(key) for key in drugs]))
+        for n_name in range(min(n_shared, 1), n_shared + 1):
+            position = {tuple(each[n_name:]): k for k, each in enumerate(words)}
+            partner = np.array([_longest_ending(key, position) for key in drugs])
+            if (partner >= 0).any():
+                break
+        return cls(drugs, comparators, partner)
 
     @property
     def labels(self) -> list[str]:
@@ -81,3 +79,9 @@ class Pairing:
                 "same fitted transformer."
             )
         return design
+
+
+def _longest_ending(column: str, position: dict[tuple[str, ...], int]) -> int:
+    words = tuple(term_label(column).split(" "))
+    endings = (words[start:] for start in range(len(words) + 1))
+    return next((position[ending] for ending in endings if ending in position), -1)
