@@ -18,7 +18,7 @@ DESIGNS = {
     "sccs": (sp.SCCSTransformer(window=[(-7, -1), 14], by="dose", modifiers="sex"), sp.SCCS()),
     "dependent": (
         sp.SCCSTransformer(window=14, first_event_only=True, age_bands=[]),
-        getattr(sp, "EventDependentSCCS", sp.SCCS)(),
+        sp.EventDependentSCCS(model="EWI"),
     ),
     "crossover": (sp.CaseCrossoverTransformer(window=14, n_control_windows=4), sp.CaseCrossover()),
     "time control": (
