@@ -61,3 +61,42 @@ def legend(ax: Any, handles: Sequence[Any], labels: Iterable[Any], **options: An
         text.set(text=str(label), **LITERAL)
     box.get_title().set(**LITERAL)
     return box
+
+
+def say_empty(ax: Any, message: str) -> None:
+    """Put the reason where the data would have been."""
+    ax.text(0.5, 0.6, message, ha="center", color="0.35", transform=ax.transAxes, **LITERAL)
+
+
+def intervals(
+    ax: Any, place: Any, table: Any, which: Literal["x", "y"], label: str, colours: Any = "C0"
+) -> None:
+    """Draw each row's ``estimate``, ``lower`` and ``upper`` on a ratio axis, at its `place`.
+
+    A limit of 0 or infinity runs to the edge, and ends in an arrow.
+    """
+    values = table[["estimate", "lower", "upper"]].to_numpy(dtype=float).T
+    drawable = (values > 0) & (values < np.inf)
+    axis = getattr(ax, f"{which}axis")
+    marked = axis.get_data_interval()  # Such as the truth, which the caller has drawn.
+    shown = np.log(np.r_[1.0, values[drawable], marked[(marked > 0) & (marked < np.inf)]])
+    margin = max(np.ptp(shown), 0.5) * (0.06 if drawable.all() else 0.15)
+    low, high = np.exp([shown.min() - margin, shown.max() + margin])
+    place, colours = np.asarray(place, dtype=float), np.broadcast_to(colours, len(table))
+
+    def points(rows: Any, ratio: Any, **style: Any) -> None:
+        if rows.any():
+            pair = np.broadcast_to(ratio, len(rows))[rows], place[rows]
+            ax.scatter(*(pair if which == "x" else pair[::-1]), c=colours[rows], zorder=3, **style)
+
+    has_limits = ~np.isnan(values[1:]).any(axis=0)
+    if has_limits.any():
+        limits = np.clip(values[1:, has_limits], low, high)
+        lines = ax.hlines if which == "x" else ax.vlines
+        lines(place[has_limits], *limits, colors=colours[has_limits], linewidth=1.8)
+    points(drawable[0], values[0], s=32)
+    down, up = "<>" if which == "x" else "v^"
+    points((values == 0).any(axis=0), low, marker=down, clip_on=False)
+    points((values == np.inf).any(axis=0), high, marker=up, clip_on=False)
+    getattr(ax, f"set_{which}lim")(low, high)
+    ratio_axis(ax, which, label)

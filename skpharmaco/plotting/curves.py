@@ -1,0 +1,160 @@
+"""A fitted case series as curves: the effect of age, and the risk since the prescription."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.base.steps import study_steps
+from skpharmaco.designs.sccs import SCCSTransformer, baseline_curve, risk_curve
+from skpharmaco.designs.sccs.risk_windows import RiskWindows
+from skpharmaco.exceptions import DesignError
+from skpharmaco.plotting.canvas import legend, one_axes, ratio_axis, say_empty
+from skpharmaco.plotting.inputs import joined, named, summary_of
+from skpharmaco.records.durations import DAYS_A_YEAR
+
+_WIDEST_BAND = 20.0  # A band is cut off this many times beyond the estimates.
+
+
+def plot_age_effects(studies: Any, *, effect: str = "age", alpha: float = 0.05, ax: Any = None) -> Any:
+    """Plot how the rate of the event changes with age, season or calendar time.
+
+    Bands are steps, and splines are curves, each against its reference. A band without events
+    is left blank. Several studies in one plot give Figure 4 of Farrington et al. (2011).
+
+    Parameters
+    ----------
+    studies : Pipeline, or a dict of them by name
+        A fitted `SCCSTransformer` and its estimator.
+    effect : {"age", "season", "calendar"}, default="age"
+    alpha : float, default=0.05
+        The shading has level ``1 - alpha``.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skpharmaco.plotting import plot_age_effects
+    >>> study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke"), sp.SCCS())
+    >>> plot_age_effects(study.fit(sp.datasets.make_registry(2_000).cohort())).get_xlabel()
+    'Age (years)'
+    """
+    curves = []
+    for name, study in named(studies):
+        groups = baseline_curve(study, effect, alpha).groupby("group", sort=False, dropna=False)
+        curves += [(joined(name, group if len(groups) > 1 else ""), own) for group, own in groups]
+    are_dates = any(table["last_day"].dtype.kind == "M" for _, table in curves)
+    in_years = effect == "age" and any(t["last_day"].max() > 3 * DAYS_A_YEAR for _, t in curves)
+    ax = _draw(one_axes(ax), curves, DAYS_A_YEAR if in_years else 1)
+    labels = {
+        "age": "Age (years)" if in_years else "Age (days)",
+        "season": "Day of the year",
+        "calendar": "Date" if are_dates else "Day",
+    }
+    ax.set_xlabel(labels[effect])
+    return ax
+
+
+def plot_risk_curve(
+    studies: Any, *, alpha: float = 0.05, simultaneous: bool = False, ax: Any = None
+) -> Any:
+    """Plot the relative incidence against the days since the prescription.
+
+    Parameters
+    ----------
+    studies : Pipeline, or a dict of them by name
+        A fitted `SCCSTransformer` and its estimator. ``window_shape="spline"`` gives a curve,
+        and fixed windows give steps.
+    alpha : float, default=0.05
+        The shading has level ``1 - alpha``.
+    simultaneous : bool, default=False
+        Widen the band of a spline to hold on all days at once.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skpharmaco.plotting import plot_risk_curve
+    >>> transformer = sp.SCCSTransformer("N05A*", "stroke", window=[(0, 13), (14, 27)])
+    >>> study = make_pipeline(transformer, sp.SCCS()).fit(sp.datasets.make_registry(2_000).cohort())
+    >>> plot_risk_curve(study).get_yscale()
+    'log'
+    """
+    curves = []
+    for name, study in named(studies):
+        steps = study_steps(study)
+        transformer = next((step for step in steps if isinstance(step, SCCSTransformer)), None)
+        if transformer is None or transformer is steps[-1]:
+            raise DesignError("This plot needs a fitted pipeline that has an SCCSTransformer.")
+        if transformer.window_shape == "spline":
+            table = risk_curve(study, alpha, simultaneous)
+            table = table.assign(first_day=table["day"], last_day=table["day"])
+        else:
+            table = _window_steps(transformer, summary_of(steps[-1].summary(alpha)))
+        curves += [(joined(name, term), own) for term, own in table.groupby("term", sort=False)]
+    ax = _draw(one_axes(ax), curves, 1)
+    ax.set_xlabel("Days since the prescription")
+    return ax
+
+
+def _window_steps(transformer: SCCSTransformer, summary: pd.DataFrame) -> pd.DataFrame:
+    """Give each row of the summary its days, and take them out of its ``term``."""
+    windows = RiskWindows.read(transformer.window, transformer.washout, transformer.grace_period)
+    if windows.on_supply:
+        raise DesignError(
+            "A supply has no fixed days since the prescription. Use plot_forest, or fixed windows."
+        )
+    end = max(last for _, last in windows.fixed)
+    days = windows.fixed + [(end + first, end + last) for first, last in windows.washouts]
+    # A washout's label ends like a window's, so the longest is tried first.
+    by_length = sorted(zip(windows.labels, days, strict=True), key=lambda pair: -len(pair[0]))
+    rows = []
+    for term, row in summary.iterrows():
+        for label, (first, last) in by_length:
+            if f" {label} " in f"{term} ":
+                subject = f"{term} ".replace(f" {label} ", " ").replace(f" {label} ", " ").strip()
+                rows.append({**row, "term": subject, "first_day": first, "last_day": last})
+                break
+    columns = ["term", "first_day", "last_day", "estimate", "lower", "upper"]
+    return pd.DataFrame(rows, columns=columns).sort_values("first_day", kind="stable")
+
+
+def _draw(ax: Any, curves: list[tuple[str, pd.DataFrame]], days_a_unit: float) -> Any:
+    estimates = np.concatenate([[1.0], *(table["estimate"] for _, table in curves)])
+    estimates = estimates[(estimates > 0) & (estimates < np.inf)]
+    bounds = estimates.min() / _WIDEST_BAND, estimates.max() * _WIDEST_BAND
+    handles = []
+    for k, (_, table) in enumerate(curves):
+        x, (estimate, lower, upper) = _outline(table)
+        x = x if x.dtype.kind == "M" else x / days_a_unit
+        estimate = np.where((estimate > 0) & (estimate < np.inf), estimate, np.nan)
+        ax.fill_between(x, *np.clip([lower, upper], *bounds), color=f"C{k}", alpha=0.18, lw=0)
+        handles += ax.plot(x, estimate, color=f"C{k}")
+    ratio_axis(ax, "y", "Relative incidence")
+    if any(name for name, _ in curves):
+        legend(ax, handles, [name for name, _ in curves])
+    if len(estimates) == 1:
+        say_empty(ax, "No finite estimate")
+    return ax
+
+
+def _outline(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points of a curve by day, or the corners of steps with breaks at any gaps."""
+    first, last = table["first_day"].to_numpy(), table["last_day"].to_numpy()
+    values = table[["estimate", "lower", "upper"]].to_numpy(dtype=float).T
+    if len(table) > 1 and (first == last).all():
+        return first, values
+    after = last + (np.timedelta64(1, "D") if last.dtype.kind == "M" else 1)
+    corners = np.repeat(values, 3, axis=1)
+    corners[:, 2::3][:, np.r_[after[:-1] != first[1:], False]] = np.nan
+    return np.column_stack([first, after, after]).ravel(), corners

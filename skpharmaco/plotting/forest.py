@@ -1,0 +1,107 @@
+"""The forest plot."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.exceptions import DesignError
+from skpharmaco.plotting.canvas import LITERAL, intervals, legend, one_axes, say_empty
+from skpharmaco.plotting.inputs import joined, named, summary_of
+
+_MOST_ROWS = 300
+_LABEL_COLUMNS = ("design", "drug", "event", "term")
+
+
+def plot_forest(summaries: Any, *, truth: float | None = None, ax: Any = None) -> Any:
+    """Plot estimates and their intervals, a row each, with the figures beside them.
+
+    An interval that reaches 0 or infinity ends in an arrow. A row without an estimate keeps its
+    place, and shows its note.
+
+    Parameters
+    ----------
+    summaries : DataFrame, fitted study, or a list or dict of those
+        Any table with ``estimate``, ``lower`` and ``upper``, such as those of ``summary()``,
+        `bootstrap` and `compare_designs`. The keys of a dict go into the labels.
+    truth : float, optional
+        A ratio to mark, such as the truth in a simulation.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skpharmaco.plotting import plot_forest
+    >>> summary = pd.DataFrame({"estimate": 2.0, "lower": 1.2, "upper": 3.3}, index=["A"])
+    >>> ax = plot_forest({"SCCS": summary})
+    >>> ax.get_yticklabels()[0].get_text(), ax.get_xscale()
+    ('SCCS: A', 'log')
+    """
+    tables = [_labelled(name, summary_of(each)) for name, each in named(summaries)]
+    if not tables:
+        raise DesignError("summaries is empty. Pass at least one.")
+    rows = pd.concat([each for each in tables if len(each)] or tables, ignore_index=True)
+    if len(rows) > _MOST_ROWS:
+        raise DesignError(
+            f"A forest plot of {len(rows):,} rows cannot be read; the limit is {_MOST_ROWS}. "
+            "Choose some, as with .nsmallest(30, 'p_value')."
+        )
+    if truth is not None and not 0 < truth < np.inf:
+        raise DesignError(f"truth must be a ratio above 0; got {truth!r}.")
+    figures = [_figures(row) for row in rows.to_dict("records")]
+    letters = max(map(len, rows["label"]), default=0) + max(map(len, figures), default=0)
+    ax = one_axes(ax, (3.8 + 0.08 * letters, 1.2 + 0.32 * max(len(rows), 1)))
+
+    if truth is not None:
+        line = ax.axvline(truth, color="C3", linestyle="--", linewidth=1.2, zorder=2)
+        legend(ax, [line], [f"Truth ({truth:g})"], loc="lower left", bbox_to_anchor=(0, 0.98))
+    place = np.arange(len(rows))
+    intervals(ax, place, rows, "x", "Ratio")
+    ax.set_yticks(place, rows["label"], **LITERAL)
+    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    beside = {"xytext": (10, 0), "textcoords": "offset points", **LITERAL}
+    for y, text in enumerate(figures):
+        ax.annotate(text, (1, y), xycoords=("axes fraction", "data"), va="center", **beside)
+    heading = {"xycoords": "axes fraction", "va": "bottom", "color": "0.35"}
+    ax.annotate("Estimate (interval)", (1, 1), **heading, **beside)
+    if len(rows) == 0:
+        say_empty(ax, "No estimates")
+    return ax
+
+
+def _labelled(name: str, summary: pd.DataFrame) -> pd.DataFrame:
+    keys = [key for key in _LABEL_COLUMNS if key in summary.columns]
+    parts = summary[keys] if keys else summary.index.to_frame()
+    parts = parts.astype(object).where(parts.notna(), None)
+    return pd.DataFrame(
+        {
+            "label": [joined(name, *row) for row in parts.itertuples(index=False)],
+            **{
+                key: summary[key].to_numpy(dtype=float, na_value=np.nan)
+                for key in ("estimate", "lower", "upper")
+            },
+            "note": summary["note"].fillna("").to_numpy() if "note" in summary.columns else "",
+        }
+    )
+
+
+def _figures(row: dict[str, Any]) -> str:
+    note = str(row["note"])
+    note = note if len(note) <= 45 else note[:44] + "…"
+    if np.isnan(row["estimate"]):
+        return note or "not estimable"
+    if np.isnan([row["lower"], row["upper"]]).any():
+        return f"{_ratio(row['estimate'])} ({note or 'no interval'})"
+    text = f"{_ratio(row['estimate'])} ({_ratio(row['lower'])} to {_ratio(row['upper'])})"
+    return f"{text}; {note}" if note else text
+
+
+def _ratio(value: float) -> str:
+    if value == np.inf:
+        return "∞"
+    return f"{value:.2f}" if 0.1 <= value < 10 else f"{value:.3g}"

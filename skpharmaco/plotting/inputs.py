@@ -1,0 +1,56 @@
+"""Read what users hand to a plot: pipelines, searches, estimators and tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skpharmaco.base.steps import study_steps
+from skpharmaco.exceptions import DesignError
+from skpharmaco.records.problems import shorten
+
+
+def named(given: Any) -> list[tuple[str, Any]]:
+    """Read one thing, a list, or a dict by name. Only a dict gives names."""
+    if isinstance(given, Mapping):
+        return [(str(name), each) for name, each in given.items()]
+    return [("", each) for each in (given if isinstance(given, list | tuple) else [given])]
+
+
+def summary_of(result: Any) -> pd.DataFrame:
+    """Return a summary as it is, or that of a fitted estimator, pipeline or search."""
+    if not isinstance(result, pd.DataFrame):
+        model = result if hasattr(result, "summary") else study_steps(result)[-1]
+        if not hasattr(model, "summary"):
+            raise DesignError(
+                "Pass a summary, or a fitted estimator, pipeline or search that has one; got "
+                f"{type(result).__name__}."
+            )
+        result = model.summary()
+    return with_columns(result, ["estimate", "lower", "upper"], "a summary")
+
+
+def with_columns(table: Any, columns: list[str], what: str) -> pd.DataFrame:
+    if missing := [key for key in columns if key not in getattr(table, "columns", ())]:
+        raise DesignError(f"This plot needs {what}, with the columns {shorten(missing)}.")
+    return table
+
+
+def estimator_and_design(study: Any, X: Any, kind: type) -> tuple[Any, Any]:
+    """Return a fitted study's estimator, and what its other steps make of `X`."""
+    *steps, estimator = study_steps(study)
+    if not isinstance(estimator, kind):
+        raise DesignError(
+            f"This plot needs a fitted {kind.__name__}, or a pipeline that ends in one; got "
+            f"{type(estimator).__name__}."
+        )
+    check_is_fitted(estimator)
+    for step in steps:
+        X = step.transform(X)
+    return estimator, X
+
+
+def joined(*parts: Any) -> str:
+    """Make one label of the parts that say something."""
+    return ": ".join(str(part) for part in parts if part is not None and str(part))

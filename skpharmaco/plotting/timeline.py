@@ -1,0 +1,166 @@
+"""One person's records, with the windows that a design lays on them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skpharmaco.base.design_matrix import COMPARATOR, EXPOSURE, term_columns, term_label
+from skpharmaco.base.selection import study_drugs
+from skpharmaco.base.steps import study_steps
+from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.designs.case_control import CaseControlTransformer
+from skpharmaco.designs.sccs import SCCSTransformer
+from skpharmaco.designs.symmetry import SequenceSymmetryTransformer
+from skpharmaco.exceptions import DesignError
+from skpharmaco.plotting.canvas import LITERAL, matplotlib, one_axes
+from skpharmaco.records.arrays import CohortArrays
+from skpharmaco.records.codes import pooled_set
+from skpharmaco.records.durations import whole_days
+from skpharmaco.records.stacked import as_cohort
+from skpharmaco.records.times import read_times, write_times
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import Ints
+
+Spans = tuple[Ints, Ints]  # First and last days.
+
+
+def plot_timeline(study: Any, cohort: Any, person_id: Any, *, ax: Any = None) -> Any:
+    """Plot one person's observation, prescriptions and events, and the design's windows.
+
+    The windows are those in the design matrix, so the plot shows what was really analysed. It
+    is patient-level data: mind where it goes.
+
+    Parameters
+    ----------
+    study : transformer or Pipeline
+        Of any design. If it is not fitted, a copy is fitted on `cohort`.
+    cohort : DataFrame
+    person_id : int or str
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> from skpharmaco.plotting import plot_timeline
+    >>> cohort = sp.make_cohort(
+    ...     prescriptions=pd.DataFrame({"person_id": [1], "date": [41], "drug": ["A"]}),
+    ...     events=pd.DataFrame({"person_id": [1], "date": [45], "event": ["bleed"]}),
+    ...     study_period=(1, 100),
+    ... )
+    >>> ax = plot_timeline(sp.SCCSTransformer(window=10), cohort, 1)
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['Observed', 'Prescribed: A', 'A days 0 to 9', 'Event: bleed']
+    """
+    transformer, person = _transformer_and_person(study, cohort, person_id)
+    design = transformer.transform(person.frame)
+    lanes: list[tuple[str, str, Spans | Ints]] = [
+        ("Observed", "0.75", (person.periods.first, person.periods.last))
+    ]
+    drugs, events = _records(transformer, person)
+    lanes += [(f"Prescribed: {name}", "C0", days) for name, days in drugs.items()]
+    windows = _windows(transformer, design, person, events) if len(design) else {}
+    lanes += [(name, "C1", spans) for name, spans in windows.items()]
+    lanes += [(f"Event: {name}", "C3", days) for name, days in events.items()]
+
+    def at(days: Ints) -> np.ndarray:
+        times = write_times(np.asarray(days), person.are_dates)
+        return matplotlib("dates").date2num(times) if person.are_dates else times
+
+    ax = one_axes(ax, (9, 1.1 + 0.4 * len(lanes)))
+    for y, (_, colour, days) in enumerate(lanes):
+        if isinstance(days, tuple):
+            spans = Intervals(np.zeros(len(days[0]), dtype=np.int64), *days).merged()
+            bars = list(zip(at(spans.first) - 0.5, spans.days, strict=True))
+            ax.broken_barh(bars, (y - 0.25, 0.5), color=colour, linewidth=0.4)
+        else:
+            marker = "X" if colour == "C3" else "|"
+            ax.plot(at(days), np.full(len(days), y), marker, color=colour, markersize=10)
+    for day in at(np.concatenate([np.empty(0, dtype=np.int64), *events.values()])):
+        ax.axvline(day, color="C3", linewidth=0.8, linestyle=":")
+    ax.set_yticks(range(len(lanes)), [lane[0] for lane in lanes], **LITERAL)
+    ax.set(ylim=(len(lanes) - 0.4, -0.6), xlabel="Date" if person.are_dates else "Day")
+    ax.tick_params(axis="y", length=0)
+    if person.are_dates:
+        locator = matplotlib("dates").AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(matplotlib("dates").ConciseDateFormatter(locator))
+    left_out = "" if len(design) else " (not in the analysis)"
+    ax.set_title(f"Person {person_id}{left_out}", **LITERAL)
+    return ax
+
+
+def _transformer_and_person(study: Any, cohort: Any, person_id: Any) -> tuple[Any, CohortArrays]:
+    frame = as_cohort(cohort)
+    own = (frame["person_id"] == person_id).to_numpy(dtype=bool, na_value=False)
+    if not own.any():
+        raise DesignError(
+            f"The cohort has no person {person_id!r}. Its ids are of type {frame['person_id'].dtype}."
+        )
+    steps = study_steps(study)
+    position = next((k for k, s in enumerate(steps) if isinstance(s, DesignTransformer)), None)
+    if position is None:
+        raise DesignError("study must be a design's transformer, or a pipeline that has one.")
+    *before, transformer = steps[: position + 1]
+    is_fitted = transformer.__sklearn_is_fitted__()
+    for step in before:
+        frame = step.transform(frame) if is_fitted else clone(step).fit_transform(frame)
+    transformer = transformer if is_fitted else clone(transformer).fit(frame)
+    return transformer, CohortArrays(frame[(frame["person_id"] == person_id).to_numpy(dtype=bool)])
+
+
+def _records(transformer: Any, person: CohortArrays) -> tuple[dict[str, Ints], dict[str, Ints]]:
+    """Return the days of the study's prescriptions and of its events, by name."""
+    arguments = transformer.get_params(deep=False)
+
+    def days(table: str, codes: Any) -> Ints:
+        return np.unique(getattr(person, table).matching(codes).day)
+
+    def sets(table: str, argument: str) -> list[Any]:
+        known = person.known_codes(table)
+        if arguments.get(argument) is None:  # There is one code, or the design does not choose.
+            return [pooled_set(code, argument, known) for code in getattr(person, table).codes]
+        return [pooled_set(arguments[argument], argument, known)]
+
+    drugs = sets("prescriptions", "drug")
+    if arguments.get("drug") is not None:
+        drugs = [x.codes for x in study_drugs(person, arguments["drug"], arguments.get("comparator"))]
+    table, argument = ("events", "event")
+    if arguments.get("marker") is not None:
+        table, argument = ("prescriptions", "marker")
+    events = {each.name: days(table, each) for each in sets(table, argument)}
+    return {x.name: days("prescriptions", x) for x in drugs if x.name not in events}, events
+
+
+def _windows(
+    transformer: Any,
+    design: pd.DataFrame,
+    person: CohortArrays,
+    events: dict[str, Ints],
+) -> dict[str, Spans]:
+    def spans(rows: Any) -> Spans:
+        return design["first_day"][rows].to_numpy(), design["last_day"][rows].to_numpy()
+
+    effects = term_columns(design, EXPOSURE, COMPARATOR)
+    main = [key for key in effects if not key.startswith(tuple(f"{k} x " for k in effects))]
+    if isinstance(transformer, SequenceSymmetryTransformer):
+        reach, onset = whole_days(transformer.window, "window"), min(map(min, events.values()))
+        starts = onset - design["lag"].to_numpy()
+        return {"Window around the first use": (starts - reach, starts + reach)}
+    if isinstance(transformer, CaseControlTransformer):
+        index = read_times(person.frame["index_date"]).days
+        return {"Window before the index date": (index - transformer.window_ + 1, index)}
+    if "first_day" not in design.columns:
+        return {}
+    exposed = {term_label(key): spans(design[key] != 0) for key in main}
+    if isinstance(transformer, SCCSTransformer):
+        return exposed
+    is_case_period = design["outcome"] == 1
+    periods = {"Control periods": spans(~is_case_period), "Case period": spans(is_case_period)}
+    return periods | {f"Periods exposed to {name}": each for name, each in exposed.items()}
