@@ -1,1 +1,33 @@
-"""Plots. They need matplotlib, which the extra ``plot`` installs."""
+"""Plots. Each takes ``ax`` and returns it. They need matplotlib, from the extra ``plot``."""
+
+from skpharmaco.plotting.around_event import plot_prescription_density, plot_sequence_symmetry
+from skpharmaco.plotting.attrition import plot_attrition
+from skpharmaco.plotting.calibration import plot_calibration
+from skpharmaco.plotting.curves import plot_age_effects, plot_risk_curve
+from skpharmaco.plotting.end_of_observation import (
+    plot_end_of_observation,
+    plot_mixture_fit,
+    plot_mixture_parameters,
+)
+from skpharmaco.plotting.forest import plot_forest
+from skpharmaco.plotting.timeline import plot_timeline
+from skpharmaco.plotting.trend import plot_trends
+from skpharmaco.plotting.waiting_time import plot_waiting_time
+from skpharmaco.plotting.window_search import plot_window_search
+
+__all__ = [
+    "plot_age_effects",
+    "plot_attrition",
+    "plot_calibration",
+    "plot_end_of_observation",
+    "plot_forest",
+    "plot_mixture_fit",
+    "plot_mixture_parameters",
+    "plot_prescription_density",
+    "plot_risk_curve",
+    "plot_sequence_symmetry",
+    "plot_timeline",
+    "plot_trends",
+    "plot_waiting_time",
+    "plot_window_search",
+]

@@ -1,0 +1,187 @@
+"""The effect and the score against the length of the window."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.utils.validation import check_is_fitted
+
+from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
+from skpharmaco.inference.newton import Floats
+from skpharmaco.model_selection import WindowScan
+from skpharmaco.plotting.canvas import LITERAL, intervals, legend, panels, say_empty
+from skpharmaco.plotting.inputs import summary_of
+from skpharmaco.records.durations import duration_days
+from skpharmaco.records.splitting import PersonKFold
+from skpharmaco.records.stacked import as_cohort
+
+_MOST_TICKS = 14
+_DAYS = re.compile(r" days? -?\d+(?: to -?\d+)?")
+
+
+@dataclass(frozen=True, repr=False)
+class _Search:
+    """Each candidate's `params`, summary and score, and the position of the `best`."""
+
+    params: list[dict[str, Any]]
+    summaries: list[pd.DataFrame | None]
+    scores: Floats
+    best: int
+
+
+def plot_window_search(
+    search: Any, cohort: Any = None, *, windows: Any = None, ax: Any = None
+) -> Any:
+    """Plot each window's effect, and below it the score by which the windows are compared.
+
+    The intervals of a `WindowScan` allow for the search, and its score is the largest ``|z|``.
+    The others are each window's own, and the score is that of cross-validation. Any other
+    searched argument is held at its best value.
+
+    Parameters
+    ----------
+    search : WindowScan, GridSearchCV or Pipeline
+        A fitted search, or a pipeline to try the `windows` on.
+    cohort : DataFrame, optional
+        A `WindowScan` does not need it. Without it, a ``GridSearchCV`` shows the effect of its
+        winner only.
+    windows : list, optional
+        For a pipeline: the values of its transformer's ``window``.
+    ax : pair of Axes, optional
+
+    Returns
+    -------
+    ndarray of two Axes
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skpharmaco.plotting import plot_window_search
+    >>> study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke"), sp.SCCS())
+    >>> cohort = sp.datasets.make_registry(2_000).cohort()
+    >>> effect, score = plot_window_search(study, cohort, windows=[7, "2w", 28])
+    >>> [label.get_text() for label in score.get_xticklabels()]
+    ['7', '14', '28']
+    """
+    is_scan = isinstance(search, WindowScan)
+    if (is_scan or hasattr(search, "refit")) == (windows is not None):
+        raise DesignError("Pass a fitted search, or else a pipeline with a cohort and windows.")
+    if windows is not None:
+        search = _searched(search, cohort, windows)
+    check_is_fitted(search)
+    found = _of_scan(search) if is_scan else _of_grid(search)
+    key = _window_key(list(found.params[found.best]))
+    shown, labels, unit = _along(found, key)
+    summaries = [found.summaries[k] for k in shown]
+    if not is_scan and cohort is not None:
+        summaries = [_refitted(search.estimator, found.params[k], cohort) for k in shown]
+
+    axes = effect, score = panels(ax, 2, (7, 5.5))
+    _draw_effects(effect, summaries, "Ratio")
+    effect.set_title(f"Intervals {'allow' if is_scan else 'do not allow'} for the search")
+    if any(each is None for each in summaries):
+        say_empty(effect, "Pass the cohort to see the effect of every window")
+    place, best = np.arange(len(shown)), shown.index(found.best)
+    score.plot(place, found.scores[shown], "o-", color="0.35")
+    mark = score.plot([best], [found.scores[found.best]], "*", color="C3", markersize=14)
+    legend(score, mark, ["Best"])
+    score.set_ylabel("|z|" if is_scan else "Mean held-out score")
+    score.margins(y=0.12)
+    score.set_xlabel(key.rpartition("__")[2].capitalize() + unit, **LITERAL)
+    some = slice(None, None, (len(shown) - 1) // _MOST_TICKS + 1)
+    for each in axes:
+        each.set_xticks(place[some], labels[some], **LITERAL)
+        each.set_xlim(-0.5, len(shown) - 0.5)
+    return axes
+
+
+def _searched(pipeline: Any, cohort: Any, windows: Any) -> GridSearchCV:
+    if cohort is None:
+        raise DesignError("A pipeline needs the cohort to try the windows on. Pass cohort=...")
+    grid = {_window_key(list(pipeline.get_params())): list(windows)}
+    search = GridSearchCV(pipeline, grid, cv=PersonKFold(), refit=False, error_score="raise")
+    with warnings.catch_warnings():
+        _ignore_sparse_fits()
+        return search.fit(as_cohort(cohort))
+
+
+def _refitted(pipeline: Any, params: dict[str, Any], cohort: Any) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        _ignore_sparse_fits()
+        return summary_of(clone(pipeline).set_params(**clone(params, safe=False)).fit(cohort))
+
+
+def _ignore_sparse_fits() -> None:
+    """The plot shows them, as an arrow or a gap."""
+    for category in (IdentifiabilityWarning, SeparationWarning):
+        warnings.simplefilter("ignore", category)
+
+
+def _window_key(keys: list[str]) -> str:
+    own = sorted((key for key in keys if key.rpartition("__")[2] == "window"), key=len)
+    if not own and len(keys) != 1:
+        raise DesignError("This plot needs a search over window, or over one argument only.")
+    return (own or keys)[0]
+
+
+def _of_scan(scan: WindowScan) -> _Search:
+    table = scan.summary()
+    candidate = pd.factorize(table.index.get_level_values("candidate"))[0]
+    tables = [own.droplevel("candidate") for _, own in table.groupby(candidate)]
+    return _Search(
+        params=[{key: own[key].iloc[0] for key in scan.best_params_} for own in tables],
+        summaries=list(tables),
+        scores=np.array([own["z"].abs().max() for own in tables]),
+        best=int(candidate[scan.best_index_]),
+    )
+
+
+def _of_grid(search: Any) -> _Search:
+    results = search.cv_results_
+    if "mean_test_score" not in results:
+        raise DesignError("This plot needs a search with one scorer.")
+    scores, best = results["mean_test_score"], int(np.argmin(results["rank_test_score"]))
+    summaries: list[pd.DataFrame | None] = [None] * len(scores)
+    if hasattr(search, "best_estimator_"):
+        best = int(search.best_index_)
+        summaries[best] = summary_of(search.best_estimator_)
+    return _Search(list(results["params"]), summaries, scores, best)
+
+
+def _along(found: _Search, key: str) -> tuple[list[int], list[str], str]:
+    """Return the candidates that differ from the best in `key` only, their labels and unit."""
+
+    def others(params: dict[str, Any]) -> str:
+        return repr({name: value for name, value in params.items() if name != key})
+
+    held = others(found.params[found.best])
+    shown = [k for k, each in enumerate(found.params) if key in each and others(each) == held]
+    try:
+        days = {k: duration_days(found.params[k][key], key) for k in shown}
+    except DesignError:  # Pairs, lists or "supply" stay in the order given.
+        return shown, [str(found.params[k][key]) for k in shown], ""
+    shown.sort(key=days.__getitem__)
+    is_window = key.rpartition("__")[2] == "window"
+    labels = [f"{days[k]:.0f}" if is_window else str(found.params[k][key]) for k in shown]
+    return shown, labels, " (days)" * is_window
+
+
+def _draw_effects(ax: Any, summaries: list[pd.DataFrame | None], label: str) -> None:
+    """Give the n-th effect of every candidate the n-th colour."""
+    known = {k: each for k, each in enumerate(summaries) if each is not None}
+    rows = pd.concat(known) if known else pd.DataFrame(columns=["estimate", "lower", "upper"])
+    series = rows.groupby(level=0).cumcount().to_numpy(dtype=int)
+    n_series = int(series.max(initial=0)) + 1
+    place = rows.index.get_level_values(0) + (series - (n_series - 1) / 2) * 0.5 / n_series
+    intervals(ax, place, rows, "y", label, np.array([f"C{k}" for k in series], dtype=object))
+    if len(rows):
+        terms = rows.index.get_level_values(-1).astype(str)
+        names = [terms[series == k].unique() for k in range(n_series)]
+        marks = [ax.plot([], [], "o", color=f"C{k}")[0] for k in range(n_series)]
+        legend(ax, marks, [_DAYS.sub("", own[0]) if len(own) > 1 else own[0] for own in names])
