@@ -161,7 +161,9 @@ def _detectable_ratio(study: Study) -> Iterator[Finding]:
             design = _rebuilt(study, modifiers=None, window_shape="constant")
         windows = _windows(study)
         before = [window for window in windows.fixed if window[1] < 0]
-        others = tuple(f" {each}" for each in RiskWindows(before, False, 0, windows.washouts).labels)
+        others = tuple(
+            f" {each}" for each in RiskWindows(before, False, 0, windows.washouts).labels
+        )
         columns = [k for k in term_columns(design, EXPOSURE, COMPARATOR) if not k.endswith(others)]
     stratum, outcome = pd.factorize(design["stratum"])[0], numeric_values(design["outcome"])
     days = np.exp(numeric_values(design["offset"]))
@@ -207,7 +209,9 @@ def _starts(prescriptions: Records, windows: RiskWindows, clear_days: int) -> In
     if windows.on_supply:
         last = prescriptions.supply_end() + windows.grace_period
     last = last + max((last for _, last in windows.washouts), default=0)
-    keys = Intervals(prescriptions.person, prescriptions.day, last).merged(clear_days - 1).first_keys
+    keys = (
+        Intervals(prescriptions.person, prescriptions.day, last).merged(clear_days - 1).first_keys
+    )
     return Intervals(person_of(keys), day_of(keys), day_of(keys))
 
 

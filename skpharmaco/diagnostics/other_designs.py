@@ -143,7 +143,10 @@ def _waiting_time_fits(study: Study) -> Iterator[tuple[str, pd.Series, int]]:
     if isinstance(study.estimator, WaitingTimeDistribution):
         fits[""] = study.estimator, design
     elif isinstance(study.estimator, WaitingTimeModel):
-        fits[""] = study.estimator, design[(design["outcome"] == 0) & design["waiting_time"].notna()]
+        fits[""] = (
+            study.estimator,
+            design[(design["outcome"] == 0) & design["waiting_time"].notna()],
+        )
     else:
         own = study.transformer
         everybody, is_case = own._eligible(study.cohort, Attrition(study.cohort))

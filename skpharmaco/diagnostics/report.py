@@ -1,19 +1,18 @@
 """`diagnose`: fit a study, run the checks of its design, and lay out what they find."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.steps import study_steps
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.comparator import ActiveComparator
 from skpharmaco.diagnostics import case_series, other_designs
 from skpharmaco.diagnostics.findings import NOT_CONVERGED, Check, Finding, NotEvaluated, Study
-from skpharmaco.exceptions import DesignError, PharmacoWarning, RecordError
+from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.model_selection.listening import listening
+from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.tables import as_pandas
 
@@ -57,15 +56,15 @@ def diagnose(pipeline: Any, cohort: Any) -> pd.DataFrame:
     3              rare outcome    pass
     4  minimum detectable ratio    pass
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PharmacoWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with listening():
         study, converged = _fitted_study(pipeline, cohort)
         checks = case_series.checks_for(study) or other_designs.checks_for(study)
         rows = [
             _row(check, finding)
             for check in checks
-            for finding in (_run(check, study) if converged else [Finding(None, note=NOT_CONVERGED)])
+            for finding in (
+                _run(check, study) if converged else [Finding(None, note=NOT_CONVERGED)]
+            )
         ]
     return pd.DataFrame(rows)
 
@@ -74,7 +73,7 @@ def _fitted_study(pipeline: Any, X: Any) -> tuple[Study, bool]:
     """Fit copies of the steps in turn. Also tell whether the estimator converged."""
     if hasattr(pipeline, "refit") or hasattr(pipeline, "param_grid"):
         pipeline = pipeline if hasattr(pipeline, "best_estimator_") else clone(pipeline).fit(X)
-    *before, estimator = study_steps(pipeline)
+    *before, estimator = steps_of(getattr(pipeline, "best_estimator_", pipeline))
     if not isinstance(estimator, EffectEstimator):
         raise DesignError(
             "diagnose needs a pipeline that ends in the estimator of a design, such as SCCS(); "

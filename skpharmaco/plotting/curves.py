@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.steps import study_steps
 from skpharmaco.designs.sccs import SCCSTransformer, baseline_curve, risk_curve
 from skpharmaco.designs.sccs.risk_windows import RiskWindows
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import legend, one_axes, ratio_axis, say_empty
-from skpharmaco.plotting.inputs import joined, named, summary_of
+from skpharmaco.plotting.inputs import joined, named, study_steps
 from skpharmaco.records.durations import DAYS_A_YEAR
 
 _WIDEST_BAND = 20.0  # A band is cut off this many times beyond the estimates.
 
 
-def plot_age_effects(studies: Any, *, effect: str = "age", alpha: float = 0.05, ax: Any = None) -> Any:
+def plot_age_effects(
+    studies: Any, *, effect: str = "age", alpha: float = 0.05, ax: Any = None
+) -> Any:
     """Plot how the rate of the event changes with age, season or calendar time.
 
     Bands are steps, and splines are curves, each against its reference. A band without events
@@ -100,7 +101,7 @@ def plot_risk_curve(
             table = risk_curve(study, alpha, simultaneous)
             table = table.assign(first_day=table["day"], last_day=table["day"])
         else:
-            table = _window_steps(transformer, summary_of(steps[-1].summary(alpha)))
+            table = _window_steps(transformer, steps[-1].summary(alpha))
         curves += [(joined(name, term), own) for term, own in table.groupby("term", sort=False)]
     ax = _draw(one_axes(ax), curves, 1)
     ax.set_xlabel("Days since the prescription")
@@ -122,7 +123,7 @@ def _window_steps(transformer: SCCSTransformer, summary: pd.DataFrame) -> pd.Dat
     for term, row in summary.iterrows():
         for label, (first, last) in by_length:
             if f" {label} " in f"{term} ":
-                subject = f"{term} ".replace(f" {label} ", " ").replace(f" {label} ", " ").strip()
+                subject = f"{term} ".replace(f" {label} ", " ").strip()
                 rows.append({**row, "term": subject, "first_day": first, "last_day": last})
                 break
     columns = ["term", "first_day", "last_day", "estimate", "lower", "upper"]

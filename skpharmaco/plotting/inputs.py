@@ -6,9 +6,14 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.steps import study_steps
 from skpharmaco.exceptions import DesignError
+from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.records.problems import shorten
+
+
+def study_steps(study: Any) -> list[Any]:
+    """Return the steps in order. A fitted search stands for its winner."""
+    return steps_of(getattr(study, "best_estimator_", study))
 
 
 def named(given: Any) -> list[tuple[str, Any]]:

@@ -8,13 +8,13 @@ from sklearn.base import clone
 
 from skpharmaco.base.design_matrix import COMPARATOR, EXPOSURE, term_columns, term_label
 from skpharmaco.base.selection import study_drugs
-from skpharmaco.base.steps import study_steps
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.case_control import CaseControlTransformer
 from skpharmaco.designs.sccs import SCCSTransformer
 from skpharmaco.designs.symmetry import SequenceSymmetryTransformer
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, matplotlib, one_axes
+from skpharmaco.plotting.inputs import study_steps
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import pooled_set
 from skpharmaco.records.durations import whole_days
@@ -130,7 +130,9 @@ def _records(transformer: Any, person: CohortArrays) -> tuple[dict[str, Ints], d
 
     drugs = sets("prescriptions", "drug")
     if arguments.get("drug") is not None:
-        drugs = [x.codes for x in study_drugs(person, arguments["drug"], arguments.get("comparator"))]
+        drugs = [
+            x.codes for x in study_drugs(person, arguments["drug"], arguments.get("comparator"))
+        ]
     table, argument = ("events", "event")
     if arguments.get("marker") is not None:
         table, argument = ("prescriptions", "marker")

@@ -1,7 +1,6 @@
 """The effect and the score against the length of the window."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +10,10 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
+from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.newton import Floats
 from skpharmaco.model_selection import WindowScan
+from skpharmaco.model_selection.listening import listening
 from skpharmaco.plotting.canvas import LITERAL, intervals, legend, panels, say_empty
 from skpharmaco.plotting.inputs import summary_of
 from skpharmaco.records.durations import duration_days
@@ -83,7 +83,7 @@ def plot_window_search(
         summaries = [_refitted(search.estimator, found.params[k], cohort) for k in shown]
 
     axes = effect, score = panels(ax, 2, (7, 5.5))
-    _draw_effects(effect, summaries, "Ratio")
+    _draw_effects(effect, summaries)
     effect.set_title(f"Intervals {'allow' if is_scan else 'do not allow'} for the search")
     if any(each is None for each in summaries):
         say_empty(effect, "Pass the cohort to see the effect of every window")
@@ -106,21 +106,13 @@ def _searched(pipeline: Any, cohort: Any, windows: Any) -> GridSearchCV:
         raise DesignError("A pipeline needs the cohort to try the windows on. Pass cohort=...")
     grid = {_window_key(list(pipeline.get_params())): list(windows)}
     search = GridSearchCV(pipeline, grid, cv=PersonKFold(), refit=False, error_score="raise")
-    with warnings.catch_warnings():
-        _ignore_sparse_fits()
+    with listening():  # Small folds warn of what the whole cohort need not have.
         return search.fit(as_cohort(cohort))
 
 
 def _refitted(pipeline: Any, params: dict[str, Any], cohort: Any) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        _ignore_sparse_fits()
+    with listening():  # The plot shows a sparse fit, as an arrow or a gap.
         return summary_of(clone(pipeline).set_params(**clone(params, safe=False)).fit(cohort))
-
-
-def _ignore_sparse_fits() -> None:
-    """The plot shows them, as an arrow or a gap."""
-    for category in (IdentifiabilityWarning, SeparationWarning):
-        warnings.simplefilter("ignore", category)
 
 
 def _window_key(keys: list[str]) -> str:
@@ -172,14 +164,14 @@ def _along(found: _Search, key: str) -> tuple[list[int], list[str], str]:
     return shown, labels, " (days)" * is_window
 
 
-def _draw_effects(ax: Any, summaries: list[pd.DataFrame | None], label: str) -> None:
+def _draw_effects(ax: Any, summaries: list[pd.DataFrame | None]) -> None:
     """Give the n-th effect of every candidate the n-th colour."""
     known = {k: each for k, each in enumerate(summaries) if each is not None}
     rows = pd.concat(known) if known else pd.DataFrame(columns=["estimate", "lower", "upper"])
     series = rows.groupby(level=0).cumcount().to_numpy(dtype=int)
     n_series = int(series.max(initial=0)) + 1
     place = rows.index.get_level_values(0) + (series - (n_series - 1) / 2) * 0.5 / n_series
-    intervals(ax, place, rows, "y", label, np.array([f"C{k}" for k in series], dtype=object))
+    intervals(ax, place, rows, "y", "Ratio", np.array([f"C{k}" for k in series], dtype=object))
     if len(rows):
         terms = rows.index.get_level_values(-1).astype(str)
         names = [terms[series == k].unique() for k in range(n_series)]
