@@ -87,7 +87,7 @@ def few_exposed_cases(broken, rng):
 
 
 def lasting_use(broken, rng):
-    """Use persists from week to week with probability 0.9, or not at all. It quadruples the risk."""
+    """Use persists from week to week with probability 0.9, or not at all. The ratio is 4."""
     n_persons, n_weeks = 12_000, 11
     used = rng.random((n_persons, n_weeks)) < 0.3
     for week in range(1, n_weeks):

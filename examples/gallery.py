@@ -18,6 +18,8 @@ from sklearn.pipeline import make_pipeline
 import skpharmaco as sp
 from skpharmaco import plotting
 
+BANDS = [f"{age}y" for age in range(40, 90, 5)]
+
 
 @cache
 def registry():
@@ -29,7 +31,7 @@ def registry():
 def fatal_strokes():
     cohort = events_end_observation(True, np.random.default_rng(0), n_persons=20_000)[1]
     transformer = sp.SCCSTransformer(
-        **QUESTION, window=14, age_bands="5y", first_event_only=True, covariates="sex"
+        **QUESTION, window=14, age_bands=BANDS, first_event_only=True, covariates="sex"
     )
     model = sp.EventDependentSCCS(model="EWI", regress=True, covariates="sex")
     return make_pipeline(transformer, model).fit(cohort), cohort
@@ -37,7 +39,10 @@ def fatal_strokes():
 
 def forest():
     cohort = registry()
-    matched = sp.sample_controls(cohort, event="stroke", match_on="birth_year", random_state=0)
+    decade = cohort["birth_date"].dt.year // 10
+    matched = sp.sample_controls(
+        cohort.assign(decade=decade), event="stroke", match_on="decade", random_state=0
+    )
     question = QUESTION | {"window": 14}
     compared = sp.SCCSTransformer(**question, comparator="N06AB04")
     studies = {
@@ -94,8 +99,9 @@ def mixture_parameters():
 
 
 def age_effects():
-    studies = {"5-year bands": series(age_bands="5y"), "Spline": series(age_bands="spline")}
-    return plotting.plot_age_effects({name: each.fit(registry()) for name, each in studies.items()})
+    studies = {"5-year bands": series(age_bands=BANDS), "Spline": series(age_bands="spline")}
+    fitted = {name: each.fit(registry()) for name, each in studies.items()}
+    return plotting.plot_age_effects(fitted, reference="62.5y")
 
 
 def risk_curve():

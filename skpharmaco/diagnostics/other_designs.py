@@ -32,7 +32,8 @@ from skpharmaco.records.controls import sample_controls
 _DIFFERENCE = 0.1
 _TREND_FACTOR = 1.05
 _NULL_EFFECT_FACTOR = {True: 1.25, False: 1.1}  # By whether the estimate is adjusted for it.
-_MISFIT_LEVEL, _MISFIT_DISTANCE, _BEYOND_WINDOW = 0.01, 0.02, 0.05
+_MISFIT_LEVEL, _MISFIT_DISTANCE = 0.01, 0.02
+_USUAL_GAP, _BEYOND_WINDOW = 2 / 3, 0.05  # Those at which the fit itself warns.
 _CONTROLS_WANTED, _CONTROLS_A_CASE = 100_000, (1, 50)
 
 
@@ -155,9 +156,11 @@ def _waiting_time_fits(study: Study) -> Iterator[tuple[str, pd.Series, int]]:
             fits[drug.codes.name] = own.waiting_time_models_[drug.codes.name], users
     for drug, (model, users) in fits.items():
         if len(users) == 0:
-            yield drug, pd.Series(np.nan, ["distance", "p_value", "beyond_window"]), 0
+            yield drug, pd.Series(np.nan, ["distance", "p_value", "beyond_window", "usual_gap"]), 0
         else:
-            yield drug, converged(model).goodness_of_fit(users), len(users)
+            fit = converged(model).goodness_of_fit(users)
+            fit["usual_gap"] = np.mean(model.predict_duration(users, 0.8) / users["window"])
+            yield drug, fit, len(users)
 
 
 def _waiting_time_fit(study: Study) -> Iterator[Finding]:
@@ -172,9 +175,12 @@ def _waiting_time_fit(study: Study) -> Iterator[Finding]:
 
 def _waiting_time_window(study: Study) -> Iterator[Finding]:
     for drug, fit, n_times in _waiting_time_fits(study):
-        share = fit["beyond_window"]
-        passes = None if np.isnan(share) else share <= _BEYOND_WINDOW
-        yield Finding(passes, share, drug, note=f"{n_times:,} waiting times")
+        usual, beyond = fit["usual_gap"], fit["beyond_window"]
+        if np.isnan(usual + beyond):
+            yield Finding(None, term=drug, note=f"{n_times:,} waiting times give no fit")
+        else:
+            passes = usual <= _USUAL_GAP and beyond <= _BEYOND_WINDOW
+            yield Finding(passes, usual, drug, note=f"{beyond:.1%} of the gaps outlast the window")
 
 
 def _precision(study: Study) -> Iterator[Finding]:
@@ -215,8 +221,8 @@ _WAITING_TIME_CHECKS = [
     Check(
         "waiting time window",
         _waiting_time_window,
-        f"at most {_BEYOND_WINDOW}",
-        "Many fitted gaps between dispensings outlast the window. Take one several gaps long.",
+        f"at most {_USUAL_GAP:.2f}, and {_BEYOND_WINDOW:.0%} of gaps beyond it",
+        "The gaps between dispensings nearly fill the window. Take one several gaps long.",
     ),
 ]
 _TREND_CHECKS = [

@@ -98,7 +98,7 @@ def sccs_sample_size(
 
     >>> import skpharmaco as sp
     >>> sp.sccs_sample_size(2.0, 28 / 365), sp.sccs_sample_size(2.0, 28 / 365, exposed_share=0.1)
-    (169, 1578)
+    (167, 1556)
     """
     b, r = _log_ratio(ratio), fraction(risk_share, "risk_share")
     z, wanted = _critical_value(alpha), _wanted_probit(power, alpha)

@@ -47,7 +47,7 @@ def monthly_events(estimator: Any, design: pd.DataFrame) -> tuple[Floats, Floats
     by_month = np.bincount(month, by_day(expected / (last - first + 1)))
     observed = np.bincount(month[first - origin], outcome, len(watched))
     # The running sum leaves rounding errors where next to nothing is expected.
-    return observed[watched], np.maximum(by_month[watched], 1e-9)
+    return observed[watched].astype(float), np.maximum(by_month[watched], 1e-9)
 
 
 def stability_test(observed: Floats, expected: Floats) -> tuple[float, float]:

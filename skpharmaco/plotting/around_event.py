@@ -88,14 +88,12 @@ def plot_prescription_density(
     years = np.cumsum(opened - closed)[:-1].reshape(-1, width).sum(axis=1) / DAYS_A_YEAR
 
     ax, handles = one_axes(ax), []
-    for each in drugs:
+    for k, each in enumerate(drugs):
         own = records.prescriptions.matching(each.codes)
         own = own.where(periods.locate(own.person, own.day) >= 0)
         counts = np.histogram(own.day - onset[own.person] + 0.5, edges)[0]
         rate = counts / np.where(years > 0, years, np.nan)
-        handles.append(
-            ax.stairs(rate, edges, baseline=None, linewidth=1.6, color=f"C{len(handles)}")
-        )
+        handles.append(ax.stairs(rate, edges, baseline=None, linewidth=1.6, color=f"C{k}"))
     ax.axvline(0, **GUIDE)
     ax.set(xlim=edges[[0, -1]], ylim=(0, None), ylabel="Prescriptions per person-year")
     ax.set_xlabel(f"Days from the first event ({codes.name}; {len(events):,} cases)", **LITERAL)

@@ -10,24 +10,33 @@ from skpharmaco.designs.sccs.risk_windows import RiskWindows
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import legend, one_axes, ratio_axis, say_empty
 from skpharmaco.plotting.inputs import joined, named, study_steps
-from skpharmaco.records.durations import DAYS_A_YEAR
+from skpharmaco.records.durations import DAYS_A_YEAR, Duration, duration_days
 
 _WIDEST_BAND = 20.0  # A band is cut off this many times beyond the estimates.
 
 
 def plot_age_effects(
-    studies: Any, *, effect: str = "age", alpha: float = 0.05, ax: Any = None
+    studies: Any,
+    *,
+    effect: str = "age",
+    reference: Duration | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
 ) -> Any:
     """Plot how the rate of the event changes with age, season or calendar time.
 
     Bands are steps, and splines are curves, each against its reference. A band without events
-    is left blank. Several studies in one plot give Figure 4 of Farrington et al. (2011).
+    is left blank. Several studies with one `reference` give Figure 4 of Farrington et al.
+    (2011).
 
     Parameters
     ----------
     studies : Pipeline, or a dict of them by name
         A fitted `SCCSTransformer` and its estimator.
     effect : {"age", "season", "calendar"}, default="age"
+    reference : duration, optional
+        An age, such as "65y", at which every curve is set to 1. The shading is then left out,
+        as its limits hold against each fit's own reference only.
     alpha : float, default=0.05
         The shading has level ``1 - alpha``.
     ax : Axes, optional
@@ -49,6 +58,11 @@ def plot_age_effects(
     for name, study in named(studies):
         groups = baseline_curve(study, effect, alpha).groupby("group", sort=False, dropna=False)
         curves += [(joined(name, group if len(groups) > 1 else ""), own) for group, own in groups]
+    if reference is not None:
+        if effect != "age":
+            raise DesignError("reference is an age, so it needs effect='age'.")
+        age = duration_days(reference, "reference")
+        curves = [(name, _relative_to(table, age)) for name, table in curves]
     are_dates = any(table["last_day"].dtype.kind == "M" for _, table in curves)
     in_years = effect == "age" and any(t["last_day"].max() > 3 * DAYS_A_YEAR for _, t in curves)
     ax = _draw(one_axes(ax), curves, DAYS_A_YEAR if in_years else 1)
@@ -106,6 +120,16 @@ def plot_risk_curve(
     ax = _draw(one_axes(ax), curves, 1)
     ax.set_xlabel("Days since the prescription")
     return ax
+
+
+def _relative_to(table: pd.DataFrame, age: float) -> pd.DataFrame:
+    at_age = table["estimate"][table["first_day"] <= np.ceil(age)].tail(1).sum()
+    if not (0 < at_age < np.inf and age <= table["last_day"].max()):
+        raise DesignError(
+            f"reference: a curve has no estimate at the age of {age:,.0f} days. Choose an age "
+            "with events. Numbers are days: write years as '65y'."
+        )
+    return table.assign(estimate=table["estimate"] / at_age, lower=np.nan, upper=np.nan)
 
 
 def _window_steps(transformer: SCCSTransformer, summary: pd.DataFrame) -> pd.DataFrame:

@@ -19,9 +19,9 @@ from skpharmaco.records.durations import DAYS_A_YEAR
 
 _BINS = 40
 _PARAMETERS = {
-    "pi": "Share of quick ends, π",
-    "mu": "Scale of the other ends, μ (years)",
-    "nu": "Shape of the other ends, \N{GREEK SMALL LETTER NU}",
+    "pi": "Share of the exponential part, π",
+    "mu": "Scale of the other part, μ (years)",
+    "nu": "Shape of the other part, \N{GREEK SMALL LETTER NU}",
 }
 
 
@@ -88,7 +88,8 @@ def plot_mixture_fit(study: Any, X: Any, *, ax: Any = None) -> Any:
 
     The first has the Kaplan-Meier curve of the time to an early end, and the model's. In the
     second, the fitted cumulative hazards should follow the line of a unit exponential. The third
-    has the residuals; those of planned ends are only lower bounds.
+    has the residuals from the time expected without a planned end, so they lie low if
+    follow-up is short; those of planned ends are only lower bounds.
 
     Parameters
     ----------

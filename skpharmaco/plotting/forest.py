@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.exceptions import DesignError
-from skpharmaco.plotting.canvas import LITERAL, intervals, legend, one_axes, say_empty
+from skpharmaco.plotting.canvas import LITERAL, intervals, one_axes, say_empty
 from skpharmaco.plotting.inputs import joined, named, summary_of
 
 _MOST_ROWS = 300
@@ -57,8 +57,9 @@ def plot_forest(summaries: Any, *, truth: float | None = None, ax: Any = None) -
     ax = one_axes(ax, (3.8 + 0.08 * letters, 1.2 + 0.32 * max(len(rows), 1)))
 
     if truth is not None:
-        line = ax.axvline(truth, color="C3", linestyle="--", linewidth=1.2, zorder=2)
-        legend(ax, [line], [f"Truth ({truth:g})"], loc="lower left", bbox_to_anchor=(0, 0.98))
+        ax.axvline(truth, color="C3", linestyle="--", linewidth=1.2, zorder=2)
+        above = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "bottom"}
+        ax.annotate(f"Truth: {truth:g}", (truth, 1), color="C3", **above)
     place = np.arange(len(rows))
     intervals(ax, place, rows, "x", "Ratio")
     ax.set_yticks(place, rows["label"], **LITERAL)

@@ -101,7 +101,7 @@ def _transformer_and_person(study: Any, cohort: Any, person_id: Any) -> tuple[An
     own = (frame["person_id"] == person_id).to_numpy(dtype=bool, na_value=False)
     if not own.any():
         raise DesignError(
-            f"The cohort has no person {person_id!r}. Its ids are of type {frame['person_id'].dtype}."
+            f"The cohort has no person {person_id!r}. Its ids are {frame['person_id'].dtype}."
         )
     steps = study_steps(study)
     position = next((k for k, s in enumerate(steps) if isinstance(s, DesignTransformer)), None)

@@ -84,15 +84,17 @@ def plot_window_search(
 
     axes = effect, score = panels(ax, 2, (7, 5.5))
     _draw_effects(effect, summaries)
-    effect.set_title(f"Intervals {'allow' if is_scan else 'do not allow'} for the search")
+    caution = f"Intervals {'allow' if is_scan else 'do not allow'} for the search"
+    effect.set_title(caution, loc="right", fontsize="medium", color="0.35")
     if any(each is None for each in summaries):
         say_empty(effect, "Pass the cohort to see the effect of every window")
     place, best = np.arange(len(shown)), shown.index(found.best)
     score.plot(place, found.scores[shown], "o-", color="0.35")
-    mark = score.plot([best], [found.scores[found.best]], "*", color="C3", markersize=14)
-    legend(score, mark, ["Best"])
-    score.set_ylabel("|z|" if is_scan else "Mean held-out score")
-    score.margins(y=0.12)
+    peak = best, found.scores[found.best]
+    score.plot(*peak, "*", color="C3", markersize=14)
+    score.annotate("Best", peak, (0, 9), textcoords="offset points", ha="center", color="C3")
+    score.set_ylabel("Evidence of an effect, |z|" if is_scan else "Mean held-out score")
+    score.margins(y=0.18)
     score.set_xlabel(key.rpartition("__")[2].capitalize() + unit, **LITERAL)
     some = slice(None, None, (len(shown) - 1) // _MOST_TICKS + 1)
     for each in axes:
@@ -176,4 +178,5 @@ def _draw_effects(ax: Any, summaries: list[pd.DataFrame | None]) -> None:
         terms = rows.index.get_level_values(-1).astype(str)
         names = [terms[series == k].unique() for k in range(n_series)]
         marks = [ax.plot([], [], "o", color=f"C{k}")[0] for k in range(n_series)]
-        legend(ax, marks, [_DAYS.sub("", own[0]) if len(own) > 1 else own[0] for own in names])
+        labels = [_DAYS.sub("", own[0]) if len(own) > 1 else own[0] for own in names]
+        legend(ax, marks, labels, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
