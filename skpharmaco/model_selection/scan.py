@@ -64,6 +64,8 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         That row's candidate.
     best_estimator_ : Pipeline
         That candidate, fitted. Its own ``summary()`` does not allow for the search.
+    results_ : DataFrame
+        The `summary` without its limits, which take longer to find than the rest.
     correlation_ : DataFrame
         The correlations between the rows' estimates.
 
@@ -114,7 +116,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         self._roots = [root for fit in fits for root in fit.roots]
         check_size("terms", len(self._roots), "param_grid")
         owner = np.repeat(np.arange(len(fits)), [len(fit.roots) for fit in fits])
-        self._table = _stacked(fits, [grid[k] for k in owner])
+        self.results_ = _stacked(fits, [grid[k] for k in owner])
         self._test(influence_correlation(_aligned([fit.influence for fit in fits])))
 
         self.best_params_ = grid[owner[self.best_index_]]
@@ -146,10 +148,11 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         critical = LargestZ(correlation).critical_value(alpha) if len(correlation) else np.nan
         with np.errstate(over="ignore"):
             lower, upper = np.exp([root.limits(critical) for root in self._roots]).T
-        note = self._table["note"].to_numpy()
+        note = self.results_["note"].to_numpy()
         unexplained = np.isnan(lower + upper) & (note == "")
         note = np.where(unexplained, "interval not available", note)
-        return self._table.assign(lower=lower, upper=upper, note=note)
+        table = self.results_.assign(lower=lower, upper=upper, note=note)
+        return table[list(dict.fromkeys(["estimate", "lower", "upper", *table.columns]))]
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the score of `best_estimator_`."""
@@ -163,17 +166,17 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         return clone(self.pipeline).set_params(**clone(params, safe=False))
 
     def _test(self, correlation: Floats) -> None:
-        z = self._table["z"].to_numpy()
+        z = self.results_["z"].to_numpy()
         tested = ~np.isnan(z)
         self._tested_correlation = correlation[np.ix_(tested, tested)]
         p_value = np.full(len(z), np.nan)
         if tested.any():
             largest = LargestZ(self._tested_correlation)
             p_value[tested] = [largest.p_value(each) for each in z[tested]]
-        self._table["p_value"] = p_value
+        self.results_["p_value"] = p_value
         self.best_index_ = int(np.argmax(np.where(tested, np.abs(z), -1)))
         self.p_value_ = float(p_value[self.best_index_])
-        index = self._table.index
+        index = self.results_.index
         known = np.where(np.outer(tested, tested), correlation, np.nan)
         self.correlation_ = pd.DataFrame(known, index=index, columns=index)
 
@@ -228,7 +231,7 @@ def _examine(pipeline: Any, X: Any, positions: list[int] | None, label: str) -> 
 
 
 def _stacked(fits: list[_Fit], params: list[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.concat([fit.summary for fit in fits])
+    table = pd.concat([fit.summary for fit in fits]).drop(columns=["lower", "upper"])
     z = np.array([root.z for fit in fits for root in fit.roots])
     note = table.pop("note") if "note" in table.columns else ""
     searched = pd.DataFrame(params, index=table.index, dtype=object).infer_objects()

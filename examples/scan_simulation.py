@@ -1,0 +1,60 @@
+"""How often a scan of six windows finds an effect: when there is none, and when there is one."""
+
+import warnings
+from functools import partial
+
+import pandas as pd
+from evidence import options, repeat
+from pandera.config import config_context
+from sklearn.pipeline import Pipeline
+
+import skpharmaco as sp
+from skpharmaco.exceptions import PharmacoWarning
+
+WINDOWS = [7, 14, 21, 28, 42, 56]
+DESIGNS = {
+    "SCCS": (sp.SCCSTransformer, sp.SCCS),
+    "case-crossover": (sp.CaseCrossoverTransformer, sp.CaseCrossover),
+}
+
+
+def simulated_cases(seed, n_cases, ratio):
+    registry = sp.datasets.make_registry(
+        4 * n_cases, relative_incidence=ratio, event_rate=0.06, random_state=seed
+    )
+    cases = registry.events.query("event == 'stroke'")["person_id"].unique()[:n_cases]
+    assert len(cases) == n_cases
+    tables = (registry.persons, registry.prescriptions, registry.events)
+    return sp.make_cohort(*(table[table["person_id"].isin(cases)] for table in tables))
+
+
+def scan(design, cohort):
+    transformer, estimator = DESIGNS[design]
+    study = Pipeline([("design", transformer("N05A*", "stroke")), ("model", estimator())])
+    return sp.WindowScan(study, {"design__window": WINDOWS}).fit(cohort)
+
+
+def rejections(seed, n_cases, ratio, designs=tuple(DESIGNS)):
+    """Say for each design whether each of three tests rejects "no effect in any window" at 5%."""
+    rows = {}
+    # The tables are known to be sound, and checking them would take half of the time.
+    with config_context(validation_enabled=False), warnings.catch_warnings():
+        warnings.simplefilter("ignore", PharmacoWarning)
+        cohort = simulated_cases(seed, n_cases, ratio)
+        for design in designs:
+            fitted = scan(design, cohort)
+            alone = fitted.results_["unadjusted_p_value"]
+            rows[design] = {
+                "WindowScan": fitted.p_value_ < 0.05,
+                "Bonferroni": alone.min() * alone.count() < 0.05,
+                "best window alone": alone.min() < 0.05,
+            }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+if __name__ == "__main__":
+    arguments = options(__doc__, runs=1_000).parse_args()
+    for n_cases, ratio, share in ((100, 1.0, 1), (2_000, 1.0, 1), (100, 3.0, 5), (2_000, 1.4, 5)):
+        study, runs = partial(rejections, n_cases=n_cases, ratio=ratio), arguments.runs // share
+        print(f"\n{runs:,} studies of {n_cases:,} cases, true ratio {ratio} for 14 days: % rejected")
+        print(100 * repeat(study, runs, arguments.jobs).groupby(level=0).mean(), flush=True)
