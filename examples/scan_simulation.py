@@ -56,5 +56,7 @@ if __name__ == "__main__":
     arguments = options(__doc__, runs=1_000).parse_args()
     for n_cases, ratio, share in ((100, 1.0, 1), (2_000, 1.0, 1), (100, 3.0, 5), (2_000, 1.4, 5)):
         study, runs = partial(rejections, n_cases=n_cases, ratio=ratio), arguments.runs // share
-        print(f"\n{runs:,} studies of {n_cases:,} cases, true ratio {ratio} for 14 days: % rejected")
+        print(
+            f"\n{runs:,} studies of {n_cases:,} cases, true ratio {ratio} for 14 days: % rejected"
+        )
         print(100 * repeat(study, runs, arguments.jobs).groupby(level=0).mean(), flush=True)

@@ -50,7 +50,8 @@ class LargestZ:
         beyond = -special.ndtri(tail * self._quantiles)
         n_beyond = np.count_nonzero(np.abs(self._residual + self._slope * beyond) > z, axis=0)
         n_tests = max(self._size * float(np.mean(1 / np.maximum(n_beyond, 1))), 1.0)
-        return float(min(2 * tail * n_tests, 1.0))
+        independent = -special.expm1(self._size * special.log1p(-2 * tail))  # Šidák's bound.
+        return float(min(2 * tail * n_tests, independent))
 
     def critical_value(self, alpha: float) -> float:
         """Return the z whose `p_value` is `alpha`."""

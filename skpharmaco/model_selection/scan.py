@@ -13,6 +13,7 @@ from sklearn.model_selection import ParameterGrid
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.base.arguments import fraction
+from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.profiling import keeping_profiles
 from skpharmaco.base.progress import progress
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
@@ -29,6 +30,8 @@ from skpharmaco.model_selection.pipelines import (
     read_positions,
 )
 from skpharmaco.model_selection.sharing import SharedCohort
+
+_TOLD_IN_NOTES = (SeparationWarning, IdentifiabilityWarning)
 
 
 class WindowScan(MetaEstimatorMixin, BaseEstimator):
@@ -106,7 +109,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         check_pipeline(self.pipeline, "WindowScan", "summary", "influence")
         grid, positions = _read_grid(self.param_grid), read_positions(self.effects)
         shared = SharedCohort(X)
-        candidates = [self._candidate(params) for params in grid]
+        candidates = [clone(self.pipeline).set_params(**clone(each, safe=False)) for each in grid]
         results = Parallel(self.n_jobs, return_as="generator")(
             delayed(_examine)(each, shared.input_for(each), positions, _label(params))
             for each, params in zip(candidates, grid, strict=True)
@@ -119,12 +122,11 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         self.results_ = _stacked(fits, [grid[k] for k in owner])
         self._test(influence_correlation(_aligned([fit.influence for fit in fits])))
 
-        self.best_params_ = grid[owner[self.best_index_]]
-        self.best_estimator_ = self._candidate(self.best_params_)
-        with listening() as heard:
-            fit_steps(self.best_estimator_, shared.input_for(self.best_estimator_))
+        best = owner[self.best_index_]
+        self.best_params_, self.best_estimator_ = grid[best], fits[best].pipeline
         self._is_fitted = True
-        for category, message in dict.fromkeys(heard + [w for fit in fits for w in fit.heard]):
+        others = [each for fit in fits for each in fit.heard if each[0] not in _TOLD_IN_NOTES]
+        for category, message in dict.fromkeys(fits[best].heard + others):
             warnings.warn(message, category, stacklevel=2)
         return self
 
@@ -162,9 +164,6 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return getattr(self, "_is_fitted", False)
 
-    def _candidate(self, params: dict[str, Any]) -> Any:
-        return clone(self.pipeline).set_params(**clone(params, safe=False))
-
     def _test(self, correlation: Floats) -> None:
         z = self.results_["z"].to_numpy()
         tested = ~np.isnan(z)
@@ -183,8 +182,9 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
 
 @dataclass(frozen=True, repr=False)
 class _Fit:
-    """One candidate's scanned effects, and the warnings that their notes do not tell of."""
+    """One fitted candidate, its scanned effects and its warnings."""
 
+    pipeline: Any
     summary: pd.DataFrame
     roots: list[LikelihoodRoot]
     influence: pd.DataFrame
@@ -222,12 +222,24 @@ def _examine(pipeline: Any, X: Any, positions: list[int] | None, label: str) -> 
     estimates = getattr(estimator, "_estimates", None)  # A user's own estimator has no profile.
     profile = estimates.profile if estimates is not None and estimates.converged else None
     coef, se = (summary[key].to_numpy(dtype=float) for key in ("coef", "se"))
+    _release_profiles(estimator)
     return _Fit(
+        pipeline=pipeline,
         summary=pd.concat({label: summary.iloc[rows]}, names=["candidate"]),
         roots=[LikelihoodRoot.of(coef[row], se[row], profile, row) for row in rows],
         influence=influence.iloc[:, rows],
-        heard=[w for w in heard if w[0] not in (SeparationWarning, IdentifiabilityWarning)],
+        heard=heard,
     )
+
+
+def _release_profiles(estimator: Any) -> None:
+    """Leave the estimator, and those inside it, holding no more data than after a plain fit."""
+    if (estimates := getattr(estimator, "_estimates", None)) is not None:
+        with listening():
+            estimator._store(estimates)
+    for inner in vars(estimator).values():
+        if isinstance(inner, EffectEstimator):
+            _release_profiles(inner)
 
 
 def _stacked(fits: list[_Fit], params: list[dict[str, Any]]) -> pd.DataFrame:

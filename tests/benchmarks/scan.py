@@ -6,6 +6,7 @@ from functools import partial
 from sklearn.pipeline import Pipeline
 
 import skpharmaco as sp
+from tests.benchmarks import sccs
 from tests.benchmarks.harness import report, seconds
 
 WINDOWS = [3, 5, 7, 10, 14, 21, 28, 42, 56, 90]
@@ -15,23 +16,28 @@ DESIGNS = {
 }
 
 
-def single_run(study, registry):
-    return study.fit(registry.cohort())[-1].summary()
+def single_run(study, records):
+    return study.fit(sp.make_cohort(*records))[-1].summary()
 
 
-def scan(study, registry):
-    return sp.WindowScan(study, {"design__window": WINDOWS}).fit(registry.cohort()).summary()
+def scan(study, records):
+    cohort = sp.make_cohort(*records)
+    return sp.WindowScan(study, {"design__window": WINDOWS}).fit(cohort).summary()
+
+
+def compare(name, transformer, estimator, records):
+    study = Pipeline([("design", transformer), ("model", estimator)])
+    one, ten = (seconds(partial(work, study, records), 2) for work in (single_run, scan))
+    report(f"{name}: a single run, seconds", one)
+    report(f"{name}: 10 windows, in single runs", ten / one, at_most=7)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--persons", type=int, default=200_000)
-    parser.add_argument("--event-rate", type=float, default=0.015)
-    arguments = parser.parse_args()
-    registry = sp.datasets.make_registry(arguments.persons, event_rate=arguments.event_rate)
-    print(registry)
+    parser.add_argument("--persons", type=int, default=100_000)
+    n_persons = parser.parse_args().persons
+    registry = sp.datasets.make_registry(n_persons)
+    records = (registry.persons, registry.prescriptions, registry.events)
     for name, (transformer, estimator) in DESIGNS.items():
-        study = Pipeline([("design", transformer("N05A*", "stroke")), ("model", estimator())])
-        one, ten = (seconds(partial(work, study, registry), 2) for work in (single_run, scan))
-        report(f"{name}: a single run, seconds", one)
-        report(f"{name}: a scan of 10 windows, in single runs", ten / one, at_most=7)
+        compare(f"A registry, {name}", transformer("N05A*", "stroke"), estimator(), records)
+    compare("Cases only, SCCS", sccs.transformer(), sp.SCCS(), sccs.tables(n_persons))

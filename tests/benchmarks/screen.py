@@ -24,14 +24,21 @@ def tables(n_persons):
 
     def records(n, key, codes):
         code = pd.Series(codes).array.take(rng.integers(len(codes), size=n))
-        columns = {"person_id": rng.integers(n_persons, size=n), "date": rng.integers(3_650, size=n)}
+        columns = {
+            "person_id": rng.integers(n_persons, size=n),
+            "date": rng.integers(3_650, size=n),
+        }
         table = pd.DataFrame(columns | {key: code})
         return table.drop_duplicates(["person_id", "date"])
 
     birth = -rng.integers(35 * 365, 80 * 365, n_persons)
     persons = pd.DataFrame({"person_id": np.arange(n_persons), "birth_date": birth})
     persons = persons.assign(observation_start=0, observation_end=3_649)
-    return persons, records(10 * n_persons, "drug", DRUGS), records(n_persons // 10, "event", EVENTS)
+    return (
+        persons,
+        records(10 * n_persons, "drug", DRUGS),
+        records(n_persons // 10, "event", EVENTS),
+    )
 
 
 def study(drug=None, event=None):
