@@ -234,4 +234,4 @@ def _added_terms(
 
 
 def _counts(row: pd.Series) -> str:
-    return f"{row['n_events']:,} events in {row['n_days']:,} days"
+    return f"{row['n_events']:,} event{'s' * (row['n_events'] != 1)} in {row['n_days']:,} days"
