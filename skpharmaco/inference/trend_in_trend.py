@@ -10,7 +10,7 @@ and ``both = a r (1 + exp(b1))``. Risks are linear in the last two, and every li
 data can reach (a risk of 0, a ratio of 0 or infinity) is then a plain bound.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -181,11 +181,22 @@ class TrendLikelihood:
         return gradient, np.add.reduceat(products, self._starts)
 
 
+@dataclass(frozen=True, repr=False)
 class LogRatioProfile(Profile):
-    """The profile of a `TrendLikelihood`, with its first parameter given as a log ratio."""
+    """The profile of a `TrendLikelihood`, with its first parameter given as a log ratio.
+
+    `drift` is how the other parameters follow the first, which gives a refit a head start.
+    """
+
+    drift: Floats | float = 0.0
 
     def deviance(self, index: int, value: float) -> float:
-        return super().deviance(index, np.tanh(value / 2) if index == 0 else value)
+        if index > 0:
+            return super().deviance(index, value)
+        contrast = np.tanh(value / 2)
+        start = self.start + self.drift * (contrast - self.start[0])
+        is_near = (np.abs(start - self.start)[2:] <= self.start[2:] / 2).all()
+        return Profile.deviance(replace(self, start=start) if is_near else self, 0, contrast)
 
 
 @dataclass(frozen=True, repr=False)
@@ -224,12 +235,13 @@ def fit_trend(cells: Cells, *, null: bool = False, max_iter: int = 100) -> Trend
             if other.converged and other.value.loglik > optimum.value.loglik + 1e-8:
                 optimum = other
     point, loglik = optimum.point, optimum.value.loglik
-    # Off the bounds, where a refit with another ratio could find an event impossible.
-    inside = np.r_[point[:2], np.maximum(point[2:], start[2:] / 10)]
-    profile = LogRatioProfile(likelihood, loglik, inside, free, scale, lower, upper)
-
     interior = free & (lower < point) & (point < upper)
     inverse = invert_information(optimum.value.information, interior)
+    # Off the bounds, where a refit with another ratio could find an event impossible.
+    inside = np.r_[point[:2], np.maximum(point[2:], start[2:] / 10)]
+    drift = inverse[0] / inverse[0, 0] if interior[0] else 0.0
+    profile = LogRatioProfile(likelihood, loglik, inside, free, scale, lower, upper, drift)
+
     with np.errstate(divide="ignore"):
         log_ratio = 2 * np.arctanh(point[0])
     stretch = np.array([2 / (1 - point[0] ** 2) if interior[0] else np.nan, 1.0])

@@ -1,5 +1,6 @@
 """The trend-in-trend fit against a binomial GLM, and the whole study at registry size."""
 
+import os
 import time
 
 import numpy as np
@@ -53,13 +54,18 @@ def records(n_persons):
 
 
 def study(n_persons):
-    """Return the seconds of make_cohort and of the pipeline, and the process's peak memory."""
+    """Return the seconds in all, outside the kernel and in the pipeline, and the peak memory."""
     tables = records(n_persons)
     pipeline = make_pipeline(sp.TrendInTrendTransformer(covariates=COVARIATES), sp.TrendInTrend())
     pipeline.fit(sp.make_cohort(*records(50_000)))  # Imports and caches are not the study's cost.
-    nesting = seconds(lambda: sp.make_cohort(*tables), repeats=2)
-    cohort = sp.make_cohort(*tables)
-    return nesting, seconds(lambda: pipeline.fit(cohort)[-1].summary(), repeats=2), peak_gigabytes()
+
+    def once():
+        start, user = time.process_time(), os.times().user
+        cohort = sp.make_cohort(*tables)
+        fitting = seconds(lambda: pipeline.fit(cohort)[-1].summary(), repeats=1)
+        return time.process_time() - start, os.times().user - user, fitting
+
+    return *np.min([once() for _ in range(3)], axis=0), peak_gigabytes()
 
 
 def sampling(n_persons):
@@ -92,11 +98,12 @@ def main():
         report(f"  with its summary and a {interval} interval, times the GLM", whole / peer)
 
     small, large = (in_fresh_process(study, n) for n in (500_000, 5_000_000))
-    report("500,000 persons, tables to summary, seconds", sum(small[:2]))
-    report("5,000,000 persons, tables to summary, seconds", sum(large[:2]))
-    report("  times as long as 500,000", sum(large[:2]) / sum(small[:2]), at_most=12)
-    report("  the same for the pipeline alone", large[1] / small[1], at_most=12)
-    report("  peak gigabytes, with the three tables", large[2], at_most=4)
+    report("500,000 persons, tables to summary, seconds", small[0])
+    report("5,000,000 persons, tables to summary, seconds", large[0])
+    report("  times as long as 500,000", large[0] / small[0], at_most=12)
+    report("  the same without the kernel's time (fresh pages)", large[1] / small[1])
+    report("  the same for the pipeline alone", large[2] / small[2], at_most=12)
+    report("  peak gigabytes, with the three tables", large[3], at_most=4)
 
     share, everybody, sampled = in_fresh_process(sampling, 1_000_000)
     report(f"1,000,000 persons, {share:.0%} of them ever exposed, seconds", everybody)

@@ -1,5 +1,6 @@
 """The periods of a study, and counts of persons in them without a persons-by-periods table."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,11 +43,7 @@ class Grid:
         if len(observed) == 0:
             return observed
         parts = []
-        for block in blocks(int(observed.person[-1]) + 1):  # Small temporaries are much faster.
-            own, cover = (
-                each.where(slice(*np.searchsorted(each.person, (block.start, block.stop))))
-                for each in (observed, covered)
-            )
+        for own, cover in _by_persons(observed, covered):
             cover = cover.clipped(int(self.edges[0]), int(self.edges[-1]) - 1)
             first, last = self.position(cover.first), self.position(cover.last)
             whole = Intervals(cover.person, self.edges[first], self.edges[last + 1] - 1)
@@ -56,6 +53,14 @@ class Grid:
 
     def count(self, observed: Intervals, stratum: Ints, n_strata: int) -> tuple[Ints, Floats]:
         """Return the persons and their days, each (strata, periods). `stratum` is by person."""
+        shape = (n_strata, len(self))
+        persons, days = np.zeros(shape, dtype=np.int64), np.zeros(shape)
+        for (own,) in _by_persons(observed):
+            more_persons, more_days = self._count(own, stratum, n_strata)
+            persons, days = persons + more_persons, days + more_days
+        return persons, days
+
+    def _count(self, observed: Intervals, stratum: Ints, n_strata: int) -> tuple[Ints, Floats]:
         first, last = self.position(observed.first), self.position(observed.last)
         row = stratum[observed.person] * (len(self) + 1)
 
@@ -109,6 +114,13 @@ class Calendar:
         numbers = np.arange(first, last + 2, dtype=np.int64)
         edges = self.origin + numbers * self.length
         return Grid(numbers[:-1], first_day_of(edges) if self.in_months else edges)
+
+
+def _by_persons(*intervals: Intervals) -> Iterator[list[Intervals]]:
+    """Go through the persons of the first argument in blocks, whose temporaries stay small."""
+    for block in blocks(int(intervals[0].person.max(initial=-1)) + 1):
+        ends = (block.start, block.stop)
+        yield [each.where(slice(*np.searchsorted(each.person, ends))) for each in intervals]
 
 
 def _overlap(observed: Intervals, others: Intervals) -> Intervals:

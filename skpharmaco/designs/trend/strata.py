@@ -1,6 +1,6 @@
 """The first stage: strata of the cumulative probability of exposure."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.problems import row_problem
 from skpharmaco.records.times import read_times
-from skpharmaco.timeline.keys import Ints, Mask
+from skpharmaco.timeline.keys import Ints, Mask, blocks
 
 # Matrix products can give equal rows probabilities that differ in the last bits.
 _TIE = 1e-10
@@ -38,14 +38,20 @@ class Predictors:
         mean, sd = np.reshape(moments, (-1, 2)).T
         return cls(covariates, mean, np.where(sd > _TIE * np.abs(mean), sd, 1.0))
 
-    def frame(self, cohort: CohortArrays) -> pd.DataFrame:
-        terms = np.empty((len(cohort), len(self.mean)))
-        for position, term in enumerate(_terms(cohort, self.covariates)):
-            terms[:, position] = term
-        terms -= self.mean
-        terms /= self.sd
+    def reader(self, cohort: CohortArrays) -> Callable[[slice], pd.DataFrame]:
+        """Return a function that gives the terms of some rows of the cohort."""
+        columns = list(_terms(cohort, self.covariates))
         labels = [label for each in self.covariates for label in each.labels]
-        return pd.DataFrame(terms, columns=labels, copy=False)
+
+        def frame(rows: slice) -> pd.DataFrame:
+            parts = [column[rows] for column in columns]
+            terms = np.empty((len(parts[0]), len(parts)))
+            for block in blocks(len(terms), 1 << 12):
+                terms[block] = np.column_stack([part[block] for part in parts]) - self.mean
+                terms[block] /= self.sd
+            return pd.DataFrame(terms, columns=labels, copy=False)
+
+        return frame
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,18 +77,23 @@ class Stratifier:
             return cls(predictors, None, np.zeros(0), np.nan)
         if len(predictors.mean) == 0:
             return cls(predictors, None, np.zeros(0), 0.5)
-        terms = predictors.frame(cohort)
+        terms = predictors.reader(cohort)(slice(None))
         model = clone(model).fit(terms, exposed.astype(np.int8))
-        probability = _probability(model, terms)
+        probability = np.empty(len(cohort))
+        for block in blocks(len(cohort)):
+            probability[block] = _probability(model, terms.iloc[block])
         ordered = np.sort(probability)
         c_statistic = _concordance(ordered, np.sort(probability[exposed]))
         return cls(predictors, model, _cut_points(ordered, n_strata), c_statistic)
 
     def assign(self, cohort: CohortArrays) -> Ints:
         """Return the stratum of each row of the cohort."""
-        if self.model is None or len(cohort) == 0:
-            return np.zeros(len(cohort), dtype=np.int64)
-        return np.searchsorted(self.cuts, _probability(self.model, self.predictors.frame(cohort)))
+        stratum = np.zeros(len(cohort), dtype=np.int64)
+        if self.model is not None:
+            terms = self.predictors.reader(cohort)
+            for block in blocks(len(cohort)):
+                stratum[block] = np.searchsorted(self.cuts, _probability(self.model, terms(block)))
+        return stratum
 
 
 def _column(cohort: CohortArrays, key: str) -> pd.Series:
@@ -106,7 +117,7 @@ def _terms(cohort: CohortArrays, covariates: list[Covariate]) -> Iterator[Floats
 def _probability(model: Any, terms: pd.DataFrame) -> Floats:
     """Only the order matters, so a classifier's decision function will do."""
     if hasattr(model, "predict_proba"):
-        return np.array(model.predict_proba(terms)[:, 1], dtype=float)
+        return np.asarray(model.predict_proba(terms)[:, 1], dtype=float)
     return np.array(getattr(model, "decision_function", model.predict)(terms), dtype=float)
 
 
