@@ -17,6 +17,12 @@ TABLES = ("persons", "prescriptions", "events")
 # A design's transformer and estimator, and what it sets in the transformer.
 DESIGNS = {
     "sccs": ("SCCSTransformer", "SCCS", {}),
+    "event-dependent-sccs": ("SCCSTransformer", "EventDependentSCCS", {"first_event_only": True}),
+    "event-dependent-exposure-sccs": (
+        "SCCSTransformer",
+        "EventDependentExposureSCCS",
+        {"first_event_only": True},
+    ),
     "case-crossover": ("CaseCrossoverTransformer", "CaseCrossover", {}),
     "case-time-control": ("CaseTimeControlTransformer", "CaseTimeControl", {}),
     "sequence-symmetry": ("SequenceSymmetryTransformer", "SequenceSymmetry", {}),

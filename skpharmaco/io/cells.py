@@ -16,6 +16,8 @@ from skpharmaco.exceptions import RecordError
 from skpharmaco.records.problems import row_problem
 from skpharmaco.timeline.keys import Ints, Mask
 
+# The decimals of a whole number. Three zeros could as well be thousands.
+NO_FRACTION = r"(?:[.,](?:00?|0{4,}))"
 _PADDING = " \t\r\n\x00\x1a\xa0\u2007\u202f\u200b\u3000\ufeff"
 _NO_VALUE = pa.array(["na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", ".", "-"])
 

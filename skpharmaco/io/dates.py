@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skpharmaco.io.cells import Column, all_true, matches
+from skpharmaco.io.cells import NO_FRACTION, Column, all_true, matches
 from skpharmaco.records.nesting import arrow_times
 from skpharmaco.records.tables import arrow_to_series
 from skpharmaco.records.times import read_times
@@ -43,7 +43,7 @@ _MONTH_NUMBERS = {
     for number, name in enumerate(_MONTHS.split(), start=1)
     for spelled in (name, name[:3], name[:4], str(number), f"{number:02}")
 }
-_DAY_NUMBER = r"[+-]?\d{1,9}(?:[.,]0*)?"
+_DAY_NUMBER = rf"[+-]?\d{{1,9}}{NO_FRACTION}?"
 _SHORT_YEAR = rf"(?:\d\d?{_S}\d\d?{_S}|\d\d?[-/ ]?[a-z]{{3,9}}[-/ ]?)\d\d{_CLOCK}"
 _SIX_DIGITS = {"%y%m%d": "YYMMDD", "%d%m%y": "DDMMYY", "%m%d%y": "MMDDYY", "%Y%m": "YYYYMM"}
 
@@ -63,7 +63,7 @@ class DateColumn:
     def of(cls, column: Column, dayfirst: bool | None = None) -> DateColumn:
         text = pc.utf8_lower(pc.utf8_normalize(column.stated(), "NFKC"))
         numbers = pc.if_else(matches(text, _DAY_NUMBER), text, None)
-        numbers = pc.replace_substring_regex(numbers, r"^\+|[.,]0*$", "").cast(pa.int64())
+        numbers = pc.replace_substring_regex(numbers, rf"^\+|{NO_FRACTION}$", "").cast(pa.int64())
         numbers = pc.if_else(pc.less_equal(pc.abs(numbers), MAX_DAY), numbers, None)
         found: list[tuple[bool | None, pa.Array]] = []
         for pattern, order in _SPELLINGS:

@@ -37,7 +37,7 @@ def read_delimited(data: bytes, header: Header) -> Sheet:
 
     has_quotes = b'"' in data
     columns = None
-    if not (has_quotes and f'{separator} "'.encode() in data):
+    if not (has_quotes and (f'{separator} "'.encode() in data or data.count(b'"') % 2)):
         columns = _split_regular(body, separator, len(names), wanted, has_quotes)
     if columns is None:
         columns = _split_irregular(body, separator, names, wanted, at + 2)

@@ -59,7 +59,7 @@ class Header:
         if repeated := sorted({name for name in names if name and names.count(name) > 1}):
             raise RecordError(
                 f"More than one column stands for {shorten(repeated)}, letter case and spaces "
-                "aside. Rename or drop the others."
+                "aside. Rename the others, in the file or through columns."
             )
         return names
 

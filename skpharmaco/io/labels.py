@@ -6,7 +6,7 @@ from decimal import Decimal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skpharmaco.io.cells import Column, all_true, matches
+from skpharmaco.io.cells import NO_FRACTION, Column, all_true, matches
 
 _PLAIN_INTEGER = r"0|-?[1-9]\d*"
 _EXPONENT = r"\d(?:[.,]\d+)?[eE]\+\d\d"
@@ -23,10 +23,10 @@ def read_labels(column: Column, are_ids: bool) -> pa.Array:
     if not all_true(matches(text, _PLAIN_INTEGER)):
         column.refuse(matches(text, _SHEET_ERROR), "is a spreadsheet's error", "Mend these cells.")
         stated = column.stated()
-        if are_ids and all_true(matches(stated, rf"-?\d+(?:[.,]0+)?|{_EXPONENT}")):
+        if are_ids and all_true(matches(stated, rf"-?\d+{NO_FRACTION}?|{_EXPONENT}")):
             text = stated
             # 12.0 beside 12.00 may be two ids, but a float is written the same way each time.
-            whole = pc.replace_substring_regex(text, r"[.,]0+$", "")
+            whole = pc.replace_substring_regex(text, f"{NO_FRACTION}$", "")
             if pc.count_distinct(whole) == pc.count_distinct(text):
                 text = whole
         text = _without_exponents(column, text)
@@ -47,7 +47,8 @@ def _as_integers(text: pa.Array) -> pa.Array:
 def _from_typed(column: Column) -> pa.Array:
     values = column.values
     if pa.types.is_decimal(values.type):
-        return read_labels(Column.of(column.name, values.cast(pa.string()), column.rows), True)
+        text = pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$", "")
+        return read_labels(Column.of(column.name, text, column.rows), are_ids=False)
     if pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_nan(values), None, values)
         exact_below = 2.0**53 if values.type == pa.float64() else 2.0**24

@@ -36,7 +36,7 @@ def read_workbook(
                     page.reset_dimensions()  # Some programs state a size that is too small.
                 chosen = _choose_sheet(book.worksheets, header, sheet, table)
                 rows = [[_value(cell) for cell in row] for row in chosen.iter_rows()]
-    except (BadZipFile, KeyError, OSError, SyntaxError, zlib.error) as error:
+    except (BadZipFile, LookupError, OSError, SyntaxError, zlib.error) as error:
         raise RecordError(f"The workbook is damaged ({error}). Save it again.") from None
     if len(rows) >= _LAST_ROW and any(rows[-1]):
         raise RecordError(
