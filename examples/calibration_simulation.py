@@ -18,7 +18,10 @@ def screened(seed, n_controls):
     coef = rng.normal(np.log(truth) + rng.normal(0.2, 0.2, len(truth)), se)
     table = pd.DataFrame({"coef": coef, "se": se, "p_value": 2 * special.ndtr(-np.abs(coef) / se)})
     table[["estimate", "lower", "upper"]] = np.exp(coef + np.outer([0, -1.96, 1.96], se)).T
-    table, truth = sp.calibrate(table.assign(negative_control=table.index >= 100))[:100], truth[:100]
+    table, truth = (
+        sp.calibrate(table.assign(negative_control=table.index >= 100))[:100],
+        truth[:100],
+    )
     rows = {}
     for name, prefix in (("uncalibrated", ""), ("calibrated", "calibrated_")):
         estimate, lower, upper, q_value = (

@@ -14,7 +14,7 @@ from skpharmaco.inference.newton import Floats
 from skpharmaco.records.problems import shorten
 from skpharmaco.timeline.keys import Mask
 
-FEWEST_CONTROLS = 5
+_FEWEST_CONTROLS = 5
 _LARGEST_RATIO = 100
 _NEEDED = ("coef", "se", "p_value", "negative_control")
 
@@ -22,8 +22,8 @@ _NEEDED = ("coef", "se", "p_value", "negative_control")
 def calibrate(results: pd.DataFrame, *, alpha: float = 0.05) -> pd.DataFrame:
     """Add false discovery rates and, if there are negative controls, calibrated results.
 
-    `screen` does this itself. Call it again after joining screens, or after dropping rows, such
-    as the controls that fail a diagnostic.
+    `screen` does this itself. Call it again after joining screens, after dropping rows, or after
+    marking the controls that fail a diagnostic.
 
     The controls' log estimates are taken to be normal around a common bias, with a spread beyond
     their standard errors. Every other pair's bias is assumed to come from that distribution,
@@ -34,7 +34,8 @@ def calibrate(results: pd.DataFrame, *, alpha: float = 0.05) -> pd.DataFrame:
     ----------
     results : DataFrame
         With the columns ``coef``, ``se``, ``p_value`` and ``negative_control``. Each value of a
-        column ``effect``, such as a window, is calibrated by its own controls.
+        column ``effect``, such as a window, is calibrated by its own controls. A control is not
+        used where a column ``failed_diagnostics`` is True.
     alpha : float, default=0.05
         The calibrated intervals have level ``1 - alpha``.
 
@@ -82,10 +83,12 @@ def negative_controls(results: pd.DataFrame) -> Mask:
     return results["negative_control"].to_numpy(dtype=bool)
 
 
-def usable_controls(results: pd.DataFrame) -> Mask:
+def _usable_controls(results: pd.DataFrame) -> Mask:
     """Mark the negative controls that the bias is estimated from."""
     coef, se = _numbers(results, "coef"), _numbers(results, "se")
     plausible = (np.abs(coef) <= np.log(_LARGEST_RATIO)) & (se > 0) & np.isfinite(se)
+    if "failed_diagnostics" in results.columns:
+        plausible &= ~results["failed_diagnostics"].isin([True]).to_numpy(dtype=bool)
     return negative_controls(results) & plausible
 
 
@@ -99,7 +102,7 @@ def effect_groups(results: pd.DataFrame) -> dict[str, Mask]:
 
 
 def _calibrated(results: pd.DataFrame, is_control: Mask, alpha: float) -> dict[str, np.ndarray]:
-    coef, se, usable = _numbers(results, "coef"), _numbers(results, "se"), usable_controls(results)
+    coef, se, usable = _numbers(results, "coef"), _numbers(results, "se"), _usable_controls(results)
     mean, sd, ease = np.full((3, len(results)), np.nan)
     n_used, n_dropped = np.zeros((2, len(results)), dtype=np.int64)
     groups = effect_groups(results)
@@ -108,14 +111,14 @@ def _calibrated(results: pd.DataFrame, is_control: Mask, alpha: float) -> dict[s
         used = rows & usable
         n_given = np.count_nonzero(rows & is_control) + n_failed
         n_used[rows], n_dropped[rows] = used.sum(), n_given - used.sum()
-        if used.sum() >= FEWEST_CONTROLS:
+        if used.sum() >= _FEWEST_CONTROLS:
             null = EmpiricalNull.fit(coef[used], se[used])
             mean[rows], sd[rows], ease[rows] = null.mean, null.sd, null.expected_absolute_error
         if np.isnan(mean[rows]).any():
             warnings.warn(
                 f"Calibration was not evaluated{f' for {effect!r}' if effect else ''}: "
                 f"{used.sum()} of {n_given} negative controls have a usable estimate, and it takes "
-                f"{FEWEST_CONTROLS}. The uncalibrated results stand.",
+                f"{_FEWEST_CONTROLS}. The uncalibrated results stand.",
                 DesignWarning,
                 stacklevel=3,
             )

@@ -34,7 +34,7 @@ def plot_calibration(screen_result: pd.DataFrame, *, ax: Any = None) -> Any:
     --------
     >>> import pandas as pd
     >>> import skpharmaco as sp
-    >>> from skpharmaco.plotting.calibration import plot_calibration
+    >>> from skpharmaco.plotting import plot_calibration
     >>> results = pd.DataFrame({"coef": [-0.2, 0, 0.2, 0.4, 0.6, 1.2], "se": 0.1, "p_value": 0.01})
     >>> results = sp.calibrate(results.assign(negative_control=results.index < 5))
     >>> plot_calibration(results).get_xscale()

@@ -13,6 +13,7 @@ _DESIGNS = {
     "sccs robust": (sp.SCCSTransformer, {"age_bands": []}, sp.SCCS(interval="robust")),
     "sccs by dose": (sp.SCCSTransformer, {"by": "dose"}, sp.SCCS()),
     "sccs calendar": (sp.SCCSTransformer, {"calendar_bands": "2y"}, sp.SCCS()),
+    "sccs splines": (sp.SCCSTransformer, {"calendar_bands": "spline", "n_knots": 3}, sp.SCCS()),
     "sccs two drugs": (sp.SCCSTransformer, _COMPARED, sp.SCCS()),
     "crossover": (sp.CaseCrossoverTransformer, {}, sp.CaseCrossover()),
     "vines-farrington": (

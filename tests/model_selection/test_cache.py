@@ -137,7 +137,16 @@ def test_every_value_of_a_cohort_is_in_its_digest():
 
 def test_arguments_that_print_alike_have_different_digests():
     long = np.arange(5_000)
-    values = [(1, 7), [1, 7], 7, "7", 7.0, pd.Timedelta(days=7), long, np.where(long == 99, 0, long)]
+    values = [
+        (1, 7),
+        [1, 7],
+        7,
+        "7",
+        7.0,
+        pd.Timedelta(days=7),
+        long,
+        np.where(long == 99, 0, long),
+    ]
     assert len({digest(sccs_study(window=value)) for value in values}) == len(values)
 
 

@@ -35,9 +35,9 @@ def test_controls_that_agree_only_shift_the_estimate():
 
 
 def test_unusable_controls_are_dropped_and_counted():
-    table = results([*CONTROLS, np.nan, -np.inf, 4.7, 0.1], se=[0.1] * 8 + [np.nan])
-    row = sp.calibrate(table).iloc[-1]
-    assert row[["n_null_used", "n_null_dropped"]].tolist() == [5, 4]
+    table = results([*CONTROLS, np.nan, -np.inf, 4.7, 2, 0.1], se=[0.1] * 9 + [np.nan])
+    row = sp.calibrate(table.assign(failed_diagnostics=table["coef"] == 2)).iloc[-1]
+    assert row[["n_null_used", "n_null_dropped"]].tolist() == [5, 5]
     assert row["calibrated_p_value"] == pytest.approx(0.1370, abs=1e-4)
 
 

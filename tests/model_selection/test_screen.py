@@ -149,7 +149,9 @@ def test_integer_codes_keep_all_their_digits():
     tables["prescriptions"]["drug"] = code
     with pytest.warns(DesignWarning, match="not evaluated"):
         found = sp.screen(
-            sccs_study(), sp.make_cohort(**tables), drugs=np.array([code, code - 1]),
+            sccs_study(),
+            sp.make_cohort(**tables),
+            drugs=np.array([code, code - 1]),
             negative_controls=[(str(code), "bleed")],
         )
     assert found["drug"].tolist() == [code, code - 1]
@@ -176,7 +178,10 @@ def test_negative_controls_are_pairs_names_or_a_table(controls, marked):
     ("change", "message"),
     [
         ({"pipeline": sp.SCCS()}, "needs a pipeline"),
-        ({"pipeline": make_pipeline(sp.DaysSupplyImputer(), sp.SCCS())}, "arguments drug and event"),
+        (
+            {"pipeline": make_pipeline(sp.DaysSupplyImputer(), sp.SCCS())},
+            "arguments drug and event",
+        ),
         ({"drugs": []}, "drugs is empty"),
         ({"events": [EVENTS]}, "To pool codes"),
         ({"negative_controls": ["cough"]}, "Write it as a pair"),
