@@ -234,4 +234,6 @@ def _added_terms(
 
 
 def _counts(row: pd.Series) -> str:
-    return f"{row['n_events']:,} event{'s' * (row['n_events'] != 1)} in {row['n_days']:,} days"
+    return (
+        f"{row['n_events']:,} event{'' if row['n_events'] == 1 else 's'} in {row['n_days']:,} days"
+    )

@@ -81,7 +81,7 @@ def _labelled(name: str, summary: pd.DataFrame) -> pd.DataFrame:
     parts = parts.astype(object).where(parts.notna(), None)
     return pd.DataFrame(
         {
-            "label": [joined(name, *row) for row in parts.itertuples(index=False)],
+            "label": [_label(name, *row) for row in parts.itertuples(index=False)],
             **{
                 key: summary[key].to_numpy(dtype=float, na_value=np.nan)
                 for key in ("estimate", "lower", "upper")
@@ -89,6 +89,12 @@ def _labelled(name: str, summary: pd.DataFrame) -> pd.DataFrame:
             "note": summary["note"].fillna("").to_numpy() if "note" in summary.columns else "",
         }
     )
+
+
+def _label(name: str, *parts: Any) -> str:
+    """Leave out a part that the last one starts with, as a term does with its drug."""
+    *others, last = parts
+    return joined(name, *(x for x in others if not f"{last} ".startswith(f"{x} ")), last)
 
 
 def _figures(row: dict[str, Any]) -> str:
