@@ -71,7 +71,7 @@ class DrugExposure:
         if self.curve is None:
             return Steps(own.keys[:0], own.day[:0])
         first, last = self.curve.knots[[0, -1]].astype(int)
-        lags = np.r_[first, self.curve.cuts(first, last)]
+        lags = np.r_[first, self.curve.cuts(first, last, finer=2)]  # A risk curve can be steep.
         # The next prescription's curve takes over on the day that it opens.
         count = np.searchsorted(lags - first, np.diff(own.keys, append=np.iinfo(np.int64).max))
         check_size("rows", 2 * count.sum(), "window_shape='spline'")

@@ -160,7 +160,7 @@ class Mixture:
         logit, m, v = others
         is_weibull = self.family.distribution == "weibull"
         mean_beyond = tails.weibull_mean_beyond if is_weibull else tails.gamma_mean_beyond
-        later = mean_beyond(np.maximum(endings.event * self.family.of_age, _INSTANT), m, v)
+        later = mean_beyond(np.maximum(endings.event * self.family.of_age, 1e-300), m, v)
         return special.expit(logit) * np.exp(log_rho) + special.expit(-logit) * later
 
 

@@ -51,13 +51,11 @@ class Spline:
         values[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], 1)
         return values
 
-    def cuts(self, lowest: int, highest: int) -> Ints:
+    def cuts(self, lowest: int, highest: int, finer: int = 1) -> Ints:
         """Return the days from `lowest` to `highest` on which a piece starts."""
-        widths = np.maximum(np.diff(self.knots) / _PIECES_BETWEEN_KNOTS, 1)
-        between = [
-            np.linspace(left, right, _PIECES_BETWEEN_KNOTS + 1)
-            for left, right in pairwise(self.knots)
-        ]
+        n_pieces = finer * _PIECES_BETWEEN_KNOTS
+        widths = np.maximum(np.diff(self.knots) / n_pieces, 1)
+        between = [np.linspace(left, right, n_pieces + 1) for left, right in pairwise(self.knots)]
         below = np.arange(self.knots[0], lowest, -widths[0])
         above = np.arange(self.knots[-1], highest + 1, widths[-1])
         cuts = np.unique(np.rint(np.concatenate([below, *between, above])).astype(np.int64))
