@@ -10,6 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.base.arguments import flag, fraction, one_of
 from skpharmaco.base.summary import wald_limits
+from skpharmaco.designs.sccs.dependent_exposure import EventDependentExposureSCCS
+from skpharmaco.designs.sccs.estimator import SCCS
 from skpharmaco.designs.sccs.smooth_effects import FreeAgeCurves, SplineEffect
 from skpharmaco.designs.sccs.transformer import SCCSTransformer
 from skpharmaco.exceptions import DesignError
@@ -121,6 +123,11 @@ def _steps(study: Any) -> tuple[SCCSTransformer, Any]:
     transformers = [step for step in steps[:-1] if isinstance(step, SCCSTransformer)]
     if not transformers:
         raise DesignError("study must be a fitted pipeline of SCCSTransformer and an estimator.")
+    if not isinstance(steps[-1], SCCS | EventDependentExposureSCCS):
+        raise DesignError(
+            f"Curves come from a case-series estimator, not from {type(steps[-1]).__name__}. For "
+            "ActiveComparator, fit its estimator alone: that gives a curve for each drug."
+        )
     check_is_fitted(transformers[0])
     check_is_fitted(steps[-1])
     return transformers[0], steps[-1]
@@ -134,7 +141,7 @@ def _band(
     if (terms < 0).any():
         raise DesignError(
             f"{type(estimator).__name__} has no term {names[terms.argmin()]!r}. Curves need a "
-            "case-series estimator that was fitted on the transformer's own columns."
+            "fit on the transformer's own columns."
         )
     coef, covariance = estimator.coef_[terms], estimator.covariance_[np.ix_(terms, terms)]
     used = np.abs(basis) > 1e-12
