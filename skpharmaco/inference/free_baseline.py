@@ -20,6 +20,7 @@ from skpharmaco.timeline.keys import Ints
 _RIDGE = 1e-12  # Alpha has no intercept, so its information is singular.
 _ABSORBED = 1e-9  # The share of a term's information that alpha must leave.
 _MAX_PRODUCTS = 2_000
+_LARGEST_ALPHA = 300.0
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,14 @@ class FreeBaseline:
         latest = self._latest
         if latest is not None and np.array_equal(latest.coef, coef):
             return latest
+        # A wild trial step gives a result that is not finite, which the solver turns down.
+        with np.errstate(all="ignore"):
+            state = self._climb(coef.copy(), latest)
+        if np.isfinite(state.value.loglik + state.value.information.sum()):
+            self._latest = state
+        return state
+
+    def _climb(self, coef: Floats, latest: _Profiled | None) -> _Profiled:
         predictor, largest = self._predictors(coef)
         rate, pieces = np.exp(predictor), self._sums.matrix
         by_stratum = sparse.csr_array(
@@ -149,17 +158,14 @@ class FreeBaseline:
         if not optimum.converged or not isinstance(optimum.value, _MatrixFree):
             failure = Evaluation(-np.inf, np.zeros(len(coef)), np.eye(len(coef)))
             return _Profiled(coef, start, np.zeros((len(start), len(coef))), failure)
-        self._latest = self._in_coef(coef.copy(), rate, optimum.point, optimum.value)
-        return self._latest
+        return self._in_coef(coef, rate, optimum.point, optimum.value)
 
     def _in_alpha(self, by_stratum: sparse.csr_array, constant: float, alpha: Floats) -> Evaluation:
         sums, transposed = self._sums, by_stratum.T
-        # A wild trial step gives a result that is not finite, which the solver turns down.
-        with np.errstate(all="ignore"):
-            jumps = np.exp(alpha)
-            total = by_stratum @ sums.spread(jumps)
-            expected = jumps * sums.gather(transposed @ (self._totals / total))
-            loglik = constant + self._at_time @ alpha - self._totals @ np.log(total)
+        jumps = np.where(np.abs(alpha) < _LARGEST_ALPHA, np.exp(alpha), np.nan)
+        total = by_stratum @ sums.spread(jumps)
+        expected = jumps * sums.gather(transposed @ (self._totals / total))
+        loglik = constant + self._at_time @ alpha - self._totals @ np.log(total)
 
         def product(vector: Floats) -> Floats:
             mean = by_stratum @ sums.spread(jumps * vector) / total

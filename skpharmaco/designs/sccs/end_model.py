@@ -118,12 +118,12 @@ class Groups:
 
 @dataclass(frozen=True, repr=False)
 class EndModel:
-    """One family, fitted to each group. `without_first` sets the mixing probability to zero."""
+    """One family, fitted to each group. `late_only` drops the component of early endings."""
 
     name: str
     groups: Groups
     fits: list[MixtureFit]
-    without_first: bool = False
+    late_only: bool = False
 
     @classmethod
     def fit(cls, name: str, cases: Cases, regress: bool) -> EndModel:
@@ -156,7 +156,10 @@ class EndModel:
     def components(self, endings: Endings, group: Ints) -> Floats:
         """Return the log of each component's part in w, (n_components, n)."""
         parts = self._by_group(Mixture.components, endings, group)
-        return parts[1:] if self.without_first else parts
+        if not self.late_only:
+            return parts
+        late = np.array([fit.late for fit in self.fits])[group]
+        return np.take_along_axis(parts, late[None], axis=0)
 
     def log_survival(self, endings: Endings, group: Ints) -> Floats:
         """Return the log of the chance that observation outlasts each gap."""

@@ -113,7 +113,9 @@ class EventDependentSCCS(SCCS):
         """Refit `X` under every model, and with the mixing probability set to zero.
 
         The four mixtures should agree (the paper's Table 2). The rows "EWA, pi = 0" and
-        "EGA, pi = 0" should agree with "standard", the fit without weights (Table 4).
+        "EGA, pi = 0" should agree with "standard", the fit without weights (Table 4),
+        if age is well adjusted for. Where the exponential has taken the late endings, it is the
+        other component that is dropped.
 
         Returns
         -------
@@ -124,7 +126,7 @@ class EventDependentSCCS(SCCS):
         refit = copy.copy(self)
         models = refit._fit_end_models(Strata.of(design), "auto")
         for name in [name for name in models if FAMILIES[name].of_age]:
-            models[f"{name}, pi = 0"] = replace(models[name], without_first=True)
+            models[f"{name}, pi = 0"] = replace(models[name], late_only=True)
         tables = {}
         for name, model in {**models, "standard": None}.items():
             refit._end, refit._correction = model, None
@@ -256,7 +258,7 @@ class EventDependentSCCS(SCCS):
         self, strata: Strata, likelihood: StratifiedLikelihood, projection: Floats
     ) -> tuple[Floats, pd.Index]:
         scores = likelihood.scores(self._point, projection)
-        if self._end is not None and not self._end.without_first and len(scores):
+        if self._end is not None and not self._end.late_only and len(scores):
             # Equation 6: take away what the mixture's scores explain. `influence` reuses the
             # regression of the fit.
             explaining = self._end_scores(strata)

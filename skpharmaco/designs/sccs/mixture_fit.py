@@ -18,12 +18,13 @@ _TOLERANCE = 1e-7
 
 @dataclass(frozen=True, repr=False)
 class MixtureFit:
-    """The best optimum that was found."""
+    """The best optimum that was found. `late` is the component with the longer times."""
 
     mixture: Mixture
     point: Floats
     loglik: float
     converged: bool
+    late: int
 
     @property
     def bounded(self) -> Mask:
@@ -55,7 +56,8 @@ def fit_mixture(family: Family, endings: Endings, regress: bool) -> MixtureFit:
         floor = optima[0].value.loglik - _HOPELESS * n_explored
         optima = _climb(mixture, endings, [o.point for o in optima if o.value.loglik >= floor])
     best = optima[0]
-    return MixtureFit(mixture, best.point, best.value.loglik, best.converged)
+    late = np.argmax(np.median(mixture.component_means(best.point, sample), axis=1))
+    return MixtureFit(mixture, best.point, best.value.loglik, best.converged, int(late))
 
 
 def _climb(mixture: Mixture, endings: Endings, starts: list[Floats]) -> list[Optimum]:

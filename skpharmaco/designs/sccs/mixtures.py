@@ -154,14 +154,21 @@ class Mixture:
 
     def mean_gap(self, point: Floats, endings: Endings) -> Floats:
         """Return the expected time to the end, were there no planned end."""
+        means = self.component_means(point, endings)
+        if len(means) == 1:
+            return means[0]
+        logit = self.predictors(point, endings)[1]
+        return special.expit(logit) * means[0] + special.expit(-logit) * means[1]
+
+    def component_means(self, point: Floats, endings: Endings) -> list[Floats]:
         log_rho, *others = self.predictors(point, endings)
-        if not others:
-            return np.broadcast_to(np.exp(log_rho), len(endings))
-        logit, m, v = others
-        is_weibull = self.family.distribution == "weibull"
-        mean_beyond = tails.weibull_mean_beyond if is_weibull else tails.gamma_mean_beyond
-        later = mean_beyond(np.maximum(endings.event * self.family.of_age, 1e-300), m, v)
-        return special.expit(logit) * np.exp(log_rho) + special.expit(-logit) * later
+        means = [np.broadcast_to(np.exp(log_rho), len(endings))]
+        if others:
+            is_weibull = self.family.distribution == "weibull"
+            mean_beyond = tails.weibull_mean_beyond if is_weibull else tails.gamma_mean_beyond
+            origin = np.maximum(endings.event * self.family.of_age, 1e-300)
+            means.append(mean_beyond(origin, *others[1:]))
+        return means
 
 
 class MixtureLikelihood:

@@ -22,8 +22,8 @@ from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import Ints
 from skpharmaco.timeline.steps import Steps
 
-# Days from the end of observation; each piece is about a quarter of its distance from there.
-_TOWARDS_THE_END = 1 - np.unique(np.rint(1.3 ** np.arange(45)).astype(np.int64))[::-1]
+# Days from the end of observation; each piece is about a fifth of its distance from there.
+_TOWARDS_THE_END = 1 - np.unique(np.rint(1.2 ** np.arange(60)).astype(np.int64))[::-1]
 
 
 @dataclass(frozen=True, repr=False)

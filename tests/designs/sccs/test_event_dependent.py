@@ -156,6 +156,27 @@ def test_the_papers_checks(cohort):
     )
 
 
+def test_the_check_drops_the_early_component_whichever_it_is():
+    # Early endings are Weibull here, so the exponential takes the late ones.
+    rng, ids = np.random.default_rng(0), np.arange(400)
+    start = rng.integers(20_000, 30_000, 400)
+    event, dose = start + rng.integers(0, 1_000, (2, 400))
+    end = event + np.ceil(rng.exponential(np.where(ids < 200, 30 * (25_000 / start) ** 3, 9_000)))
+    persons = pd.DataFrame({"person_id": ids, "birth_date": 0, "observation_start": start})
+    tables = {
+        "persons": persons.assign(
+            observation_end=np.minimum(end, start + 999), censored=end < start + 999
+        ),
+        "prescriptions": pd.DataFrame({"person_id": ids, "date": dose, "drug": "A"}),
+        "events": pd.DataFrame({"person_id": ids, "date": event, "event": "x"}),
+    }
+    design = transformer(window=365, age_bands=[]).fit_transform(sp.make_cohort(**tables))
+    fit = sp.EventDependentSCCS(model="EWA").fit(design)
+    assert fit.parameters_["log_rho"].item() > 2
+    coef = fit.sensitivity(design)["coef"].droplevel("term")
+    assert coef["EWA, pi = 0"] == pytest.approx(coef["standard"], abs=0.03)
+
+
 def test_the_semiparametric_fit_is_the_log_linear_model_of_section_4(cohort):
     design = transformer(age_bands="event_times").fit_transform(cohort.iloc[:200])
     fit = sp.EventDependentSCCS(model="EWA", interval="robust").fit(design)
