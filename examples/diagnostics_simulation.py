@@ -37,7 +37,7 @@ def events_prompt_treatment(broken, rng):
         drug=QUESTION["drug"],
         days_supply=28,
     )
-    prescriptions = pd.concat([registry.prescriptions, added], ignore_index=True)
+    prescriptions = pd.concat([registry.prescriptions] + [added] * broken, ignore_index=True)
     return series(), sp.make_cohort(registry.persons, prescriptions, registry.events)
 
 

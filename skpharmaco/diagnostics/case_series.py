@@ -111,7 +111,7 @@ def _pre_exposure(study: Study) -> Iterator[Finding]:
 def _end_of_observation(study: Study) -> Iterator[Finding]:
     periods, estimator, design = study.cohort.periods, study.estimator, _with_cases(study)
     if isinstance(estimator, EventDependentExposureSCCS):
-        # It needs planned ends. Its own series leave out the time after each dose's successor.
+        # It needs planned ends. Exposure that the event changes would distort the last days.
         effects = term_columns(design, EXPOSURE, COMPARATOR)
         estimator, design = SCCS(max_iter=estimator.max_iter), design.drop(columns=effects)
     final = periods.where(run_starts(periods.person[::-1])[::-1])

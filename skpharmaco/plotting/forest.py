@@ -111,4 +111,6 @@ def _figures(row: dict[str, Any]) -> str:
 def _ratio(value: float) -> str:
     if value == np.inf:
         return "∞"
+    if value >= 100:
+        return f"{value:,.0f}"
     return f"{value:.2f}" if 0.1 <= value < 10 else f"{value:.3g}"
