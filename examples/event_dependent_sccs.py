@@ -5,6 +5,9 @@ observation, at an exponential distance from it with mean tau. "forwards" lets t
 their order: the stroke, then perhaps death. "doses" is the method of Farrington et al. (2009),
 for deaths that prevent later doses. "smooth" tries the age models and the risk curve.
 
+In "supplement" the distance is exponential only if exposure does not change near the end. With a
+strong effect, its mean then misses tau, and so the estimate is biased, as in Table A1 itself.
+
     python examples/event_dependent_sccs.py supplement --runs 1000 --cases 6790
 """
 
