@@ -1,6 +1,6 @@
 """The signed root of the likelihood ratio, which stays near normal when events are few."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import special
@@ -16,15 +16,14 @@ _NUDGE, _PROBE = 0.02, 2.5  # In standard errors.
 class LikelihoodRoot:
     """One coefficient's root r as a function of its true value; `z` is r at zero, or NaN.
 
-    The deviance is divided by `inflation`, to agree with a robust `se`. A precise estimate
-    lets the `profile` and its data go: there the true value is ``coef - se * (r + bend * r**2)``.
+    A precise estimate lets the `profile` and its data go: there the true value is
+    ``coef - se * (r + bend * r**2)``.
     """
 
     coef: float
     se: float
     z: float
     bend: float = 0.0
-    inflation: float = 1.0
     profile: Profile | None = None
     index: int = 0
 
@@ -39,14 +38,12 @@ class LikelihoodRoot:
             return cls(coef, se, np.nan)
         if profile is None:
             return cls(coef, se, coef / se)
-        inflation = _inflation(profile, index, coef, se)
+        matched = _matched_to(se, profile, index, coef)
 
         def root_at(value: float) -> float:
-            return float(
-                np.sign(coef - value) * np.sqrt(profile.deviance(index, value) / inflation)
-            )
+            return float(np.sign(coef - value) * np.sqrt(matched.deviance(index, value)))
 
-        exact = cls(coef, se, root_at(0.0), inflation=inflation, profile=profile, index=index)
+        exact = cls(coef, se, root_at(0.0), profile=matched, index=index)
         if se * profile.scale[index] > _PRECISE:
             return exact
         # Matched at zero if a limit may lie near it, so that interval and p-value agree.
@@ -64,18 +61,40 @@ class LikelihoodRoot:
         if self.profile is None:
             centre = self.coef - self.se * self.bend * critical**2
             return centre - self.se * critical, centre + self.se * critical
-        deviance = self.inflation * critical**2
+        alpha = float(2 * special.ndtr(-critical))
         if np.isinf(self.coef):
-            deviance = -2 * np.log(2 * special.ndtr(-critical))
+            alpha = float(special.chdtrc(1, -2 * np.log(alpha)))
         # Not a subclass's own limits, which need not rest on the deviance.
-        alpha = float(special.chdtrc(1, deviance))
         return Profile.limits(self.profile, self.index, self.coef, self.se, alpha)
 
 
-def _inflation(profile: Profile, index: int, coef: float, se: float) -> float:
-    """Return se squared, over the variance that the curvature of the deviance implies."""
+@dataclass(frozen=True, repr=False, kw_only=True)
+class _WorkingProfile(Profile):
+    """For a robust `se`: the mean of Wald's z and the root of the `working` deviance, rescaled.
+
+    With few events and weights estimated from them, as in the case-crossover, that root alone
+    rejects too often and Wald's z too seldom. The mean is chosen by simulation.
+    """
+
+    working: Profile
+    inflation: float
+    coef: float
+    se: float
+
+    def deviance(self, index: int, value: float) -> float:
+        root = np.sqrt(self.working.deviance(index, value) / self.inflation)
+        return float((root + abs(self.coef - value) / self.se) / 2) ** 2
+
+
+def _matched_to(se: float, profile: Profile, index: int, coef: float) -> Profile:
+    """Return `profile` if `se` is that of its likelihood, and otherwise one with that curvature."""
     information = profile.objective(profile.start).information
     if np.isclose(invert_information(information, profile.free)[index, index], se**2, 1e-4, 0):
-        return 1.0
+        return profile
+    # If a nuisance term is separated, `start` is not the maximum: measure the curvature there.
     either_side = (profile.deviance(index, coef + side * _NUDGE * se) for side in (-1, 1))
-    return sum(either_side) / (2 * _NUDGE**2) or np.nan
+    inflation = sum(either_side) / (2 * _NUDGE**2) or np.nan
+    if abs(inflation - 1) < 1e-3 and type(profile).deviance is Profile.deviance:
+        return profile
+    shared = {field.name: getattr(profile, field.name) for field in fields(Profile)}
+    return _WorkingProfile(**shared, working=profile, inflation=inflation, coef=coef, se=se)

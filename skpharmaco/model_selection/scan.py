@@ -40,10 +40,11 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     Whichever row you report after looking, its interval and p-value allow for the choice. The
     estimates do not: the best one is still too far from 1 on average.
 
-    Each effect's z is the signed root of its likelihood ratio, scaled to the estimator's own
-    standard error; under separation it is that of the mid-p-value. The z are taken to be jointly
-    normal, with the correlations of their `influence`. An effect without one counts as
-    independent of the others, which errs on the safe side; one that is not estimable is no test.
+    Each effect's z is the signed root of its likelihood ratio. With a robust standard error that
+    root is rescaled and averaged with Wald's z; under separation z is that of the mid-p-value.
+    The z are taken to be jointly normal, with the correlations of their `influence`. An effect
+    without one counts as independent of the others, which errs on the safe side; one that is not
+    estimable is no test.
 
     Parameters
     ----------

@@ -121,14 +121,31 @@ def test_every_design_keeps_its_estimates_and_pays_less_than_bonferroni(design):
 
 
 @pytest.mark.parametrize("event", ["stroke", "fracture"])
-@pytest.mark.parametrize("design", ["sccs", "crossover"])
-def test_precise_limits_are_the_profiles_without_its_data(design, event):
-    study = study_of(design, event=event, window=90).set_params(model__interval="profile")
-    cohort = sp.datasets.make_registry(6_000, event_rate=0.08).cohort()
-    expected = clone(study).fit(cohort)[-1].summary()[LIMITS]
-    scan = sp.WindowScan(study_of(design, event=event, window=90), {}).fit(cohort)
-    np.testing.assert_allclose(scan.summary()[LIMITS], expected, rtol=2e-3)
+def test_precise_limits_are_the_profiles_without_its_data(event):
+    study, cohort = study_of("sccs", event=event, window=90), registry_cohort()
+    expected = clone(study).set_params(model__interval="profile").fit(cohort)[-1].summary()
+    scan = sp.WindowScan(study, {}).fit(cohort)
+    np.testing.assert_allclose(scan.summary()[LIMITS], expected[LIMITS], rtol=2e-3)
     assert b"Profile" not in pickle.dumps(scan)
+
+
+def test_a_band_without_events_leaves_it_the_profile():
+    study = sccs_study(calendar_bands=[52, 90])
+    cohort = sp.make_cohort(**base_series())
+    with pytest.warns(SeparationWarning, match="nuisance"):
+        expected = clone(study).fit(cohort)[-1].summary()
+    with pytest.warns(SeparationWarning, match="nuisance"):
+        found = sp.WindowScan(study, {"sccs__interval": ["wald"]}).fit(cohort).summary()
+    np.testing.assert_allclose(found[LIMITS], expected[LIMITS], rtol=1e-6)
+
+
+def test_with_estimated_weights_z_is_halfway_between_walds_and_the_rescaled_root():
+    study = study_of("crossover", window=3)
+    own = clone(study).set_params(model__interval="profile").fit(registry_cohort())[-1].summary()
+    halfway = (own["coef"] / own["se"] - special.ndtri(own["p_value"] / 2)) / 2
+    scan = sp.WindowScan(study, {}).fit(registry_cohort())
+    assert scan.summary()["z"].item() == pytest.approx(halfway.item(), rel=1e-4)
+    assert scan.summary(alpha=scan.p_value_)["lower"].item() == pytest.approx(1, rel=1e-4)
 
 
 def test_a_limit_is_one_at_the_level_of_the_p_value():
