@@ -88,6 +88,12 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         self.method = method
         self.interval = interval
 
+    def _gathers(self) -> bool:
+        return isinstance(self.estimator, EffectEstimator) and self.estimator._gathers()
+
+    def _fit_partitions(self, design: Any) -> Estimates:
+        return self._fit(design)
+
     def _fit(self, design: pd.DataFrame) -> Estimates:
         method = one_of(self.method, "method", ("ratio", "interaction"))
         if self.interval is not None:

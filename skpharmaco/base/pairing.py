@@ -12,6 +12,7 @@ from skpharmaco.base.design_matrix import (
     term_columns,
     term_label,
 )
+from skpharmaco.base.partitioned import by_partition
 from skpharmaco.exceptions import DesignError
 from skpharmaco.records.problems import shorten
 from skpharmaco.timeline.keys import Ints
@@ -55,13 +56,16 @@ class Pairing:
         pairs = zip(self.drugs, self.partner.tolist(), strict=True)
         return [f"{term_label(key)} vs {others[partner]}" for key, partner in pairs]
 
+    @by_partition
     def drug_alone(self, design: pd.DataFrame) -> pd.DataFrame:
         return self._checked(design).drop(columns=self.comparators)
 
+    @by_partition
     def comparator_alone(self, design: pd.DataFrame) -> pd.DataFrame:
         names = {key: EXPOSURE + term_label(key) for key in self.comparators}
         return self._checked(design).drop(columns=self.drugs).rename(columns=names)
 
+    @by_partition
     def composite(self, design: pd.DataFrame) -> pd.DataFrame:
         """Turn each comparator's column into one for either drug; the drug's then modify it."""
         either = {key: numeric_values(self._checked(design)[key]) for key in self.comparators}

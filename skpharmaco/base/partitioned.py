@@ -1,7 +1,7 @@
 """Design matrices and likelihoods that lie in the partitions of a Dask DataFrame."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import reduce, wraps
 from operator import add
 from typing import Any
 
@@ -10,7 +10,8 @@ import pandas as pd
 
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.newton import Evaluation, Floats, Objective
-from skpharmaco.records.partitions import from_parts, gather
+from skpharmaco.records.partitions import defer, from_parts, gather
+from skpharmaco.records.tables import is_dask
 
 Build = Callable[[pd.DataFrame, Any], pd.DataFrame]
 
@@ -38,9 +39,22 @@ def map_design(build: Build, cohort: Any, transformer: Any, nobody: pd.DataFrame
 
 def _build_part(build: Build, cohort: pd.DataFrame, transformer: Any, number: int) -> pd.DataFrame:
     design = build(cohort, transformer)
-    if "stratum" in design.columns:
+    if "stratum" in design.columns and transformer._strata_go_by_row:
         design["stratum"] = design["stratum"].astype(np.int64) + number * _STRATA_A_PARTITION
     return design
+
+
+def by_partition(method: Callable[[Any, pd.DataFrame], pd.DataFrame]) -> Callable[[Any, Any], Any]:
+    """Let a method that turns one frame into another take a Dask DataFrame too."""
+
+    @wraps(method)
+    def either(self: Any, design: Any) -> Any:
+        if not is_dask(design):
+            return method(self, design)
+        header = method(self, pd.DataFrame(columns=design.columns).astype(design.dtypes))
+        return from_parts(defer(getattr(self, method.__name__), design.to_delayed()), header)
+
+    return either
 
 
 class PartitionedLikelihood:

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABCMeta, abstractmethod
 from copy import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from skpharmaco.records.tables import is_dask
 
 class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     """A design supplies `_learn` and `_design`, and `_excerpt` if it can run on Dask."""
+
+    # If so, each partition numbers its strata from 0, and they must be kept apart.
+    _strata_go_by_row: ClassVar[bool] = True
 
     @abstractmethod
     def _learn(self, cohort: CohortArrays) -> None:

@@ -41,12 +41,11 @@ class SharedCohort:
         return self._latest[1]
 
     def _cases(self, event: CodeSet) -> CohortArrays:
-        whole, periods = self.arrays, self.arrays.periods
+        whole = self.arrays
         kept = whole.has_any(whole.events.matching(event).person)
-        if not kept.any() or kept.all() or len(periods) == 0:
+        if not kept.any() or kept.all():
             return whole
-        # Calendar bands are laid out from the first and last day on which anyone is observed.
-        kept[periods.person[[periods.first.argmin(), periods.last.argmax()]]] = True
+        kept[whole.outermost_rows] = True
         return whole.take(np.flatnonzero(kept))
 
 

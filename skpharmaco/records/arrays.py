@@ -158,6 +158,13 @@ class CohortArrays:
     def events(self) -> Records:
         return self._records("events")
 
+    @property
+    def outermost_rows(self) -> Ints:
+        """The rows that are observed first and last, from which calendar bands are laid out."""
+        periods = self.periods
+        ends = [periods.first.argmin(), periods.last.argmax()] if len(periods) else []
+        return periods.person[ends]
+
     def known_codes(self, name: str) -> list[Code]:
         """The codes in "prescriptions" or "events", with those of the cohort this was cut from.
 

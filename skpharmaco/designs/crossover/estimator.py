@@ -67,6 +67,9 @@ class PeriodEstimator(EffectEstimator):
     def _row_weights(self, strata: Strata) -> Floats | None:
         return None
 
+    def _gathers(self) -> bool:
+        return True
+
     def _fit(self, design: pd.DataFrame) -> Estimates:
         self.method_ = one_of(self.method, "method", self._methods)
         interval = one_of(self.interval, "interval", ("auto", *INTERVALS))

@@ -20,6 +20,7 @@ from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration
+from skpharmaco.records.excerpt import Excerpt
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import Ints, Mask, expand_ranges
 
@@ -72,6 +73,13 @@ class _PeriodTransformer(DesignTransformer):
         self._confounders = find_confounders(cohort, self.confounders, self._drugs, self._event)
         self._excludes_dual_users = flag(self.exclude_dual_users, "exclude_dual_users")
         self._eligible(cohort)
+
+    def _excerpt(self, cohort: CohortArrays) -> Excerpt:
+        return Excerpt(np.zeros(len(cohort), dtype=bool))
+
+    def _join(self, design: Any) -> Any:
+        # One partition's non-cases would give other weights than the whole cohort's.
+        return design[[key for key in design.columns if key != PERMUTATION_WEIGHT]]
 
     def _eligible(self, cohort: CohortArrays) -> Mask:
         if self._excludes_dual_users:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from skpharmaco.base.conditional import ConditionalEstimator, Strata, StratifiedLikelihood
 from skpharmaco.base.design_matrix import ADJUST, numeric_values
+from skpharmaco.base.partitioned import refusal
 from skpharmaco.base.summary import Estimates
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
 from skpharmaco.designs.sccs.semiparametric import EventAges, ScoringBands, is_semiparametric
@@ -82,6 +83,11 @@ class SCCS(ConditionalEstimator):
             self._age_jumps = likelihood.jumps(self._point)
             self._banded = self._fit_bands(design)
         return estimates
+
+    def _fit_partitions(self, design: Any) -> Estimates:
+        if AGE_CURVE in design.columns:
+            raise refusal(self, " with age_bands='event_times'")
+        return self._sum_partitions(design)
 
     def _fit_bands(self, design: pd.DataFrame) -> tuple[ScoringBands, "SCCS"]:
         """Return a model that can score new ages: this fit's terms, and bands for its jumps."""

@@ -16,6 +16,7 @@ from skpharmaco.base.arguments import column_names, flag, fraction, one_of
 from skpharmaco.base.conditional import ConditionalEstimator, Strata, StratifiedLikelihood
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.base.estimator import sum_by_person
+from skpharmaco.base.partitioned import refusal
 from skpharmaco.base.summary import Estimates, summarize
 from skpharmaco.designs.sccs.end_model import Cases, EndModel
 from skpharmaco.designs.sccs.estimator import SCCS
@@ -219,6 +220,9 @@ class EventDependentSCCS(SCCS):
             scores = likelihood.scores(self._point, self._inverse[:, : estimates.n_effects])
             self._correction = _regress(scores, self._end_scores(strata))
         return estimates
+
+    def _fit_partitions(self, design: Any) -> Estimates:
+        raise refusal(self)
 
     def _fit_end_models(self, strata: Strata, choice: str) -> dict[str, EndModel]:
         regress = flag(self.regress, "regress")

@@ -10,6 +10,7 @@ from skpharmaco.base.arguments import column_names, flag, one_of
 from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.covariates import Covariate
 from skpharmaco.base.design_matrix import ADJUST, COMPARATOR, EXPOSURE
+from skpharmaco.base.partitioned import refusal
 from skpharmaco.base.selection import study_drugs, study_event
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.sccs import splines
@@ -28,6 +29,7 @@ from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration, duration_days, whole_days
+from skpharmaco.records.excerpt import Excerpt, first_of_each
 from skpharmaco.records.times import read_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import (
@@ -208,6 +210,25 @@ class SCCSTransformer(DesignTransformer):
         age = self._time_effects.get("age")
         self.age_bands_ = age.cuts.tolist() if isinstance(age, AgeBands) else []
         self._learn_carried(cohort)
+
+    def _excerpt(self, cohort: CohortArrays) -> Excerpt:
+        if isinstance(self.age_bands, str) and self.age_bands == "event_times":
+            raise refusal(self, " with age_bands='event_times'")
+        events = cohort.events.matching(study_event(cohort, self.event))
+        drugs = study_drugs(cohort, self.drug, self.comparator)
+        studied = np.any([drug.codes.matches(cohort.prescriptions.codes) for drug in drugs], axis=0)
+        own = cohort.prescriptions.where(studied[cohort.prescriptions.code])
+        persons = cohort.has_any(events.person)
+        telling = (
+            first_of_each(own, own.person) & persons[own.person]
+            if self.exclude_dual_users
+            else np.zeros(len(own), dtype=bool)
+        )
+        if self.by is not None:
+            telling |= first_of_each(own, own.column(self.by, "by").to_numpy())
+        persons[own.person[telling]] = True
+        persons[cohort.outermost_rows] = True
+        return Excerpt(persons, own.where(telling), events)
 
     def _learn_carried(self, cohort: CohortArrays) -> None:
         self._carries_age = cohort.has("birth_date")

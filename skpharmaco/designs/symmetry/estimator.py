@@ -81,6 +81,9 @@ class SequenceSymmetry(EffectEstimator):
         self.interval = interval
         self.max_iter = max_iter
 
+    def _gathers(self) -> bool:
+        return True
+
     def _fit(self, design: pd.DataFrame) -> Estimates:
         interval = one_of(self.interval, "interval", (*INTERVALS, "jeffreys"))
         max_iter = whole_number(self.max_iter, "max_iter")

@@ -18,6 +18,7 @@ from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import Codes, pooled_set, refuse_overlap
 from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.records.excerpt import Excerpt, first_of_each
 from skpharmaco.timeline.keys import Ints
 
 
@@ -124,6 +125,17 @@ class SequenceSymmetryTransformer(DesignTransformer):
             key: log_null_effects(own, found.events, rules.lags, group, self._groups.size)
             for key, own in starts.items()
         }
+
+    def _excerpt(self, cohort: CohortArrays) -> Excerpt:
+        rules = self._read_rules(cohort)
+        sets = [each.codes for each in rules.drugs] + [rules.event] * rules.is_marker
+        studied = np.any([codes.matches(cohort.prescriptions.codes) for codes in sets], axis=0)
+        own = cohort.prescriptions.where(studied[cohort.prescriptions.code])
+        own, events = (
+            records.where(first_of_each(records, records.person))
+            for records in (own, cohort.events.matching(rules.event))
+        )
+        return Excerpt(cohort.has_any(np.r_[own.person, events.person]), own, events)
 
     def _read_rules(self, cohort: CohortArrays) -> PairRules:
         if self.marker is None:

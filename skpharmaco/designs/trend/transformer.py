@@ -19,6 +19,8 @@ from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.records.excerpt import Excerpt, first_of_each
+from skpharmaco.records.partitions import gather, stack
 from skpharmaco.records.problems import shorten
 from skpharmaco.records.times import write_times
 from skpharmaco.timeline.intervals import Intervals
@@ -84,6 +86,8 @@ class TrendInTrendTransformer(DesignTransformer):
     1        0       1    1    0    0    1
     2        0       2    0    0    1    1
     """
+
+    _strata_go_by_row = False
 
     def __init__(
         self,
@@ -172,6 +176,25 @@ class TrendInTrendTransformer(DesignTransformer):
                 "drug": self._drug.name,
             }
         )
+
+    def _excerpt(self, cohort: CohortArrays) -> Excerpt:
+        """Everybody, for the exposure model. One observed prescription shows a person exposed."""
+        own = cohort.prescriptions.matching(study_drugs(cohort, self.drug)[0].codes)
+        observed = cohort.periods.locate(own.person, own.day) >= 0
+        shown = cohort.has_any(own.person[observed])[own.person]
+        telling = np.where(shown, observed & first_of_each(own, own.person, observed), True)
+        return Excerpt(np.ones(len(cohort), dtype=bool), own.where(telling))
+
+    def _join(self, design: Any) -> pd.DataFrame:
+        parts = stack(gather(pd.DataFrame, design.to_delayed()))
+        arms = {"follow_up1": ["n11", "n10"], "follow_up0": ["n01", "n00"]}
+        for key, counts in arms.items():
+            parts[key] *= parts[counts].sum(axis=1)
+        cells = ["stratum", "period", "period_start", "drug"]
+        table = parts.groupby(cells, as_index=False).sum()
+        for key, counts in arms.items():
+            table[key] = (table[key] / table[counts].sum(axis=1)).fillna(1.0)
+        return table[parts.columns]
 
     def _exposed_days(self, cohort: CohortArrays, grid: Grid) -> Intervals:
         """Return the observed days of the periods in which each person is exposed."""

@@ -121,6 +121,9 @@ class WaitingTimeDistribution(WaitingTimeModel):
         treated, untreated = self._model.by_exposure(self._at(design), time, window)
         return treated.value / (treated.value + untreated.value)
 
+    def _gathers(self) -> bool:
+        return True
+
     def _fit(self, design: pd.DataFrame) -> Estimates:
         interval = one_of(self.interval, "interval", ("auto", *INTERVALS))
         self.n_persons_ = int(design["person_id"].nunique())

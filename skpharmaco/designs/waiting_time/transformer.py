@@ -7,6 +7,7 @@ import pandas as pd
 
 from skpharmaco.base.arguments import column_names, flag, whole_number
 from skpharmaco.base.attrition import Attrition
+from skpharmaco.base.partitioned import refusal
 from skpharmaco.base.regressors import Columns
 from skpharmaco.base.selection import study_drugs
 from skpharmaco.base.transformer import DesignTransformer
@@ -18,6 +19,7 @@ from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.records.excerpt import Excerpt
 from skpharmaco.records.times import read_day, write_times
 from skpharmaco.timeline.intervals import Intervals
 
@@ -122,6 +124,11 @@ class WaitingTimeTransformer(DesignTransformer):
         self._reverse = default if self.reverse is None else flag(self.reverse, "reverse")
         names = column_names(self.covariates, "covariates")
         self._carried = Carried.learn(cohort, names, waiting_time_schema.columns)
+
+    def _excerpt(self, cohort: CohortArrays) -> Excerpt:
+        if self.n_index_dates is not None:
+            raise refusal(self, " with random index dates")
+        return Excerpt(np.ones(len(cohort), dtype=bool))
 
     def _read_period(self, cohort: CohortArrays, length: int | None) -> tuple[int, int] | None:
         first, last = (
