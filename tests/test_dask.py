@@ -120,7 +120,7 @@ def test_matched_persons_may_lie_in_different_partitions(cohorts):
     matched = sp.sample_controls(cohorts[0], event="stroke", random_state=0)
     study = make_pipeline(sp.CaseTimeControlTransformer(**STUDY), sp.CaseTimeControl())
     expected = study.fit(matched)[-1].summary()
-    tables = matched.pharmaco.persons(), matched.pharmaco.prescriptions(), matched.pharmaco.events()
+    tables = matched.pharmaco.tables().values()
     assert_same(study.fit(on_dask(tables))[-1].summary(), expected)
 
 

@@ -1,5 +1,6 @@
 """Do once the work on a cohort that many fits have in common."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import CodeSet
+from skpharmaco.records.tables import is_dask
 
 
 class SharedCohort:
@@ -19,8 +21,12 @@ class SharedCohort:
 
     def __init__(self, cohort: Any, *, indexed: bool = False) -> None:
         self._given = cohort
-        self.arrays = CohortArrays(cohort, indexed=indexed)
+        self._indexed = indexed
         self._latest: tuple[CodeSet, CohortArrays] | None = None
+
+    @cached_property
+    def arrays(self) -> CohortArrays:
+        return CohortArrays(self._given, indexed=self._indexed)
 
     @property
     def is_matched(self) -> bool:
@@ -28,7 +34,7 @@ class SharedCohort:
 
     def input_for(self, pipeline: Any) -> Any:
         transformer = steps_of(pipeline)[0]
-        if not isinstance(transformer, DesignTransformer):
+        if not isinstance(transformer, DesignTransformer) or is_dask(self._given):
             return self._given
         if self.is_matched or not _uses_cases_alone(pipeline):
             return self.arrays

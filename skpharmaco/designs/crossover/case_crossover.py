@@ -102,6 +102,7 @@ class CaseCrossover(PeriodEstimator):
         if weight is None or (weight < 0).any():
             raise DesignError(
                 f"method='vines-farrington' needs the column {PERMUTATION_WEIGHT}, at least 0. "
-                "CaseCrossoverTransformer makes it from the non-cases in the cohort."
+                "CaseCrossoverTransformer makes it from the non-cases in the cohort, but not "
+                "on Dask."
             )
         return numeric_values(weight)
