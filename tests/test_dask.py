@@ -34,7 +34,7 @@ PIPELINES = {
     ),
     "sccs splines": (sp.SCCSTransformer(**STUDY, age_bands="spline"), sp.SCCS()),
     "sccs ratio": (
-        sp.SCCSTransformer(**BOTH, age_bands=[], exclude_dual_users=True),
+        sp.SCCSTransformer(**BOTH, window=180, age_bands=[], exclude_dual_users=True),
         sp.ActiveComparator(sp.SCCS(), interval="robust"),
     ),
     "sccs interaction": (
@@ -98,7 +98,8 @@ def assert_same(first, second):
 def test_the_partitions_hold_the_same_cohort(cohorts):
     whole, partitioned = cohorts
     assert partitioned.npartitions == 3
-    assert_same(partitioned.compute().sort_values("person_id", ignore_index=True), whole)
+    gathered = partitioned.compute().sort_values("person_id", ignore_index=True)
+    assert_same(gathered.astype({"sex": whole["sex"].dtype}), whole)  # Dask has its own text type.
 
 
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")

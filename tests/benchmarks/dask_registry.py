@@ -1,0 +1,83 @@
+"""A case series on a Parquet registry that is larger than the workers' memory limits together."""
+
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+from sklearn.pipeline import make_pipeline
+
+import skpharmaco as sp
+from tests.benchmarks.harness import in_fresh_process, peak_gigabytes, report
+
+TABLES = ("persons", "prescriptions", "events")
+N_FILES, PERSONS_A_FILE = 64, 50_000
+N_WORKERS, WORKER_GB = 2, 0.9
+
+
+def write_registry(folder):
+    """Write the three tables, and return the gigabytes that they take in pandas."""
+    size = 0
+    for number in range(N_FILES):
+        registry = sp.datasets.make_registry(PERSONS_A_FILE, random_state=number)
+        for name in TABLES:
+            table = getattr(registry, name)
+            table["person_id"] += number * PERSONS_A_FILE
+            size += table.memory_usage(deep=True).sum()
+            Path(folder, name).mkdir(exist_ok=True)
+            table.to_parquet(Path(folder, name, f"{number:03}.parquet"), index=False)
+    return size / 1e9
+
+
+def fit(read, folder):
+    cohort = sp.make_cohort(*(read(Path(folder, name)) for name in TABLES))
+    study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke", window=14), sp.SCCS())
+    return study.fit(cohort)[-1].summary(nuisance=True)[["coef", "se"]].to_numpy()
+
+
+def on_pandas(folder):
+    start = time.perf_counter()
+    return fit(pd.read_parquet, folder), time.perf_counter() - start, peak_gigabytes()
+
+
+def on_cluster(folder, end_a_worker_after=None):
+    options = {"threads_per_worker": 1, "memory_limit": WORKER_GB * 1e9, "dashboard_address": None}
+    cluster = LocalCluster(n_workers=N_WORKERS, host="127.0.0.1", silence_logs=50, **options)
+    with cluster, Client(cluster) as client:
+        workers = set(client.nthreads())
+        if end_a_worker_after is not None:
+            process = cluster.workers[0].process.process
+            threading.Timer(end_a_worker_after, lambda: client.sync(process.kill)).start()
+        start = time.perf_counter()
+        result = fit(dd.read_parquet, folder)
+        n_lost = len(workers - set(client.nthreads()))
+        return result, time.perf_counter() - start, peak_gigabytes(), n_lost
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        size = in_fresh_process(write_registry, folder)
+        report(
+            f"GB of records, {N_FILES * PERSONS_A_FILE:,} persons",
+            size,
+            at_least=N_WORKERS * WORKER_GB,
+        )
+        expected, seconds, memory = in_fresh_process(on_pandas, folder)
+        report("pandas: wall seconds", seconds)
+        report("pandas: peak GB", memory)
+        delay = None
+        for run in ("Dask", "Dask, a worker killed part-way"):
+            found, seconds, memory, n_lost = on_cluster(folder, delay)
+            report(f"{run}: wall seconds", seconds)
+            report(f"{run}: workers lost", n_lost)
+            report(f"{run}: the driver's peak GB", memory)
+            report(
+                f"{run}: largest difference, in 1e-8",
+                np.abs(found - expected).max() * 1e8,
+                at_most=1,
+            )
+            delay = 0.8 * seconds
