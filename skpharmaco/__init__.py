@@ -1,25 +1,49 @@
 """Does this drug cause this event? Study designs as scikit-learn estimators.
 
-The names here and in `datasets`, `exceptions` and `schemas` are public; the rest is private.
+The names here and in `datasets`, `exceptions`, `plotting` and `schemas` are public.
 """
 
-from skpharmaco import datasets, exceptions, schemas
-from skpharmaco.accessor import *  # noqa: F403
-from skpharmaco.base.conditional_logistic import *  # noqa: F403
-from skpharmaco.comparator import *  # noqa: F403
-from skpharmaco.designs.case_control import *  # noqa: F403
-from skpharmaco.designs.crossover import *  # noqa: F403
-from skpharmaco.designs.sccs import *  # noqa: F403
-from skpharmaco.designs.sccs import SCCS, SCCSTransformer
-from skpharmaco.designs.symmetry import *  # noqa: F403
-from skpharmaco.designs.trend import *  # noqa: F403
-from skpharmaco.designs.waiting_time import *  # noqa: F403
-from skpharmaco.diagnostics import *  # noqa: F403
+from skpharmaco import datasets, exceptions, plotting, schemas
+from skpharmaco.accessor import register_polars
+from skpharmaco.base.conditional_logistic import ConditionalLogisticRegression
+from skpharmaco.comparator import ActiveComparator
+from skpharmaco.designs.case_control import (
+    CaseControl,
+    CaseControlTransformer,
+    LatentExposureCaseControl,
+)
+from skpharmaco.designs.crossover import (
+    CaseCrossover,
+    CaseCrossoverTransformer,
+    CaseTimeControl,
+    CaseTimeControlTransformer,
+)
+from skpharmaco.designs.sccs import (
+    SCCS,
+    EventDependentExposureSCCS,
+    EventDependentSCCS,
+    SCCSTransformer,
+    baseline_curve,
+    risk_curve,
+)
+from skpharmaco.designs.symmetry import SequenceSymmetry, SequenceSymmetryTransformer
+from skpharmaco.designs.trend import (
+    TrendInTrend,
+    TrendInTrendTransformer,
+    trend_in_trend_detectable_ratio,
+    trend_in_trend_power,
+)
+from skpharmaco.designs.waiting_time import (
+    DaysSupplyImputer,
+    WaitingTimeDistribution,
+    WaitingTimeTransformer,
+)
+from skpharmaco.diagnostics import diagnose, sccs_detectable_ratio, sccs_power, sccs_sample_size
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.io import *  # noqa: F403
-from skpharmaco.model_selection import *  # noqa: F403
+from skpharmaco.io import load_cohort, read_omop, read_records, save_cohort
+from skpharmaco.model_selection import WindowScan, bootstrap, calibrate, compare_designs, screen
 from skpharmaco.records.cohort import make_cohort
-from skpharmaco.records.controls import *  # noqa: F403
+from skpharmaco.records.controls import sample_controls
 from skpharmaco.records.splitting import PersonKFold
 from skpharmaco.records.stacked import stack_records
 
@@ -27,13 +51,51 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SCCS",
+    "ActiveComparator",
+    "CaseControl",
+    "CaseControlTransformer",
+    "CaseCrossover",
+    "CaseCrossoverTransformer",
+    "CaseTimeControl",
+    "CaseTimeControlTransformer",
+    "ConditionalLogisticRegression",
+    "DaysSupplyImputer",
     "DesignError",
+    "EventDependentExposureSCCS",
+    "EventDependentSCCS",
+    "LatentExposureCaseControl",
     "PersonKFold",
     "RecordError",
     "SCCSTransformer",
+    "SequenceSymmetry",
+    "SequenceSymmetryTransformer",
+    "TrendInTrend",
+    "TrendInTrendTransformer",
+    "WaitingTimeDistribution",
+    "WaitingTimeTransformer",
+    "WindowScan",
+    "baseline_curve",
+    "bootstrap",
+    "calibrate",
+    "compare_designs",
     "datasets",
+    "diagnose",
     "exceptions",
+    "load_cohort",
     "make_cohort",
+    "plotting",
+    "read_omop",
+    "read_records",
+    "register_polars",
+    "risk_curve",
+    "sample_controls",
+    "save_cohort",
+    "sccs_detectable_ratio",
+    "sccs_power",
+    "sccs_sample_size",
     "schemas",
+    "screen",
     "stack_records",
+    "trend_in_trend_detectable_ratio",
+    "trend_in_trend_power",
 ]

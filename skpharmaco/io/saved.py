@@ -136,7 +136,7 @@ def _read_layout(metadata: dict[bytes, bytes]) -> dict[str, Any]:
     if (version := metadata[_FORMAT_KEY].decode()) != str(_FORMAT):
         raise RecordError(
             f"The file has format {version}, which is newer than format {_FORMAT} of this "
-            "release. Upgrade: pip install --upgrade skpharmaco"
+            "release. Upgrade skpharmaco."
         )
     if str(zlib.crc32(metadata[_LAYOUT_KEY])).encode() != metadata[_CHECK_KEY]:
         raise OSError("its description of the columns fails the checksum")
