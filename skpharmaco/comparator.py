@@ -21,8 +21,6 @@ from skpharmaco.inference.difference import difference_profile, normal_profile
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.profile import Profile
 
-__all__ = ["ActiveComparator"]
-
 
 class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
     """The effect of a drug over that of a comparator, in any self-controlled design.

@@ -20,8 +20,6 @@ from skpharmaco.inference.conditional_logistic import ConditionalLogistic
 from skpharmaco.inference.terms import Terms
 from skpharmaco.records.tables import as_pandas
 
-__all__ = ["ConditionalLogisticRegression"]
-
 conditional_logistic_schema = design_schema(
     "design",
     {

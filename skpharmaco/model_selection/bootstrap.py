@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from skpharmaco.base.arguments import fraction, whole_number
@@ -19,6 +18,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.randomness import RandomState, as_generator
 from skpharmaco.limits import check_size
+from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.records.stacked import as_cohort
 from skpharmaco.timeline.keys import Ints, expand_ranges
 
@@ -78,14 +78,14 @@ def bootstrap(
     """
     n_resamples, alpha = whole_number(n_resamples, "n_resamples", 2), fraction(alpha, "alpha")
     check_size("rows", n_resamples, "n_resamples")
-    if not hasattr(_last_step(pipeline), "summary"):
+    if not hasattr(steps_of(pipeline)[-1], "summary"):
         raise DesignError(
             "bootstrap needs a pipeline that ends in an estimator with a summary; got "
-            f"{type(_last_step(pipeline)).__name__}. For a search, pass its best_estimator_; "
+            f"{type(steps_of(pipeline)[-1]).__name__}. For a search, pass its best_estimator_; "
             "the interval then does not allow for the search."
         )
     rng, units = as_generator(random_state), _Units.of(as_cohort(cohort))
-    summary = _last_step(_seeded(pipeline, rng).fit(units.cohort)).summary()
+    summary = steps_of(_seeded(pipeline, rng).fit(units.cohort))[-1].summary()
     seeds = rng.integers(2**63, size=n_resamples)
     n_workers = effective_n_jobs(n_jobs)
     n_batches = n_resamples if n_workers == 1 else min(n_resamples, _BATCHES_A_WORKER * n_workers)
@@ -136,10 +136,6 @@ class _Refit(NamedTuple):
     failure: str
 
 
-def _last_step(pipeline: Any) -> Any:
-    return _last_step(pipeline[-1]) if isinstance(pipeline, Pipeline) else pipeline
-
-
 def _seeded(pipeline: Any, rng: np.random.Generator) -> Any:
     unseeded = [
         key
@@ -159,7 +155,7 @@ def _refit(pipeline: Any, units: _Units, effects: pd.Index, rng: np.random.Gener
     nothing = np.full(len(effects), np.nan)
     sample = units.resample(rng)
     try:
-        estimator = _last_step(_seeded(pipeline, rng).fit(sample))
+        estimator = steps_of(_seeded(pipeline, rng).fit(sample))[-1]
         rows = estimator.summary().reindex(effects)
     except MemoryError:
         raise  # That depends on the machine, not on the resample.

@@ -22,8 +22,6 @@ from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, Ints, expand_ranges, pack, run_starts
 from skpharmaco.timeline.risk_sets import RiskSets
 
-__all__ = ["sample_controls"]
-
 _ADDED_COLUMNS = ("index_date", "case", "match_id")
 
 

@@ -127,7 +127,7 @@ class Database:
     @contextmanager
     def _query(self, sql: str, values: Sequence[int] = ()) -> Iterator[Any]:
         if "duckdb" in type(self._connection).__module__:
-            # DuckDB's cursor is a new session, which sees neither USE nor temporary views.
+            # DuckDB's cursor is a new connection, which sees neither USE nor temporary views.
             yield self._connection.sql(sql, params=list(values) or None)
             return
         with closing(self._connection.cursor()) as cursor:
