@@ -1,12 +1,13 @@
 """The rules that designs share for choosing drugs, events and cases."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.design_matrix import COMPARATOR, EXPOSURE
-from skpharmaco.exceptions import DesignError
+from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.codes import Codes, CodeSet, pooled_set, refuse_overlap, separate_sets
 from skpharmaco.timeline.keys import Mask, run_starts
@@ -64,6 +65,22 @@ def observed_events(
     events = events.where(cohort.periods.locate(events.person, events.day) >= 0)
     attrition.step("event inside observation", events=len(events))
     return events
+
+
+def is_sampled(cohort: CohortArrays) -> bool:
+    """Tell whether rows are persons on an index date, so that one person may have several."""
+    return not {"index_date", "match_id"}.isdisjoint(cohort.frame.columns)
+
+
+def warn_if_sampled(cohort: CohortArrays, design: str) -> None:
+    """For a design that takes the cohort to be the population."""
+    if is_sampled(cohort) and (n_repeats := int(cohort.frame["person_id"].duplicated().sum())):
+        warnings.warn(
+            f"{design} needs the whole population, each person once, but this is a matched cohort "
+            f"in which {n_repeats:,} rows repeat a person. Use the cohort from before sampling.",
+            DesignWarning,
+            stacklevel=2,
+        )
 
 
 def dual_users(cohort: CohortArrays, drugs: list[StudyDrug]) -> Mask:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpharmaco.base.attrition import Attrition
-from skpharmaco.base.selection import StudyDrug, dual_users, observed_events
+from skpharmaco.base.selection import StudyDrug, dual_users, is_sampled, observed_events
 from skpharmaco.designs.sccs.time_effects import bands_of, even_cuts
 from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.codes import CodeSet
@@ -41,6 +41,9 @@ class CaseRules:
             first_only=self.first_event_only,
             quarantine=self.quarantine,
         )
+        if is_sampled(cohort):
+            events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+            attrition.step("a person in several matched sets counts once", events=len(events))
         is_case = cohort.has_any(events.person)
         attrition.keep_persons("cases", is_case, len(events))
         if self.exclusive_drugs is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 from skpharmaco.base.arguments import column_names, flag, one_of
 from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.covariates import Covariate
-from skpharmaco.base.selection import study_drugs, study_event
+from skpharmaco.base.selection import study_drugs, study_event, warn_if_sampled
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.symmetry.null_effect import TrendGroups, log_null_effects
 from skpharmaco.designs.symmetry.pairs import SAME_DAY, Lags, Onsets, PairRules
@@ -104,6 +104,7 @@ class SequenceSymmetryTransformer(DesignTransformer):
         self.exclude_dual_users = exclude_dual_users
 
     def _learn(self, cohort: CohortArrays) -> None:
+        warn_if_sampled(cohort, "Sequence symmetry")
         self._rules = rules = self._read_rules(cohort)
         found = rules.sequences(cohort, Attrition(cohort))
         counted = np.flatnonzero(found.events.counts | found.starts.counts.any(axis=1))

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.base.arguments import column_names, whole_number
 from skpharmaco.base.attrition import Attrition
-from skpharmaco.base.selection import observed_events, study_drugs, study_event
+from skpharmaco.base.selection import observed_events, study_drugs, study_event, warn_if_sampled
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.trend.periods import Calendar, Grid
 from skpharmaco.designs.trend.strata import Stratifier
@@ -123,6 +123,7 @@ class TrendInTrendTransformer(DesignTransformer):
         return pd.Series(self._stratifier.assign(cohort), index=index, name="stratum")
 
     def _learn(self, cohort: CohortArrays) -> None:
+        warn_if_sampled(cohort, "Trend-in-trend")
         n_strata = whole_number(self.n_strata, "n_strata")
         check_size("terms", 2 * n_strata + 2, "n_strata")
         drugs = [each.codes for each in study_drugs(cohort, self.drug)]

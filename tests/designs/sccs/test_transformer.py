@@ -142,3 +142,13 @@ def test_arguments_that_would_explode_are_refused_and_the_limit_can_be_raised(co
     monkeypatch.setenv("SKPHARMACO_MAX_ROWS", "1000")
     with pytest.raises(sp.DesignError, match=r"rows; the limit is 1,000.*SKPHARMACO_MAX_ROWS"):
         fit(cohort)
+
+
+@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
+def test_a_matched_cohort_does_not_count_a_person_for_each_of_their_sets(cohort):
+    matched = sp.sample_controls(cohort, event="stroke", random_state=0)
+    whole = cohort[cohort["person_id"].isin(matched["person_id"])]
+    pd.testing.assert_frame_equal(fit(matched)[-1].summary(), fit(whole)[-1].summary())
+    for transformer in (sp.SequenceSymmetryTransformer, sp.TrendInTrendTransformer):
+        with pytest.warns(DesignWarning, match="needs the whole population"):
+            transformer("N05A*", "stroke").fit(matched)
