@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skpharmaco.timeline.keys import Ints, day_of, person_of
+from skpharmaco.timeline.keys import Ints
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,13 +34,11 @@ class RiskSets:
             early = keys - node < max((1 << bits) // 2, 1)
             sides = ((first, early, node, keys + 1), (last, ~early, keys, node + (1 << bits)))
             for ends, asking, low, high in sides:
-                own_ends = ends[own]
-                order = _order(own_ends)
-                in_order = own_ends[order]
+                in_order, members = _sorted_together(ends[own], own)
                 start = np.searchsorted(in_order, low[asking])
                 starts[asking, run] = offset + start
                 lengths[asking, run] = np.searchsorted(in_order, high[asking]) - start
-                parts.append(own[order])
+                parts.append(members)
                 offset += len(own)
         return cls(np.concatenate(parts), starts, lengths)
 
@@ -57,11 +55,11 @@ class RiskSets:
         return self.intervals[self.starts.ravel()[run] + place - (ends - lengths)[run]]
 
 
-def _order(keys: Ints) -> Ints:
-    """A stable argsort of packed keys in linear time: numpy sorts 16-bit digits by radix."""
-    digits = []
-    for part in (day_of(keys), person_of(keys)):
-        part -= part.min()
-        shifts = range(0, int(part.max()).bit_length(), 16)
-        digits += [(part >> shift).astype(np.uint16) for shift in shifts]
-    return np.lexsort(digits) if digits else np.arange(len(keys))
+def _sorted_together(keys: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """Sort `keys` and their ascending `rows`, as one integer where they fit: a gather is slower."""
+    bits = int(rows[-1]).bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        order = np.argsort(keys, kind="stable")
+        return keys[order], rows[order]
+    both = np.sort(keys << bits | rows)
+    return both >> bits, both & ((1 << bits) - 1)

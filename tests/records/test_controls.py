@@ -216,3 +216,10 @@ def test_too_many_controls_are_refused_before_they_are_drawn(monkeypatch):
     monkeypatch.setenv("SKPHARMACO_MAX_ROWS", "50")
     with pytest.raises(sp.DesignError, match="the limit is 50"):
         sp.sample_controls(sp.make_cohort(**random_tables(0)), n_controls=10**12)
+
+
+def test_risk_sets_hold_with_keys_too_large_to_pack_with_their_rows():
+    first = (1 << 61) + np.array([5, 0, 9, 3, 4, 1, 2, 8])
+    sets = RiskSets.find(first, first + 3, np.array([(1 << 61) + 4]))
+    members = sets.members(np.zeros(sets.sizes[0], dtype=int), np.arange(sets.sizes[0]))
+    assert sorted(members) == [3, 4, 5, 6]
