@@ -1,5 +1,7 @@
 """A case series on a Parquet registry that is larger than the workers' memory limits together."""
 
+import os
+import signal
 import tempfile
 import threading
 import time
@@ -16,7 +18,7 @@ from tests.benchmarks.harness import in_fresh_process, peak_gigabytes, report
 
 TABLES = ("persons", "prescriptions", "events")
 N_FILES, PERSONS_A_FILE = 64, 50_000
-N_WORKERS, WORKER_GB = 2, 0.9
+N_WORKERS, WORKER_GB = 2, 1.0
 
 
 def write_registry(folder):
@@ -45,13 +47,15 @@ def on_pandas(folder):
 
 
 def on_cluster(folder, end_a_worker_after=None):
+    # Arrow's own pool keeps freed memory, which Dask cannot spill, and then pauses the worker.
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
     options = {"threads_per_worker": 1, "memory_limit": WORKER_GB * 1e9, "dashboard_address": None}
     cluster = LocalCluster(n_workers=N_WORKERS, host="127.0.0.1", silence_logs=50, **options)
     with cluster, Client(cluster) as client:
         workers = set(client.nthreads())
         if end_a_worker_after is not None:
-            process = cluster.workers[0].process.process
-            threading.Timer(end_a_worker_after, lambda: client.sync(process.kill)).start()
+            victim = cluster.workers[0].pid
+            threading.Timer(end_a_worker_after, os.kill, (victim, signal.SIGKILL)).start()
         start = time.perf_counter()
         result = fit(dd.read_parquet, folder)
         n_lost = len(workers - set(client.nthreads()))
