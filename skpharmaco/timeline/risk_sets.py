@@ -27,7 +27,8 @@ class RiskSets:
         level = np.frexp(first ^ last)[1].astype(np.int8)
         levels = np.flatnonzero(np.bincount(level)).tolist()
         starts, lengths = np.zeros((2, len(keys), len(levels)), dtype=np.int64)
-        parts, offset = [np.zeros(0, dtype=np.int64)], 0
+        parts: list[Ints] = [np.zeros(0, dtype=np.int64)]
+        offset = 0
         for run, bits in enumerate(levels):
             own = np.flatnonzero(level == bits)
             node = keys >> bits << bits
