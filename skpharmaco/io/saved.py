@@ -1,19 +1,30 @@
-"""Keep a cohort in one Parquet file, which every later release can read."""
+"""Keep a cohort in one Parquet file, which every later release can read.
+
+Format 1 has a row for each row of the cohort, a column for each of its columns, and these keys
+in the schema's metadata:
+
+- ``skpharmaco.format``: "1".
+- ``skpharmaco.layout``: a JSON object. ``columns`` maps each stored column, in order, to its note
+  (see `saved_columns`). ``index`` has the levels' ``names``, and either a ``range`` (start, stop,
+  step) or the ``levels``: the stored columns that hold them. ``attrs`` is the frame's; its key
+  "skpharmaco" is the `Ledger`, as JSON text with ``set_aside`` and ``codes``.
+- ``skpharmaco.crc32``: the checksum of the layout, in decimal digits.
+
+The nested columns and the ledger are stored as they are in memory. To change either, or any of
+the above, takes a new format number and a conversion from this one. The files in tests/io/data
+hold us to that.
+"""
 
 import json
 import os
-import secrets
-import shutil
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from skpharmaco.base.atomic import replacing
 from skpharmaco.exceptions import RecordError
 from skpharmaco.io.cells import one_chunk
 from skpharmaco.io.formats import as_path, naming
@@ -51,8 +62,10 @@ def save_cohort(cohort: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     ...     sp.load_cohort(pathlib.Path(folder, "cohort.parquet")).equals(cohort)
     True
     """
-    table = _as_table(as_cohort(cohort))
-    with _replacing(as_path(path).resolve()) as file:
+    table, path = _as_table(as_cohort(cohort)), as_path(path).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save the cohort in.")
+    with replacing(path, durable=True) as file:
         pq.write_table(
             table, file, row_group_size=_ROWS_A_GROUP, compression="zstd", write_page_checksum=True
         )
@@ -109,6 +122,8 @@ def _as_table(cohort: pd.DataFrame) -> pa.Table:
     notes = {key: note for key, (_, note) in encoded.items()}
     try:
         layout = json.dumps({"columns": notes, "index": index, "attrs": cohort.attrs}).encode()
+        if _has_other_keys(cohort.attrs):
+            raise TypeError("a key is not text, and would come back as text")
     except (TypeError, ValueError) as error:
         raise RecordError(
             f"The cohort's attrs cannot be saved ({error}). Keep only text, numbers, lists and "
@@ -116,6 +131,12 @@ def _as_table(cohort: pd.DataFrame) -> pa.Table:
         ) from None
     metadata = {_FORMAT_KEY: str(_FORMAT), _LAYOUT_KEY: layout, _CHECK_KEY: str(zlib.crc32(layout))}
     return pa.table({key: values for key, (values, _) in encoded.items()}, metadata=metadata)
+
+
+def _has_other_keys(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(not isinstance(key, str) or _has_other_keys(each) for key, each in value.items())
+    return isinstance(value, list | tuple) and any(map(_has_other_keys, value))
 
 
 def _encode_column(key: str, column: pd.Series) -> tuple[pa.Array, Note]:
@@ -155,21 +176,3 @@ def _as_frame(table: pa.Table, layout: dict[str, Any]) -> pd.DataFrame:
     cohort = pd.DataFrame(columns, copy=False).set_axis(index)
     cohort.attrs = layout["attrs"]
     return cohort
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its place only once every byte is on the disk."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save the cohort in.")
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.is_file():  # Before any patient data is written.
-                shutil.copymode(path, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)

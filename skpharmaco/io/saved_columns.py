@@ -1,6 +1,16 @@
 """Format 1 of a saved column: Arrow values, and a note in JSON of how pandas held them.
 
-No name of a kind, and no key of a note, may ever change its meaning.
+No name of a kind, and no key of a note, may ever change its meaning. A note's ``kind`` is:
+
+- "category": the values are spelled out. The note has ``ordered``, the packed ``categories``, and
+  their own note under ``of``.
+- "interval": a struct of ``left`` and ``right``, with ``closed`` and the ends' note under ``of``.
+- "period": ordinals, with their ``frequency``.
+- "arrow", "nullable", "string", "object" or "plain" (numpy, or the default text): the family of
+  pandas' type. ``type`` is a packed empty array of the exact Arrow type. ``levels`` is null, a
+  packed dictionary, or for nested records a list with one of those for each field.
+
+A packed array is an Arrow IPC stream of one column, in base64.
 """
 
 import base64

@@ -2,11 +2,11 @@
 
 import json
 import os
-import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from skpharmaco.base.atomic import replacing
 from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.batch import Row
 from skpharmaco.model_selection.fingerprints import code_digest, digest
@@ -38,12 +38,9 @@ class ResultCache:
     def write(self, key: str, rows: list[Row]) -> None:
         rows = json.loads(json.dumps(rows))  # Checksummed as they will be read.
         entry = {"format": FORMAT, "checksum": digest([key, rows]), "rows": rows}
-        partial = self._directory / f".{uuid.uuid4().hex}.partial"
-        try:
-            partial.write_text(json.dumps(entry), encoding="utf-8")
-            partial.replace(self._path(key))
-        finally:
-            partial.unlink(missing_ok=True)
+        # The checksum finds a file that a loss of power cut short, so no pair waits for the disk.
+        with replacing(self._path(key), durable=False) as file:
+            file.write(json.dumps(entry).encode())
 
     def _path(self, key: str) -> Path:
         return self._directory / f"{key}.json"

@@ -14,6 +14,8 @@ from tests.series import add_rows, as_dates, base_series, sccs_study
 
 # Written once by save_cohort(varied_cohort()). Never write it again: users hold such files.
 FORMAT_1 = Path(__file__).parent / "data" / "cohort_format_1.parquet"
+# Likewise: made-up matched sets with day numbers and text ids, whose every value is spelled below.
+MATCHED_FORMAT_1 = FORMAT_1.with_name("matched_format_1.parquet")
 
 
 def varied_cohort():
@@ -70,6 +72,34 @@ def test_a_file_of_format_1_stays_readable():
     assert_frame_equal(*(each.pharmaco.tables()["prescriptions"] for each in (cohort, expected)))
     assert cohort.pharmaco.describe()["beforehand: duplicate rows in events"] == 1
     assert sccs_study().fit(cohort)[-1].summary()["estimate"].iloc[0] == pytest.approx(6)
+
+
+def test_a_matched_file_of_format_1_gives_the_values_that_were_saved():
+    cohort = sp.load_cohort(MATCHED_FORMAT_1)
+    pd.testing.assert_index_equal(cohort.index, pd.RangeIndex(4), exact=True)
+    tables = {name: table.to_dict("list") for name, table in cohort.pharmaco.tables().items()}
+    assert tables["persons"] == {
+        "person_id": ["007", "007", "7", "7", "x"],
+        "observation_start": [-10, 61, 1, 1, 1],
+        "observation_end": [30, 100, 100, 100, 80],
+        "birth_date": [-9_000, -9_000, -8_000, -8_000, -7_000],
+        "censored": [False, False, False, False, True],
+        "index_date": [75, 75, 75, 80, 80],
+        "case": [True, True, False, False, True],
+        "match_id": [1, 1, 1, 2, 2],
+    }
+    assert tables["prescriptions"] == {
+        "person_id": ["007", "007", "7"],
+        "date": [-20, 70, 76],
+        "drug": [2**53 + 1, 11, 11],
+        "days_supply": [28, 14, 7],
+        "end_date": [7, 83, 82],
+    }
+    assert tables["events"] == {"person_id": ["007", "x"], "date": [75, 80], "event": ["é", "é"]}
+    assert cohort.pharmaco.describe()["beforehand: prescriptions of unknown persons"] == 1
+    # Only the unknown person had drug 5, which the file still knows to be no misspelling.
+    design = sp.CaseControlTransformer([11, 5], window=10).fit_transform(cohort)
+    assert design["exposure__11"].tolist() == [1, 0, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -156,6 +186,12 @@ def test_a_private_file_stays_private(path):
 def test_what_cannot_be_saved_is_named(path):
     with pytest.raises(sp.RecordError, match=r"cohort\.mixed"):
         sp.save_cohort(varied_cohort().assign(mixed=[1, "a"] * 3), path)
+    numbered = varied_cohort()
+    numbered.attrs["doses"] = [{1: "low"}]
+    with pytest.raises(sp.RecordError, match="attrs cannot be saved"):
+        sp.save_cohort(numbered, path)
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        sp.save_cohort(varied_cohort(), path / "inner.parquet")
     with pytest.raises(sp.RecordError, match="not a cohort"):
         sp.save_cohort(base_series()["events"], path)
     with pytest.raises(FileNotFoundError):

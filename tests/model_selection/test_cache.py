@@ -106,11 +106,11 @@ def test_a_damaged_or_foreign_file_is_fitted_again(tmp_path, fits, damage):
 
 
 def test_a_write_that_fails_leaves_no_file(tmp_path, monkeypatch):
-    def half_written(path, text, **_):
-        path.write_bytes(text[:20].encode())
+    def refuse(draft, path):
+        assert Path(draft).stat().st_size
         raise OSError("disk full")
 
-    monkeypatch.setattr(Path, "write_text", half_written)
+    monkeypatch.setattr("os.replace", refuse)
     with pytest.raises(OSError, match="disk full"):
         run(tmp_path)
     assert not list(tmp_path.iterdir())
