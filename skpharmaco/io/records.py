@@ -128,7 +128,8 @@ def _records_only(sheet: Sheet, header: Header, notes: list[str]) -> Sheet:
     for at, what in ((0, "units"), (len(sheet) - 1, "totals")):
         row = {column.name: column.value(at) for column in sheet.columns}
         person, *others = (row[name] for name in header.required)
-        first = next(value for value in row.values() if value is not None)
+        cells = (column.value(at) for column in sheet.columns)  # Several may have no name.
+        first = next(value for value in cells if value is not None)
         is_total = what == "totals" and _TOTAL.fullmatch(str(first)) and person in (None, first)
         has_no_key = person is None and not any(others) and not row.get("observation_start")
         if is_total or (what == "units" and has_no_key):

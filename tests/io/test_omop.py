@@ -319,3 +319,9 @@ def test_sequence_symmetry_on_gibleed_says_that_every_bleed_follows_the_drug(gib
     assert effect["estimate"] == np.inf
     assert 1 < effect["lower"] < np.inf
     assert "SeparationWarning" in caught
+
+
+def test_a_missing_table_raises_the_public_error(tmp_path):
+    with pytest.raises(sp.RecordError, match="has no table person") as caught:
+        sp.read_omop(tmp_path, drugs={}, events={})
+    assert caught.type is sp.RecordError

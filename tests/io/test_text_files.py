@@ -139,6 +139,12 @@ def test_a_row_of_units_or_totals_is_left_out_aloud(read, text, what):
         assert_frame_equal(read(text), EXPECTED)
 
 
+def test_a_last_row_with_only_a_remark_in_an_unnamed_column_is_kept(read):
+    table = read("person_id,date,drug,,\n1,5,A,,\n2,6,B,,\n,,,checked,\n")
+    assert table["column_4"].iloc[-1] == "checked"
+    assert table["person_id"].isna().tolist() == [False, False, True]
+
+
 @pytest.mark.parametrize(
     "spelling",
     [

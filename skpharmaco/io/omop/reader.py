@@ -1,8 +1,8 @@
 """`read_omop`: a cohort from the OMOP Common Data Model."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any
 
@@ -97,7 +97,7 @@ def read_omop(
     descendants = flag(descendants, "descendants")
     ledger = Ledger(codes={name: sorted(concepts) for name, concepts in named.items()})
     tables = {}
-    with open_source(source, schema) as opened:
+    with _as_record_error(), open_source(source, schema) as opened:
         person, periods = opened.read(cdm.PERSON), opened.read(cdm.OBSERVATION_PERIOD)
         families = _families(opened, named) if descendants else named
         for name in (name for name in named if named[name]):
@@ -113,6 +113,15 @@ def read_omop(
     )
     ledger.warn()
     return cohort
+
+
+@contextmanager
+def _as_record_error() -> Iterator[None]:
+    """Keep the private class out of users' tracebacks, and so out of their programs."""
+    try:
+        yield
+    except MissingTableError as error:
+        raise RecordError(str(error)) from error.__cause__
 
 
 def _concepts(spec: Concepts, argument: str) -> dict[str, list[int]]:
