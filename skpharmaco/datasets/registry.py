@@ -131,9 +131,9 @@ def make_registry(
         "comparator": _COMPARATOR,
         "control_event": _CONTROL_EVENT,
     }
-    return Registry(
-        persons, _recorded([drug, comparator], people), _recorded(events, people), truth
-    )
+    history = max(365, days)  # Every prescription whose effect reaches observation is on record.
+    prescriptions = _recorded([drug, comparator], people, history)
+    return Registry(persons, prescriptions, _recorded(events, people, 0), truth)
 
 
 def _draw_people(rng: np.random.Generator, n: int) -> _People:
@@ -179,10 +179,11 @@ def _draw_events(
     return pd.DataFrame({"person_id": person_of(keys), "date": day_of(keys)})
 
 
-def _recorded(parts: list[pd.DataFrame], people: _People) -> pd.DataFrame:
-    """Keep the records up to the end of observation, and from a year before its start."""
+def _recorded(parts: list[pd.DataFrame], people: _People, history: int) -> pd.DataFrame:
+    """Keep the records up to the end of observation, and from `history` days before its start."""
     table = pd.concat(parts, ignore_index=True)
     person, day = table["person_id"].to_numpy(), table["date"].to_numpy()
     table = table.assign(person_id=person + 1, date=write_times(day, True))
-    seen = (day >= people.observed.first[person] - 365) & (day <= people.observed.last[person])
+    first, last = people.observed.first[person], people.observed.last[person]
+    seen = (day >= first - history) & (day <= last)
     return table[seen].sort_values(["person_id", "date"], kind="stable", ignore_index=True)

@@ -46,3 +46,10 @@ def test_the_quickstart_prints_the_effect_beside_the_truth(capsys):
         str(Path(__file__).parents[2] / "examples" / "quickstart.py"), run_name="__main__"
     )
     assert "14 days (truth: 14)" in capsys.readouterr().out
+
+
+def test_every_prescription_that_acts_in_a_long_window_is_on_record():
+    registry = make_registry(5_000, window="4y", event_rate=0.2)
+    design = sp.SCCSTransformer("N05A*", "stroke", window="4y").fit_transform(registry.cohort())
+    row = sp.SCCS().fit(design).summary(alpha=0.001).iloc[0]
+    assert 2.5 < row["lower"] < 3 < row["upper"]
