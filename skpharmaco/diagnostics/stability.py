@@ -28,7 +28,9 @@ def monthly_events(estimator: Any, design: pd.DataFrame) -> tuple[Floats, Floats
     log_weight = numeric_values(design["offset"])
     if isinstance(estimator, EventDependentSCCS):  # Its weights vary within a row.
         design = within_months(design)
-        log_weight = estimator.log_weights(design).to_numpy()
+        first, last = days_of_rows(design)
+        added = numeric_values(design["offset"]) - np.log(last - first + 1)  # By the user.
+        log_weight = estimator.log_weights(design).to_numpy() + added
     log_weight = log_weight + _nuisance_predictor(estimator, design)
     stratum, outcome = pd.factorize(design["stratum"])[0], numeric_values(design["outcome"])
     weight = np.exp(log_weight - pd.Series(log_weight).groupby(stratum).transform("max").to_numpy())

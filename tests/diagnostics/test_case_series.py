@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import skpharmaco as sp
 from tests.series import add_rows, as_dates, base_series, sccs_study
@@ -98,6 +99,28 @@ def test_time_stability_equals_the_formula_day_by_day(calendar_bands):
     assert row["value"] == pytest.approx(x[loglik.argmax(), 0], abs=1e-3)
     assert row["value"] > 1.1
     assert stats.chi2.isf(row["p_value"], 1) == pytest.approx(2 * (loglik.max() - loglik[0]), 1e-3)
+
+
+def test_a_trend_in_the_users_offset_counts_beside_the_weights():
+    rng, n = np.random.default_rng(0), 1_500
+    day = rng.integers(0, 500, n) + 500 * (rng.random(n) < 0.8)  # Four times the rate later on.
+    end = day + np.ceil(rng.exponential(np.where(rng.random(n) < 0.3, 20, 3_000)))
+    tables = base_series(day)
+    tables["persons"] = tables["persons"].assign(
+        observation_start=0, observation_end=np.minimum(end, 999), censored=end < 999
+    )
+
+    def stability(ratio):
+        def known_trend(X):
+            offset = X["offset"] + np.log(ratio) * (X["first_day"] >= 500)
+            return X.assign(offset=offset).drop(columns="adjust__calendar")
+
+        steps = sp.SCCSTransformer(calendar_bands=[500]), FunctionTransformer(known_trend)
+        study = make_pipeline(*steps, sp.EventDependentSCCS(model="EWI"))
+        report = sp.diagnose(study, sp.make_cohort(**tables)).set_index("check")
+        return report.loc["time stability", "verdict"]
+
+    assert (stability(4), stability(1)) == ("pass", "fail")
 
 
 def test_one_month_passes_without_a_ratio():
