@@ -4,20 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from skpharmaco.base.attrition import Attrition
-from skpharmaco.base.design_matrix import (
-    COMPARATOR,
-    EXPOSURE,
-    check_design,
-    numeric_values,
-    term_columns,
-    term_label,
-)
-from skpharmaco.base.selection import observed_events, study_drugs, study_event
+from skpharmaco.base.design_matrix import check_design, numeric_values, term_label
+from skpharmaco.base.selection import study_drugs, study_event
 from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
 from skpharmaco.limits import check_size
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, legend, matplotlib, one_axes, say_empty
-from skpharmaco.plotting.inputs import with_columns
+from skpharmaco.plotting.inputs import first_events, main_effects, with_columns
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import DAYS_A_YEAR, Duration, whole_days
@@ -74,9 +66,7 @@ def plot_prescription_density(
     check_size("terms", 2 * n_bins, "window and bin_width")
     records, edges = CohortArrays.of(cohort), width * np.arange(-n_bins, n_bins + 1)
     codes, drugs = study_event(records, event), study_drugs(records, drug, comparator)
-    events = observed_events(records, codes, Attrition(records), first_only=True)
-    # Matched data repeat persons.
-    events = events.where(~records.frame["person_id"].duplicated().to_numpy()[events.person])
+    events = first_events(records, codes)
     onset, is_case = np.zeros(len(records), dtype=np.int64), records.has_any(events.person)
     onset[events.person] = events.day
 
@@ -114,7 +104,8 @@ def plot_sequence_symmetry(X: Any, *, bin_width: Duration | None = None, ax: Any
     X : DataFrame
         From `SequenceSymmetryTransformer`.
     bin_width : duration, optional
-        By default, a twelfth of the longest lag. A narrower last bin is scaled up to this width.
+        By default, a twelfth of the longest lag. The last bin ends at that lag, so it is from
+        half to one and a half times as wide, and its height is scaled to this width.
     ax : Axes, optional
 
     Returns
@@ -138,13 +129,12 @@ def plot_sequence_symmetry(X: Any, *, bin_width: Duration | None = None, ax: Any
     if bin_width is not None:
         width = whole_days(bin_width, "bin_width", minimum=1)
     check_size("terms", 2 * reach / width, "bin_width")
-    side = np.r_[np.arange(width, reach, width), max(reach, width)]
+    # A sliver of a bin would scale one pair up into a peak.
+    side = np.r_[np.arange(width, reach - (width - 1) // 2, width), max(reach, width)]
     edges, lag = np.r_[-side[::-1], 0, side], np.where(drug_first, 1, -1) * (distance - 0.5)
 
-    columns = term_columns(design, EXPOSURE, COMPARATOR)
-    drugs = [key for key in columns if not key.startswith(tuple(f"{k} x " for k in columns))]
     ax, handles, labels = one_axes(ax), [], []
-    for k, key in enumerate(drugs):
+    for k, key in enumerate(main_effects(design)):
         own = numeric_values(design[key]) != 0
         heights = np.histogram(lag[own], edges)[0] * width / np.diff(edges)
         ax.stairs(heights, edges, fill=True, color=f"C{k}", alpha=0.2)

@@ -35,7 +35,7 @@ def plot_attrition(attrition: Any, *, count: str = "persons", ax: Any = None) ->
     1000
     """
     one_of(count, "count", ("persons", "events", "days"))
-    needed = ["step", "persons", "events", count, "set_aside"]
+    needed = list(dict.fromkeys(["step", "persons", "events", count, "set_aside"]))
     table = with_columns(attrition, needed, "the table from a transformer's attrition()")
     ax = one_axes(ax, (9, 0.9 + 0.45 * len(table)))
     place, is_rule = np.arange(len(table)), table["set_aside"].to_numpy() == 0

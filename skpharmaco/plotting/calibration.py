@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.calibration import effect_groups, negative_controls
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, legend, panels, ratio_axis
 
@@ -42,12 +43,21 @@ def plot_calibration(screen_result: pd.DataFrame, *, ax: Any = None) -> Any:
     """
     negative_controls(screen_result)
     groups = effect_groups(screen_result)
+    if any(len(_nulls(screen_result[rows])) > 1 for rows in groups.values()):
+        raise DesignError(
+            "These rows were calibrated by different controls, so no one funnel holds for them. "
+            "Plot each screen apart, or pass the joined table through calibrate()."
+        )
     axes = panels(ax, len(groups), (7.5, 1 + 3.5 * len(groups)))
     failed = ~np.logical_or.reduce(list(groups.values()))
     for each, (effect, rows) in zip(axes, groups.items(), strict=True):
         _draw_funnel(each, screen_result[rows | failed])
         each.set_title(str(effect), **LITERAL)
     return axes[0] if len(axes) == 1 else axes
+
+
+def _nulls(results: pd.DataFrame) -> pd.DataFrame:
+    return results.reindex(columns=["null_mean", "null_sd", "ease"]).dropna().drop_duplicates()
 
 
 def _draw_funnel(ax: Any, results: pd.DataFrame) -> None:
@@ -68,7 +78,7 @@ def _draw_funnel(ax: Any, results: pd.DataFrame) -> None:
         (line,) = ax.plot(np.exp(side * _Z * heights), heights, linestyle="--", **GUIDE)
     entries["p = 0.05, uncalibrated"] = line
 
-    null = results.reindex(columns=["null_mean", "null_sd", "ease"]).dropna()
+    null = _nulls(results)
     if len(null):
         mean, sd, ease = null.iloc[0]
         reach = _Z * np.hypot(sd, heights)

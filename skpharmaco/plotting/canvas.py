@@ -40,18 +40,32 @@ def panels(ax: Any, n: int, size: tuple[float, float], *, stacked: bool = True) 
     return axes
 
 
-def ratio_axis(ax: Any, which: Literal["x", "y"], label: str) -> None:
-    """Make an axis logarithmic, with plain numbers and a line at 1. Call it after drawing."""
+def ratio_axis(
+    ax: Any, which: Literal["x", "y"], label: str, ends: Sequence[float | None] = (None, None)
+) -> None:
+    """Make an axis logarithmic, with plain numbers and a line at 1. Call it after drawing.
+
+    Of its `ends`, one that is None follows the data.
+    """
     ticker, axis = matplotlib("ticker"), getattr(ax, f"{which}axis")
     getattr(ax, f"set_{which}scale")("log")
     (ax.axvline if which == "x" else ax.axhline)(1, **GUIDE)
     ax.autoscale_view()
+    if any(ends):
+        getattr(ax, f"set_{which}lim")(*ends)
     decades = np.ptp(np.log10(axis.get_view_interval()))
     steps = next(steps for most, steps in _TICKS_BY_DECADES if decades <= most)
     axis.set_major_locator(ticker.AutoLocator() if decades < 0.6 else ticker.LogLocator(subs=steps))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,g}"))
     axis.set_minor_locator(ticker.NullLocator())
     axis.set_label_text(f"{label} (log scale)", **LITERAL)
+
+
+def date_axis(ax: Any) -> None:
+    """Label the x axis with dates that do not run into each other."""
+    locator = matplotlib("dates").AutoDateLocator()
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(matplotlib("dates").ConciseDateFormatter(locator))
 
 
 def legend(ax: Any, handles: Sequence[Any], labels: Iterable[Any], **options: Any) -> Any:
@@ -98,5 +112,4 @@ def intervals(
     down, up = "<>" if which == "x" else "v^"
     points((values == 0).any(axis=0), low, marker=down, clip_on=False)
     points((values == np.inf).any(axis=0), high, marker=up, clip_on=False)
-    getattr(ax, f"set_{which}lim")(low, high)
-    ratio_axis(ax, which, label)
+    ratio_axis(ax, which, label, (low, high))

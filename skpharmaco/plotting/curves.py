@@ -8,11 +8,12 @@ import pandas as pd
 from skpharmaco.designs.sccs import SCCSTransformer, baseline_curve, risk_curve
 from skpharmaco.designs.sccs.risk_windows import RiskWindows
 from skpharmaco.exceptions import DesignError
-from skpharmaco.plotting.canvas import legend, one_axes, ratio_axis, say_empty
+from skpharmaco.plotting.canvas import date_axis, legend, one_axes, ratio_axis, say_empty
 from skpharmaco.plotting.inputs import joined, named, study_steps
 from skpharmaco.records.durations import DAYS_A_YEAR, Duration, duration_days
 
-_WIDEST_BAND = 20.0  # A band is cut off this many times beyond the estimates.
+_RATIOS = ["estimate", "lower", "upper"]
+_WIDEST_BAND = 20.0  # The axis ends at most this many times beyond the estimates.
 
 
 def plot_age_effects(
@@ -56,7 +57,9 @@ def plot_age_effects(
     """
     curves = []
     for name, study in named(studies):
-        groups = baseline_curve(study, effect, alpha).groupby("group", sort=False, dropna=False)
+        table = baseline_curve(study, effect, alpha)
+        is_step = len(table) == 1 or (table["first_day"] != table["last_day"]).any()
+        groups = table.assign(is_step=is_step).groupby("group", sort=False, dropna=False)
         curves += [(joined(name, group if len(groups) > 1 else ""), own) for group, own in groups]
     if reference is not None:
         if effect != "age":
@@ -72,6 +75,8 @@ def plot_age_effects(
         "calendar": "Date" if are_dates else "Day",
     }
     ax.set_xlabel(labels[effect])
+    if are_dates:
+        date_axis(ax)
     return ax
 
 
@@ -113,9 +118,9 @@ def plot_risk_curve(
             raise DesignError("This plot needs a fitted pipeline that has an SCCSTransformer.")
         if transformer.window_shape == "spline":
             table = risk_curve(study, alpha, simultaneous)
-            table = table.assign(first_day=table["day"], last_day=table["day"])
+            table = table.assign(first_day=table["day"], last_day=table["day"], is_step=False)
         else:
-            table = _window_steps(transformer, steps[-1].summary(alpha))
+            table = _window_steps(transformer, steps[-1].summary(alpha)).assign(is_step=True)
         curves += [(joined(name, term), own) for term, own in table.groupby("term", sort=False)]
     ax = _draw(one_axes(ax), curves, 1)
     ax.set_xlabel("Days since the prescription")
@@ -150,25 +155,30 @@ def _window_steps(transformer: SCCSTransformer, summary: pd.DataFrame) -> pd.Dat
                 subject = f"{term} ".replace(f" {label} ", " ").strip()
                 rows.append({**row, "term": subject, "first_day": first, "last_day": last})
                 break
-    columns = ["term", "first_day", "last_day", "estimate", "lower", "upper"]
+    columns = ["term", "first_day", "last_day", *_RATIOS]
     return pd.DataFrame(rows, columns=columns).sort_values("first_day", kind="stable")
 
 
 def _draw(ax: Any, curves: list[tuple[str, pd.DataFrame]], days_a_unit: float) -> Any:
-    estimates = np.concatenate([[1.0], *(table["estimate"] for _, table in curves)])
-    estimates = estimates[(estimates > 0) & (estimates < np.inf)]
-    bounds = estimates.min() / _WIDEST_BAND, estimates.max() * _WIDEST_BAND
+    ratios = np.vstack([np.empty((0, 3)), *(table[_RATIOS] for _, table in curves)]).astype(float)
+    is_finite = (ratios[:, 0] > 0) & (ratios[:, 0] < np.inf)
+    # An estimate of 0 or infinity shows by its one finite limit.
+    anchors = np.r_[1.0, ratios[is_finite, 0], ratios[~is_finite].ravel()]
+    anchors = anchors[(anchors > 0) & (anchors < np.inf)]
+    low, high = anchors.min() / _WIDEST_BAND, anchors.max() * _WIDEST_BAND
     handles = []
     for k, (_, table) in enumerate(curves):
         x, (estimate, lower, upper) = _outline(table)
         x = x if x.dtype.kind == "M" else x / days_a_unit
         estimate = np.where((estimate > 0) & (estimate < np.inf), estimate, np.nan)
-        ax.fill_between(x, *np.clip([lower, upper], *bounds), color=f"C{k}", alpha=0.18, lw=0)
+        ax.fill_between(x, *np.clip([lower, upper], low, high), color=f"C{k}", alpha=0.18, lw=0)
         handles += ax.plot(x, estimate, color=f"C{k}")
-    ratio_axis(ax, "y", "Relative incidence")
+    # A band that goes on must run off the axis, or it would seem to end.
+    ends = low if (ratios < low).any() else None, high if (ratios > high).any() else None
+    ratio_axis(ax, "y", "Relative incidence", ends)
     if any(name for name, _ in curves):
         legend(ax, handles, [name for name, _ in curves])
-    if len(estimates) == 1:
+    if not is_finite.any():
         say_empty(ax, "No finite estimate")
     return ax
 
@@ -176,8 +186,8 @@ def _draw(ax: Any, curves: list[tuple[str, pd.DataFrame]], days_a_unit: float) -
 def _outline(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return the points of a curve by day, or the corners of steps with breaks at any gaps."""
     first, last = table["first_day"].to_numpy(), table["last_day"].to_numpy()
-    values = table[["estimate", "lower", "upper"]].to_numpy(dtype=float).T
-    if len(table) > 1 and (first == last).all():
+    values = table[_RATIOS].to_numpy(dtype=float).T
+    if not table["is_step"].any():
         return first, values
     after = last + (np.timedelta64(1, "D") if last.dtype.kind == "M" else 1)
     corners = np.repeat(values, 3, axis=1)

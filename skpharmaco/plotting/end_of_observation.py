@@ -7,12 +7,11 @@ import pandas as pd
 from scipy import stats
 
 from skpharmaco.base.arguments import column_names
-from skpharmaco.base.attrition import Attrition
-from skpharmaco.base.selection import observed_events, study_event
+from skpharmaco.base.selection import study_event
 from skpharmaco.designs.sccs import EventDependentSCCS
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, legend, matplotlib, one_axes, panels, say_empty
-from skpharmaco.plotting.inputs import estimator_and_design
+from skpharmaco.plotting.inputs import estimator_and_design, first_events
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import DAYS_A_YEAR
@@ -56,8 +55,7 @@ def plot_end_of_observation(cohort: Any, event: Codes = None, *, ax: Any = None)
     """
     records = CohortArrays.of(cohort)
     codes = study_event(records, event)
-    events = observed_events(records, codes, Attrition(records), first_only=True)
-    events = events.where(~records.frame["person_id"].duplicated().to_numpy()[events.person])
+    events = first_events(records, codes)
     gap = records.days("observation_end", "This plot")[events.person] - events.day
     width = int(gap.max(initial=0)) // _BINS + 1
     edges = np.arange(0, gap.max(initial=0) + width + 1, width)

@@ -6,8 +6,13 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skpharmaco.base.attrition import Attrition
+from skpharmaco.base.design_matrix import COMPARATOR, EXPOSURE, term_columns
+from skpharmaco.base.selection import observed_events
 from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.pipelines import steps_of
+from skpharmaco.records.arrays import CohortArrays, Records
+from skpharmaco.records.codes import CodeSet
 from skpharmaco.records.problems import shorten
 
 
@@ -42,18 +47,31 @@ def with_columns(table: Any, columns: list[str], what: str) -> pd.DataFrame:
     return table
 
 
-def estimator_and_design(study: Any, X: Any, kind: type) -> tuple[Any, Any]:
+def estimator_and_design(study: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
     """Return a fitted study's estimator, and what its other steps make of `X`."""
     *steps, estimator = study_steps(study)
-    if not isinstance(estimator, kind):
+    if not isinstance(estimator, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
         raise DesignError(
-            f"This plot needs a fitted {kind.__name__}, or a pipeline that ends in one; got "
+            f"This plot needs a fitted {wanted}, or a pipeline that ends in one; got "
             f"{type(estimator).__name__}."
         )
     check_is_fitted(estimator)
     for step in steps:
         X = step.transform(X)
     return estimator, X
+
+
+def first_events(cohort: CohortArrays, event: CodeSet) -> Records:
+    """Return each person's first event, if it is observed; once, though matched data repeat it."""
+    events = observed_events(cohort, event, Attrition(cohort), first_only=True)
+    return events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+
+
+def main_effects(design: pd.DataFrame) -> list[str]:
+    """Return the columns of the drugs and the comparator, without their interactions."""
+    effects = term_columns(design, EXPOSURE, COMPARATOR)
+    return [key for key in effects if not key.startswith(tuple(f"{k} x " for k in effects))]
 
 
 def joined(*parts: Any) -> str:

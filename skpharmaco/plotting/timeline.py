@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skpharmaco.base.design_matrix import COMPARATOR, EXPOSURE, term_columns, term_label
+from skpharmaco.base.design_matrix import term_label
 from skpharmaco.base.selection import study_drugs
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.case_control import CaseControlTransformer
 from skpharmaco.designs.sccs import SCCSTransformer
 from skpharmaco.designs.symmetry import SequenceSymmetryTransformer
 from skpharmaco.exceptions import DesignError
-from skpharmaco.plotting.canvas import LITERAL, matplotlib, one_axes
-from skpharmaco.plotting.inputs import study_steps
+from skpharmaco.plotting.canvas import LITERAL, date_axis, matplotlib, one_axes
+from skpharmaco.plotting.inputs import main_effects, study_steps
 from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import pooled_set
 from skpharmaco.records.durations import whole_days
@@ -88,9 +88,7 @@ def plot_timeline(study: Any, cohort: Any, person_id: Any, *, ax: Any = None) ->
     ax.set(ylim=(len(lanes) - 0.4, -0.6), xlabel="Date" if person.are_dates else "Day")
     ax.tick_params(axis="y", length=0)
     if person.are_dates:
-        locator = matplotlib("dates").AutoDateLocator()
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(matplotlib("dates").ConciseDateFormatter(locator))
+        date_axis(ax)
     left_out = "" if len(design) else " (not in the analysis)"
     ax.set_title(f"Person {person_id}{left_out}", **LITERAL)
     return ax
@@ -149,18 +147,20 @@ def _windows(
     def spans(rows: Any) -> Spans:
         return design["first_day"][rows].to_numpy(), design["last_day"][rows].to_numpy()
 
-    effects = term_columns(design, EXPOSURE, COMPARATOR)
-    main = [key for key in effects if not key.startswith(tuple(f"{k} x " for k in effects))]
     if isinstance(transformer, SequenceSymmetryTransformer):
         reach, onset = whole_days(transformer.window, "window"), min(map(min, events.values()))
         starts = onset - design["lag"].to_numpy()
         return {"Window around the first use": (starts - reach, starts + reach)}
     if isinstance(transformer, CaseControlTransformer):
-        index = read_times(person.frame["index_date"]).days
+        # The person may be analysed in some of their matched sets only.
+        analysed = [
+            len(transformer.transform(person.take(np.array([k])))) > 0 for k in range(len(person))
+        ]
+        index = read_times(person.frame["index_date"]).days[analysed]
         return {"Window before the index date": (index - transformer.window_ + 1, index)}
     if "first_day" not in design.columns:
         return {}
-    exposed = {term_label(key): spans(design[key] != 0) for key in main}
+    exposed = {term_label(key): spans(design[key] != 0) for key in main_effects(design)}
     if isinstance(transformer, SCCSTransformer):
         return exposed
     is_case_period = design["outcome"] == 1

@@ -7,7 +7,7 @@ import numpy as np
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.designs.trend.schema import trend_schema
 from skpharmaco.designs.trend.table import Clock, CountTable, drug_name
-from skpharmaco.plotting.canvas import LITERAL, legend, matplotlib, panels
+from skpharmaco.plotting.canvas import LITERAL, date_axis, legend, matplotlib, panels, say_empty
 
 
 def plot_trends(X: Any, *, ax: Any = None) -> Any:
@@ -31,7 +31,7 @@ def plot_trends(X: Any, *, ax: Any = None) -> Any:
     Examples
     --------
     >>> import skpharmaco as sp
-    >>> from skpharmaco.plotting.trend import plot_trends
+    >>> from skpharmaco.plotting import plot_trends
     >>> cohort = sp.datasets.make_registry(2_000, exposure_trend=1.3).cohort()
     >>> first_stage = sp.TrendInTrendTransformer("N05A*", "stroke", covariates="sex")
     >>> exposure, events = plot_trends(first_stage.fit_transform(cohort))
@@ -67,7 +67,11 @@ def plot_trends(X: Any, *, ax: Any = None) -> Any:
             times, first = np.unique(cells.time, return_index=True)
             shown = slice(None, None, len(times) // 7 + 1)
             each.set_xticks(times[shown], when.iloc[first[shown]].astype(str), **LITERAL)
+        elif when.dtype.kind == "M":
+            date_axis(each)
         elif when.dtype.kind in "iu":
             each.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
     legend(axes[0], handles, table.strata, title="Stratum", ncols=len(colours) // 7 + 1)
+    if not handles:
+        say_empty(axes[0], "No persons")
     return axes

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 
-from skpharmaco.designs.waiting_time.base import WaitingTimeModel
+from skpharmaco.designs.case_control import LatentExposureCaseControl
+from skpharmaco.designs.waiting_time import WaitingTimeDistribution
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import one_axes
+from skpharmaco.plotting.inputs import estimator_and_design
 
 _MOST_BARS = 53  # Weeks, in a window of a year: pharmacies have a weekly rhythm.
 
@@ -28,15 +29,9 @@ def plot_waiting_time(estimator: Any, X: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib Axes
     """
-    if isinstance(estimator, Pipeline):
-        X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-        estimator = estimator[-1]
-    if not isinstance(estimator, WaitingTimeModel):
-        raise DesignError(
-            "plot_waiting_time needs a WaitingTimeDistribution or a LatentExposureCaseControl; "
-            f"got {type(estimator).__name__}."
-        )
-    density = 100 * estimator.density(X)
+    kinds = WaitingTimeDistribution, LatentExposureCaseControl
+    estimator, design = estimator_and_design(estimator, X, *kinds)
+    density = 100 * estimator.density(design)
     if len(density) == 0:
         raise DesignError("X has no waiting times to draw. See the transformer's attrition().")
     ax = one_axes(ax)

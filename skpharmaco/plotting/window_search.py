@@ -22,6 +22,7 @@ from skpharmaco.records.stacked import as_cohort
 
 _MOST_TICKS = 14
 _DAYS = re.compile(r" days? -?\d+(?: to -?\d+)?")
+_BEFORE = re.compile(r" (?:day|days -\d+ to) -\d+")
 
 
 @dataclass(frozen=True, repr=False)
@@ -167,16 +168,27 @@ def _along(found: _Search, key: str) -> tuple[list[int], list[str], str]:
 
 
 def _draw_effects(ax: Any, summaries: list[pd.DataFrame | None]) -> None:
-    """Give the n-th effect of every candidate the n-th colour."""
-    known = {k: each for k, each in enumerate(summaries) if each is not None}
-    rows = pd.concat(known) if known else pd.DataFrame(columns=["estimate", "lower", "upper"])
-    series = rows.groupby(level=0).cumcount().to_numpy(dtype=int)
-    n_series = int(series.max(initial=0)) + 1
-    place = rows.index.get_level_values(0) + (series - (n_series - 1) / 2) * 0.5 / n_series
+    """Give one colour to the effects that correspond from one candidate to the next."""
+    known = {k: each for k, each in enumerate(summaries) if each is not None and len(each)}
+    if not known:
+        intervals(ax, [], pd.DataFrame(columns=["estimate", "lower", "upper"]), "y", "Ratio")
+        return
+    rows = pd.concat(known)
+    candidate, terms = rows.index.get_level_values(0), rows.index.get_level_values(-1).astype(str)
+    series, names = pd.factorize(_series_names(candidate, terms))
+    beside = rows.groupby(level=0)["estimate"]
+    sizes = beside.transform("size").to_numpy()
+    place = candidate + (beside.cumcount().to_numpy() - (sizes - 1) / 2) * 0.5 / sizes.max()
     intervals(ax, place, rows, "y", "Ratio", np.array([f"C{k}" for k in series], dtype=object))
-    if len(rows):
-        terms = rows.index.get_level_values(-1).astype(str)
-        names = [terms[series == k].unique() for k in range(n_series)]
-        marks = [ax.plot([], [], "o", color=f"C{k}")[0] for k in range(n_series)]
-        labels = [_DAYS.sub("", own[0]) if len(own) > 1 else own[0] for own in names]
-        legend(ax, marks, labels, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    marks = [ax.plot([], [], "o", color=f"C{k}")[0] for k in range(len(names))]
+    own = [terms[series == k].unique() for k in range(len(names))]
+    labels = [each[0] if len(each) == 1 else name for name, each in zip(names, own, strict=True)]
+    legend(ax, marks, labels, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+
+
+def _series_names(candidate: pd.Index, terms: pd.Index) -> pd.Series:
+    """Name the terms without their days, and number the windows that then share a name."""
+    names = pd.Series([_DAYS.sub("", _BEFORE.sub(" pre-exposure", term)) for term in terms])
+    number = names.groupby([candidate.to_numpy(), names]).cumcount() + 1
+    is_shared = number.groupby(names).transform("max") > 1
+    return names.mask(is_shared, names + ", window " + number.astype(str))

@@ -47,3 +47,11 @@ def test_a_screen_without_controls_or_estimates_says_so():
     ax = plot_calibration(table.assign(negative_control=False), ax=Figure().subplots())
     assert ax.get_legend().get_title().get_text() == "Not calibrated"
     assert labels(ax)[0] == "Other pairs (0; 1 not drawn)"
+
+
+def test_screens_with_different_nulls_get_no_common_funnel():
+    other = results()
+    joined = pd.concat([results(), sp.calibrate(other.assign(coef=other["coef"] + 1))])
+    with pytest.raises(sp.DesignError, match="different controls"):
+        plot_calibration(joined)
+    assert labels(plot_calibration(sp.calibrate(joined)))[0].startswith("Negative controls (10;")

@@ -42,6 +42,12 @@ def test_symmetry_bins_mirror_each_other():
     assert ax.get_legend().get_texts()[0].get_text() == "A: 5 drug first, 3 event first"
 
 
+def test_a_sliver_of_a_last_bin_joins_its_neighbour():
+    design = pd.DataFrame({"person_id": [1], "lag": 365, "outcome": 1, "exposure__A": 1})
+    heights, edges, _ = plotting.plot_sequence_symmetry(design, bin_width=28).patches[0].get_data()
+    assert (edges[-2:].tolist(), heights.max()) == ([336, 365], pytest.approx(28 / 29))
+
+
 @pytest.mark.parametrize("convert", [lambda x: x, lambda x: as_dates(x, "1970-01-01")])
 @pytest.mark.parametrize(
     ("transformer", "windows"),
@@ -82,6 +88,16 @@ def test_the_timeline_of_matched_persons_and_of_those_left_out():
     for absent in (3, "1"):
         with pytest.raises(sp.DesignError, match="has no person"):
             plotting.plot_timeline(sp.SCCSTransformer(), cohort, absent)
+
+
+def test_the_timeline_omits_the_window_of_a_set_from_which_the_person_was_left_out():
+    tables = base_series((45,))
+    tables["persons"] = pd.DataFrame(
+        {"person_id": 1, "index_date": [5, 45], "case": [0, 1], "match_id": [1, 2]}
+    )
+    cohort = sp.make_cohort(**tables, study_period=(1, 100))
+    ax = plotting.plot_timeline(sp.CaseControlTransformer(window=10), cohort, 1)
+    assert lanes(ax)["Window before the index date"] == [(36, 45)]
 
 
 def test_attrition_has_a_bar_for_each_rule():

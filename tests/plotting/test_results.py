@@ -4,11 +4,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_rgba
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco import plotting
+from skpharmaco.exceptions import SeparationWarning
 from tests.series import base_series, sccs_study
 
 WINDOW = "sccstransformer__window"
@@ -99,6 +101,51 @@ def test_a_scan_shows_its_simultaneous_intervals(cohort):
     np.testing.assert_allclose(limits, scan.summary()[["lower", "upper"]])
     assert texts(effect.get_legend().get_texts()) == ["N05A*", "N06A*"]
     assert texts(score.get_xticklabels()) == ["(0, 6)", "(0, 13)"]
+
+
+@pytest.mark.parametrize(
+    ("grid", "legends"),
+    [
+        (
+            {WINDOW: [[(0, 13)], [(0, 6), (7, 13)], [(-14, -1), (0, 13)]]},
+            [
+                *["N05A*, window 1", "N06A*, window 1"],
+                *["N05A*, window 1", "N05A* days 7 to 13", "N06A*, window 1", "N06A* days 7 to 13"],
+                *["N05A* days -14 to -1", "N05A*, window 1"],
+                *["N06A* days -14 to -1", "N06A*, window 1"],
+            ],
+        ),
+        (
+            {"sccstransformer__drug": ["N05A*", "N05AH03"]},
+            [f"{drug} days 0 to 27" for drug in ("N05A*", "N06A*", "N05AH03", "N06A*")],
+        ),
+    ],
+)
+def test_each_point_of_a_search_has_the_colour_of_its_own_drug(cohort, grid, legends):
+    scan = sp.WindowScan(series(comparator="N06A*"), grid).fit(cohort)
+    effect, _ = plotting.plot_window_search(scan)
+    box = effect.get_legend()
+    colours = (to_rgba(mark.get_color()) for mark in box.legend_handles)
+    label = dict(zip(colours, texts(box.get_texts()), strict=True))
+    assert [label[tuple(each)] for each in effect.collections[1].get_facecolors()] == legends
+
+
+def test_windows_of_one_day_are_not_joined_into_a_curve(cohort):
+    study = series(window=[(0, 0), (7, 7)]).fit(cohort)
+    curve = plotting.plot_risk_curve(study).lines[0]
+    assert curve.get_xdata().tolist() == [0, 1, 1, 7, 8, 8]
+    assert np.isnan(curve.get_ydata()).tolist() == [False, False, True, False, False, False]
+
+
+@pytest.mark.parametrize(("day", "open_end"), [(1, 0), (45, 1)], ids=["zero", "infinity"])
+def test_a_one_sided_band_starts_at_its_limit_and_runs_off_the_axis(day, open_end):
+    with pytest.warns(SeparationWarning):
+        study = sccs_study().fit(sp.make_cohort(**base_series([day] * 8)))
+    ax = plotting.plot_risk_curve(study)
+    band = np.unique(ax.collections[0].get_paths()[0].vertices[:, 1])
+    limits = study[-1].summary()[["lower", "upper"]].iloc[0].tolist()
+    limits[open_end] = ax.get_ylim()[open_end]
+    assert band.tolist() == pytest.approx(limits)
 
 
 def test_windows_are_steps_that_break_at_a_gap(cohort):

@@ -1,10 +1,11 @@
 import io
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
 import skpharmaco as sp
-from skpharmaco.plotting.trend import plot_trends
+from skpharmaco.plotting import plot_trends
 from tests.designs.trend.tables import three_periods
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
@@ -28,3 +29,17 @@ def test_the_users_text_stays_text():
 def test_one_axes_is_refused():
     with pytest.raises(sp.DesignError, match="2 matplotlib Axes"):
         plot_trends(three_periods(), ax=Figure().subplots())
+
+
+def test_an_empty_table_says_so():
+    exposure, _ = plot_trends(three_periods().iloc[:0])
+    assert exposure.texts[0].get_text() == "No persons"
+
+
+def test_the_dates_of_a_few_years_do_not_overlap():
+    cohort = sp.datasets.make_registry(500).cohort().pharmaco.restrict(period=("2016-01-01", None))
+    _, events = plot_trends(sp.TrendInTrendTransformer("N05A*", "stroke").fit_transform(cohort))
+    events.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in events.get_xticklabels()]
+    assert len(boxes) > 3
+    assert all(left.x1 + 5 < right.x0 for left, right in pairwise(boxes))

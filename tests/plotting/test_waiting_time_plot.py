@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from stovring_2020 import Scenario, simulate
 
 import skpharmaco as sp
-from skpharmaco.plotting.waiting_time import plot_waiting_time
+from skpharmaco.plotting import plot_waiting_time
 from tests.refills import waiting_design
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
@@ -28,6 +29,12 @@ def test_a_joint_pipeline_is_drawn_from_the_cohort():
     steps = sp.CaseControlTransformer(exposure="latent"), sp.LatentExposureCaseControl()
     study = make_pipeline(*steps).fit(cohort)
     assert_areas_are_whole(plot_waiting_time(study, cohort, ax=Figure().subplots()))
+
+
+def test_a_search_stands_for_its_winner():
+    design, grid = waiting_design(), {"distribution": ["weibull"]}
+    search = GridSearchCV(sp.WaitingTimeDistribution(), grid, cv=2).fit(design)
+    assert plot_waiting_time(search, design).lines[0].get_label() == "Fitted (weibull gaps)"
 
 
 def test_another_estimator_is_refused():
