@@ -30,7 +30,8 @@ class PharmacoAccessor:
         """Count a cohort's persons, person-years, records and codes, and what was set aside.
 
         The rows that start with "beforehand" count what was set aside or filled in when the
-        cohort was made or restricted. They do not shrink when you select rows.
+        cohort was made or restricted. They do not shrink when you select rows. As in the
+        attrition, a person in several matched sets, or drawn twice, counts each time.
 
         Examples
         --------
@@ -62,7 +63,7 @@ class PharmacoAccessor:
         -------
         DataFrame
             ``table``, ``code`` (as text), its ``records``, those of them ``in_observation``,
-            and the ``persons`` who have one.
+            and the ``persons`` who have one. A person who is in the cohort twice counts twice.
 
         Examples
         --------
