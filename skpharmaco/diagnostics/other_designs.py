@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.design_matrix import numeric_values
 from skpharmaco.base.selection import study_event
+from skpharmaco.designs.case_control.controls import control_waiting_times
 from skpharmaco.designs.crossover import CaseCrossover, CaseTimeControl, CaseTimeControlTransformer
 from skpharmaco.designs.crossover.index_days import has_index_dates
 from skpharmaco.designs.symmetry import SequenceSymmetry
@@ -18,6 +18,7 @@ from skpharmaco.designs.trend import TrendInTrend
 from skpharmaco.designs.trend.checks import WEAK_TREND
 from skpharmaco.designs.waiting_time import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.base import WaitingTimeModel
+from skpharmaco.designs.waiting_time.identification import MOST_BEYOND_WINDOW, MOST_OF_WINDOW
 from skpharmaco.diagnostics.case_series import LARGEST_DETECTABLE_RATIO
 from skpharmaco.diagnostics.findings import (
     Check,
@@ -33,7 +34,6 @@ _DIFFERENCE = 0.1
 _TREND_FACTOR = 1.05
 _NULL_EFFECT_FACTOR = {True: 1.25, False: 1.1}  # By whether the estimate is adjusted for it.
 _MISFIT_LEVEL, _MISFIT_DISTANCE = 0.01, 0.02
-_USUAL_GAP, _BEYOND_WINDOW = 2 / 3, 0.05  # Those at which the fit itself warns.
 _CONTROLS_WANTED, _CONTROLS_A_CASE = 100_000, (1, 50)
 
 
@@ -149,11 +149,8 @@ def _waiting_time_fits(study: Study) -> Iterator[tuple[str, pd.Series, int]]:
             design[(design["outcome"] == 0) & design["waiting_time"].notna()],
         )
     else:
-        own = study.transformer
-        everybody, is_case = own._eligible(study.cohort, Attrition(study.cohort))
-        for drug in own._drugs:
-            users = own._waiting_times(everybody.where(~is_case), drug)[0]
-            fits[drug.codes.name] = own.waiting_time_models_[drug.codes.name], users
+        for drug, users in control_waiting_times(study.transformer, study.cohort).items():
+            fits[drug] = study.transformer.waiting_time_models_[drug], users
     for drug, (model, users) in fits.items():
         if len(users) == 0:
             yield drug, pd.Series(np.nan, ["distance", "p_value", "beyond_window", "usual_gap"]), 0
@@ -179,7 +176,7 @@ def _waiting_time_window(study: Study) -> Iterator[Finding]:
         if np.isnan(usual + beyond):
             yield Finding(None, term=drug, note=f"{n_times:,} waiting times give no fit")
         else:
-            passes = usual <= _USUAL_GAP and beyond <= _BEYOND_WINDOW
+            passes = usual <= MOST_OF_WINDOW and beyond <= MOST_BEYOND_WINDOW
             yield Finding(passes, usual, drug, note=f"{beyond:.1%} of the gaps outlast the window")
 
 
@@ -221,7 +218,7 @@ _WAITING_TIME_CHECKS = [
     Check(
         "waiting time window",
         _waiting_time_window,
-        f"at most {_USUAL_GAP:.2f}, and {_BEYOND_WINDOW:.0%} of gaps beyond it",
+        f"at most {MOST_OF_WINDOW:.2f}, and {MOST_BEYOND_WINDOW:.0%} of gaps beyond it",
         "The gaps between dispensings nearly fill the window. Take one several gaps long.",
     ),
 ]

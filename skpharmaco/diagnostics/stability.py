@@ -8,9 +8,9 @@ from scipy import optimize, special
 
 from skpharmaco.base.design_matrix import numeric_values
 from skpharmaco.designs.sccs import EventDependentSCCS
+from skpharmaco.designs.sccs.baseline import with_baseline
 from skpharmaco.diagnostics.series_rows import days_of_rows, within_months
 from skpharmaco.inference.newton import Floats
-from skpharmaco.inference.terms import Factor
 from skpharmaco.records.times import month_of
 
 TOLERATED_RATIO = 1.1
@@ -22,21 +22,16 @@ def monthly_events(estimator: Any, design: pd.DataFrame) -> tuple[Floats, Floats
 
     Each stratum's events are spread over its days by the fitted nuisance terms.
     """
-    if getattr(estimator, "_banded", None) is not None:  # Age effects at event times only.
-        bands, estimator = estimator._banded
-        design = bands.apply(design)
-    log_weight = numeric_values(design["offset"])
-    if isinstance(estimator, EventDependentSCCS):  # Its weights vary within a row.
-        design = within_months(design)
-        first, last = days_of_rows(design)
-        added = numeric_values(design["offset"]) - np.log(last - first + 1)  # By the user.
-        log_weight = estimator.log_weights(design).to_numpy() + added
-    log_weight = log_weight + _nuisance_predictor(estimator, design)
+    is_weighted = isinstance(estimator, EventDependentSCCS)  # Its weights vary within a row.
+    design, log_weight = with_baseline(estimator, within_months(design) if is_weighted else design)
+    first, last = days_of_rows(design)
+    log_weight += numeric_values(design["offset"])
+    if is_weighted:  # They take the place of the days, and leave what a user added to the offset.
+        log_weight += estimator.log_weights(design).to_numpy() - np.log(last - first + 1)
     stratum, outcome = pd.factorize(design["stratum"])[0], numeric_values(design["outcome"])
     weight = np.exp(log_weight - pd.Series(log_weight).groupby(stratum).transform("max").to_numpy())
     expected = weight * (np.bincount(stratum, outcome) / np.bincount(stratum, weight))[stratum]
 
-    first, last = days_of_rows(design)
     origin, size = first.min(), last.max() - first.min() + 2
 
     def by_day(values: Floats) -> Floats:
@@ -69,15 +64,3 @@ def stability_test(observed: Floats, expected: Floats) -> tuple[float, float]:
         return ratio, 1.0
     deviance = 2 * (-peak.fun - loglik(np.log(TOLERATED_RATIO)))
     return ratio, float(special.chdtrc(1, max(deviance, 0.0)))
-
-
-def _nuisance_predictor(estimator: Any, design: pd.DataFrame) -> Floats:
-    layout, total = estimator._layout, np.zeros(len(design))
-    coef = estimator._shrunk[layout.n_effects :]
-    for column in layout.arrays(design)[layout.n_effects :]:
-        if isinstance(column, Factor):
-            own, coef = np.split(coef, [column.n_terms])
-            total += np.r_[own, 0.0][column.term_of_level][column.level]
-        else:
-            total, coef = total + coef[0] * column, coef[1:]
-    return total

@@ -101,14 +101,34 @@ def test_time_stability_equals_the_formula_day_by_day(calendar_bands):
     assert stats.chi2.isf(row["p_value"], 1) == pytest.approx(2 * (loglik.max() - loglik[0]), 1e-3)
 
 
-def test_a_trend_in_the_users_offset_counts_beside_the_weights():
-    rng, n = np.random.default_rng(0), 1_500
-    day = rng.integers(0, 500, n) + 500 * (rng.random(n) < 0.8)  # Four times the rate later on.
+def rising_and_ending(n):
+    """The rate is four times as high from day 500 on, and three events in ten end observation."""
+    rng = np.random.default_rng(0)
+    day = rng.integers(0, 500, n) + 500 * (rng.random(n) < 0.8)
     end = day + np.ceil(rng.exponential(np.where(rng.random(n) < 0.3, 20, 3_000)))
     tables = base_series(day)
     tables["persons"] = tables["persons"].assign(
         observation_start=0, observation_end=np.minimum(end, 999), censored=end < 999
     )
+    return tables
+
+
+def test_a_weighted_semiparametric_series_is_as_stable_as_one_with_age_bands():
+    tables = rising_and_ending(300)
+    tables["persons"]["birth_date"] = -20_000 - 13 * np.arange(300)
+    tables["prescriptions"]["date"] = 3 * np.arange(300)
+    free, banded = (
+        sp.diagnose(
+            make_pipeline(sp.SCCSTransformer(age_bands=ages), sp.EventDependentSCCS(model="EWI")),
+            sp.make_cohort(**tables),
+        ).set_index("check")["value"]["time stability"]
+        for ages in ("event_times", "auto")
+    )
+    assert free == pytest.approx(banded, rel=1e-4)
+
+
+def test_a_trend_in_the_users_offset_counts_beside_the_weights():
+    tables = rising_and_ending(1_500)
 
     def stability(ratio):
         def known_trend(X):

@@ -12,8 +12,8 @@ from skpharmaco.inference.predictors import (
     predictors,
 )
 
-_MOST_BEYOND_WINDOW = 0.05
-_MOST_OF_WINDOW = 2 / 3  # For the 0.8 quantile of the gaps.
+MOST_BEYOND_WINDOW = 0.05
+MOST_OF_WINDOW = 2 / 3  # For the 0.8 quantile of the gaps.
 _SHORTEST_GAP = 5  # Below this, putting dispensings at noon can pass for a peak.
 
 
@@ -29,7 +29,7 @@ def window_problem(model: WaitingTimes, at: Predictors, time: Floats, window: Fl
         gain = np.sum(model.log_density(at, time, window).value + np.log(window))
     if not 2 * gain > special.chdtri(len(at), 0.001):
         return "the waiting times cannot be told from uniform ones"
-    if beyond > _MOST_BEYOND_WINDOW or np.mean(usual_gap / window) > _MOST_OF_WINDOW:
+    if beyond > MOST_BEYOND_WINDOW or np.mean(usual_gap / window) > MOST_OF_WINDOW:
         return "the gaps between dispensings nearly fill the window, or outlast it"
     if np.mean(usual_gap) < _SHORTEST_GAP:
         return f"the fitted gaps last under {_SHORTEST_GAP} days, which dates cannot resolve"
