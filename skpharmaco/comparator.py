@@ -11,7 +11,6 @@ from scipy import linalg
 from sklearn.base import MetaEstimatorMixin, clone
 
 from skpharmaco.base.arguments import one_of
-from skpharmaco.base.conditional import robust_covariance
 from skpharmaco.base.design_matrix import design_schema
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.pairing import Pairing
@@ -20,6 +19,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.difference import difference_profile, normal_profile
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.profile import Profile
+from skpharmaco.inference.sandwich import robust_covariance
 
 
 class ActiveComparator(MetaEstimatorMixin, EffectEstimator):

@@ -1,6 +1,6 @@
 """Checks on arguments, worded the same way everywhere."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from skpharmaco.exceptions import DesignError
 from skpharmaco.records.problems import shorten
+
+Columns = str | Sequence[str] | None
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:

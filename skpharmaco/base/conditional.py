@@ -5,26 +5,26 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import add, itemgetter
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from skpharmaco.base.arguments import one_of, whole_number
-from skpharmaco.base.design_matrix import check_design, numeric_values
-from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
+from skpharmaco.base.concave import ConcaveEstimator
+from skpharmaco.base.design_matrix import check_design
+from skpharmaco.base.estimator import sum_by_person
 from skpharmaco.base.layout import TermLayout, telling_strata, term_totals
 from skpharmaco.base.partitioned import PartitionedLikelihood
+from skpharmaco.base.profiling import once
+from skpharmaco.base.strata import Strata
 from skpharmaco.base.summary import Estimates
-from skpharmaco.inference.concave import ConcaveFit, ConcaveLikelihood, fit_concave
+from skpharmaco.inference.concave import ConcaveLikelihood
 from skpharmaco.inference.newton import Floats
-from skpharmaco.inference.sandwich import sandwich
 from skpharmaco.inference.terms import Terms, encode_terms
 from skpharmaco.records.partitions import defer, gather, keep, stack
-from skpharmaco.records.problems import shorten
-from skpharmaco.timeline.keys import Ints, Mask, expand_ranges, run_starts
+from skpharmaco.timeline.keys import Ints, Mask, expand_ranges
 
 
 class StratifiedLikelihood(ConcaveLikelihood, Protocol):
@@ -36,37 +36,6 @@ class StratifiedLikelihood(ConcaveLikelihood, Protocol):
     def loglik(self, coef: Floats) -> float: ...
 
     def scores(self, coef: Floats, projection: Floats) -> Floats: ...
-
-
-@dataclass(frozen=True, repr=False)
-class Strata:
-    """A design matrix whose stratum s is the rows ``bounds[s]:bounds[s + 1]``."""
-
-    design: pd.DataFrame
-    bounds: Ints
-
-    @classmethod
-    def of(cls, design: pd.DataFrame) -> "Strata":
-        column = design["stratum"]
-        in_order = column.dtype.kind in "iu" and column.is_monotonic_increasing
-        stratum = column.to_numpy() if in_order else pd.factorize(column)[0]
-        if not in_order:
-            order = np.argsort(stratum, kind="stable")
-            design, stratum = design.take(order), stratum[order]
-        return cls(design, np.r_[np.flatnonzero(run_starts(stratum)), len(design)])
-
-    @property
-    def outcome(self) -> Ints:
-        return numeric_values(self.design["outcome"])
-
-    @property
-    def offset(self) -> Floats:
-        if "offset" not in self.design.columns:
-            return np.zeros(len(self.design))
-        return numeric_values(self.design["offset"]).astype(float, copy=False)
-
-    def first_values(self, key: str) -> pd.Series:
-        return self.design[key].take(self.bounds[:-1])
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,14 +56,10 @@ class _Tally:
         )
 
 
-class ConditionalEstimator(EffectEstimator):
+class ConditionalEstimator(ConcaveEstimator):
     """A design supplies `_schema`, `_likelihood` and `_counted`. Its score is the gain over 0."""
 
-    _keep_first_collinear: ClassVar[bool] = False
-
-    def __init__(self, *, interval: str = "wald", max_iter: int = 100) -> None:
-        self.interval = interval
-        self.max_iter = max_iter
+    _if_constant = "does not vary within any stratum that has an event"
 
     @abstractmethod
     def _likelihood(self, strata: Strata, terms: Terms) -> StratifiedLikelihood:
@@ -109,7 +74,7 @@ class ConditionalEstimator(EffectEstimator):
         return strata.first_values("person_id")
 
     def _fit(self, design: pd.DataFrame) -> Estimates:
-        strata = Strata.of(design)
+        strata = once(Strata.of, design)
         self._layout = TermLayout.learn(strata.design, strata.bounds, strata.outcome)
         likelihood, tally = self._prepare(strata)
         return self._solve(
@@ -133,55 +98,37 @@ class ConditionalEstimator(EffectEstimator):
         return self._solve(PartitionedLikelihood(prepared, scale), tally, influences)
 
     def _prepare(self, strata: Strata) -> tuple[StratifiedLikelihood, _Tally]:
-        columns = self._layout.arrays(strata.design)
-        likelihood = self._likelihood(strata, encode_terms(columns, strata.bounds, strata.outcome))
+        likelihood = once(self._likelihood_of, strata)
         return likelihood, _Tally(
             n_strata=len(strata.bounds) - 1,
             n_informative=int(np.count_nonzero(likelihood.informative)),
             has_cases=bool(strata.outcome.any()),
-            by_term=term_totals(columns, self._counted(strata)),
+            by_term=term_totals(self._layout.arrays(strata.design), self._counted(strata)),
         )
 
     def _solve(
         self, likelihood: ConcaveLikelihood, tally: _Tally, influences: Callable[[], Floats]
     ) -> Estimates:
-        interval, layout = one_of(self.interval, "interval", INTERVALS), self._layout
-        fit = fit_concave(
-            likelihood,
-            layout.n_effects,
-            keep_first_collinear=self._keep_first_collinear,
-            max_iter=whole_number(self.max_iter, "max_iter"),
-        )
-        self._point, self._shrunk, self._inverse = fit.point, fit.shrunk, fit.inverse_information
         self.n_strata_, self.n_informative_strata_ = tally.n_strata, tally.n_informative
-        covariance = self._inverse
-        if interval == "robust":
-            covariance = robust_covariance(influences(), covariance)
-        return Estimates(
-            names=layout.names,
-            n_effects=layout.n_effects,
-            coef=fit.coef,
-            covariance=covariance,
-            loglik=fit.loglik,
-            converged=fit.converged,
-            n_iter=fit.n_iter,
+        return self._maximize(
+            likelihood,
+            self._layout.names,
+            self._layout.n_effects,
+            influences=influences,
             counts=tally.by_term,
-            reasons=collinearity_reasons(fit, layout.names),
-            profile=fit.profile,
-            profile_all=interval == "profile",
             has_cases=tally.has_cases,
         )
 
     def _score(self, design: pd.DataFrame) -> float:
-        likelihood = self._held_out(Strata.of(design))
+        likelihood = self._likelihood_of(Strata.of(design))
         return likelihood.loglik(self._shrunk) - likelihood.loglik(np.zeros_like(self._shrunk))
 
     def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
-        strata = Strata.of(design)
+        strata = once(Strata.of, design)
         effects = self._inverse[:, : self._layout.n_effects]
-        return self._by_cluster(strata, self._held_out(strata), effects)
+        return self._by_cluster(strata, once(self._likelihood_of, strata), effects)
 
-    def _held_out(self, strata: Strata) -> StratifiedLikelihood:
+    def _likelihood_of(self, strata: Strata) -> StratifiedLikelihood:
         return self._likelihood(
             strata, encode_terms(self._layout.arrays(strata.design), strata.bounds, strata.outcome)
         )
@@ -213,29 +160,7 @@ def _scale_of(prepared: tuple[StratifiedLikelihood, _Tally]) -> Floats:
 def _influence_root(partition: pd.DataFrame, estimator: ConditionalEstimator) -> Floats:
     """Return a few rows with the cross-product of the influences of the partition's persons."""
     strata = Strata.of(partition)
-    influences = estimator._by_cluster(strata, estimator._held_out(strata), estimator._inverse)[0]
+    influences = estimator._by_cluster(
+        strata, estimator._likelihood_of(strata), estimator._inverse
+    )[0]
     return np.asarray(np.linalg.qr(influences, mode="r")) if len(influences) else influences
-
-
-def robust_covariance(influence: Floats, model_based: Floats) -> Floats:
-    """Return the sandwich, with NaN for a term that it gives next to no variance.
-
-    That happens when a term rests on one person, whose score is zero by construction.
-    """
-    covariance = sandwich(influence)
-    usable = np.diag(covariance) > 1e-9 * np.diag(model_based)
-    return np.where(np.outer(usable, usable), covariance, np.nan)
-
-
-def collinearity_reasons(fit: ConcaveFit, names: list[str]) -> dict[str, str]:
-    """Say, by name, why terms could not be told apart."""
-    reasons = {}
-    for term, others in fit.collinear.items():
-        for other in others:
-            reasons[names[other]] = f"is collinear with {names[term]!r}"
-        reasons[names[term]] = (
-            f"is collinear with {shorten([names[other] for other in others], 3)}"
-            if others
-            else "does not vary within any stratum that has an event"
-        )
-    return reasons

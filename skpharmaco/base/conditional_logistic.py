@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from skpharmaco.base.conditional import ConditionalEstimator, Strata
+from skpharmaco.base.conditional import ConditionalEstimator
 from skpharmaco.base.design_matrix import (
     EXPOSURE,
     complete_column,
@@ -15,6 +15,7 @@ from skpharmaco.base.design_matrix import (
     design_schema,
     number_column,
 )
+from skpharmaco.base.strata import Strata
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.conditional_logistic import ConditionalLogistic
 from skpharmaco.inference.terms import Terms
@@ -97,7 +98,7 @@ class ConditionalLogisticRegression(ConditionalEstimator):
             A known part of each row's log odds.
         """
         self._is_fitted = False
-        self._keep_first_collinear = groups is not None  # type: ignore[misc]
+        self._keep_first_collinear = groups is not None
         return super().fit(_as_design(X, y, groups, offset))
 
     def score(self, X: Any, y: Any = None, groups: Any = None, offset: Any = None) -> float:
@@ -120,12 +121,8 @@ class ConditionalLogisticRegression(ConditionalEstimator):
         return {"n_cases": strata.outcome, "n_controls": strata.outcome == 0}
 
     def _clusters(self, strata: Strata) -> pd.Series:
-        if "person_id" in strata.design.columns:
-            person = pd.factorize(strata.design["person_id"])[0]
-            first = np.repeat(person[strata.bounds[:-1]], np.diff(strata.bounds))
-            if np.array_equal(person, first):
-                return strata.first_values("person_id")
-        return strata.first_values("stratum")
+        by_person = "person_id" in strata.design.columns and not strata.changes("person_id").any()
+        return strata.first_values("person_id" if by_person else "stratum")
 
 
 def _as_design(X: Any, y: Any, groups: Any, offset: Any) -> Any:

@@ -1,6 +1,7 @@
 """Turn a user's column into numeric terms, the same way in training and in test folds."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from pandas.api import types
 
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.limits import check_size
+from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.problems import shorten
 from skpharmaco.timeline.keys import Ints
 
@@ -69,3 +71,19 @@ class Covariate:
             return {self.name: column.to_numpy(dtype=float, na_value=np.nan)}
         level = self.levels.codes(column, "they count as the first level")
         return {label: (level == k).view(np.int8) for k, label in enumerate(self.labels, start=1)}
+
+
+def with_modifiers(
+    effects: Mapping[str, NDArray[Any]],
+    modifiers: Sequence[Covariate],
+    cohort: CohortArrays,
+    person: Ints,
+) -> dict[str, NDArray[Any]]:
+    """Return the `effects`, then their products with the modifiers of each row's `person`."""
+    columns = dict(effects)
+    for modifier in modifiers:
+        values = cohort.column(modifier.name, "modifiers", person).where(cohort.has_any(person))
+        for label, term in modifier.terms(values).items():
+            by_row = term[person]
+            columns |= {f"{name} x {label}": main * by_row for name, main in effects.items()}
+    return columns

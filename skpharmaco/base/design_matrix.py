@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -110,6 +110,23 @@ def term_columns(design: pd.DataFrame, *prefixes: str) -> list[str]:
     """Return the columns with each of the prefixes in turn."""
     names = [key for key in design.columns if isinstance(key, str)]
     return [key for prefix in prefixes for key in names if key.startswith(prefix)]
+
+
+def effect_columns(design: pd.DataFrame) -> list[str]:
+    effects = term_columns(design, EXPOSURE, COMPARATOR)
+    if not effects:
+        raise DesignError(
+            f"The design matrix has no column named {EXPOSURE}*, so there is no effect to "
+            f"estimate. It has {shorten(list(design.columns))}."
+        )
+    return effects
+
+
+def refuse_reserved(covariates: Sequence[str], structure: Collection[str]) -> None:
+    """Refuse to carry along a column that would pass for structure, or for a term."""
+    for name in covariates:
+        if name in structure or name.startswith((EXPOSURE, COMPARATOR, ADJUST)):
+            raise DesignError(f"covariates: the design matrix needs the name {name!r}. Rename it.")
 
 
 def term_label(column: str) -> str:

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.base.arguments import fraction
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.base.partitioned import refusal
-from skpharmaco.base.profiling import profiles_are_kept
+from skpharmaco.base.profiling import once, profiles_are_kept
 from skpharmaco.base.summary import Estimates, summarize
 from skpharmaco.exceptions import IdentifiabilityWarning, NoCasesWarning, SeparationWarning
 from skpharmaco.inference.newton import Floats
@@ -114,7 +114,7 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
     def _read(self, X: Any) -> Any:
         """Return the checked design. One that stays on Dask is checked by its workers."""
         if not is_dask(X):
-            return check_design(X, self._schema)
+            return once(check_design, X, self._schema)
         if self._gathers():
             return check_design(stack(gather(pd.DataFrame, X.to_delayed())), self._schema)
         check_design(pd.DataFrame(columns=X.columns), self._schema)

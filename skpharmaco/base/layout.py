@@ -14,6 +14,7 @@ from skpharmaco.base.design_matrix import (
     ADJUST,
     COMPARATOR,
     EXPOSURE,
+    effect_columns,
     is_numeric,
     numeric_values,
     term_columns,
@@ -37,12 +38,10 @@ class TermLayout:
     @classmethod
     def learn(cls, design: pd.DataFrame, bounds: Ints, outcome: Ints) -> "TermLayout":
         """Learn from rows whose stratum s is ``bounds[s]:bounds[s + 1]``."""
-        effects = term_columns(design, EXPOSURE, COMPARATOR)
-        if not effects and len(design):
-            raise DesignError(
-                f"The design matrix has no column named {EXPOSURE}*, so there is no effect to "
-                f"estimate. It has {shorten(list(design.columns))}."
-            )
+        # Without rows, a transformer may have had no level to make a column for.
+        effects = (
+            effect_columns(design) if len(design) else term_columns(design, EXPOSURE, COMPARATOR)
+        )
         nuisance = term_columns(design, ADJUST)
         categorical = [key for key in nuisance if not is_numeric(design[key])]
         dummies = {key: _levels_with_dummies(design[key], bounds, outcome) for key in categorical}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.arguments import column_names
+from skpharmaco.base.arguments import Columns, column_names
 from skpharmaco.base.covariates import Covariate
 from skpharmaco.base.design_matrix import ADJUST, is_numeric, not_finite
 from skpharmaco.exceptions import DesignError
@@ -15,7 +15,6 @@ from skpharmaco.inference.newton import Floats
 from skpharmaco.limits import check_size
 from skpharmaco.records.problems import row_problem, shorten
 
-Columns = str | Sequence[str] | None
 ColumnsByParameter = Mapping[str, Columns] | Columns
 
 
@@ -79,16 +78,6 @@ def columns_by_parameter(
             f"{shorten(list(parameters))}."
         )
     return named
-
-
-def why_left_out(collinear: Mapping[int, list[int]], names: Sequence[str]) -> dict[str, str]:
-    """Say, by name, why terms of an unconditional model are not estimable."""
-    return {
-        names[term]: f"is collinear with {shorten([names[k] for k in others], 3)}"
-        if others
-        else "does not vary"
-        for term, others in collinear.items()
-    }
 
 
 def _as_in_fit(frame: pd.DataFrame, covariate: Covariate) -> pd.Series:

@@ -11,6 +11,7 @@ from scipy import special
 
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.profile import Profile
+from skpharmaco.records.problems import shorten
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +43,19 @@ class Estimates:
         infinite = np.flatnonzero(np.isinf(self.coef))
         covariance[infinite, infinite] = np.inf
         return covariance
+
+
+def collinearity_reasons(
+    collinear: Mapping[int, list[int]], names: Sequence[str], if_constant: str
+) -> dict[str, str]:
+    """Say, by name, why terms could not be told apart; `if_constant` is for those left alone."""
+    reasons = {}
+    for term, others in collinear.items():
+        for other in others:
+            reasons[names[other]] = f"is collinear with {names[term]!r}"
+        listed = shorten([names[other] for other in others], 3)
+        reasons[names[term]] = f"is collinear with {listed}" if others else if_constant
+    return reasons
 
 
 def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:

@@ -10,17 +10,16 @@ from scipy import linalg
 from skpharmaco.inference.newton import (
     Evaluation,
     Floats,
-    Mask,
     Objective,
     Optimum,
     invert_information,
     maximize,
 )
 from skpharmaco.inference.profile import Profile
+from skpharmaco.timeline.keys import Mask
 
 SHRINKAGE_SD = 2.0
 _COLLINEAR = 1e-9  # The share of a term's information that the earlier terms must leave.
-_FLAT_DEVIANCE = 1e-5
 
 
 class ConcaveLikelihood(Protocol):
@@ -79,18 +78,14 @@ def fit_concave(
     if unbounded.any():
         precision = np.where(unbounded, (scale / SHRINKAGE_SD) ** 2, 0.0)
         shrunk = climb(with_prior(likelihood, precision), zero).point
-    profile = Profile(likelihood, optimum.value.loglik, shrunk, free, scale)
+    regular = optimum.converged and not unbounded.any()
+    profile = Profile(
+        likelihood, optimum.value.loglik, shrunk, free, scale, inverse=inverse if regular else None
+    )
 
-    coef = np.where(free, optimum.point, np.nan)
-    for term in np.flatnonzero(unbounded):
-        # Once other terms have run off, nothing may be left to tell this one's value. Showing
-        # that takes a refit, which only the effects are worth.
-        flat = term < n_effects and profile.deviance(int(term), 0.0) < _FLAT_DEVIANCE
-        coef[term] = np.nan if flat else np.copysign(np.inf, coef[term])
-    if not keep_first_collinear:
-        coef[[term for terms in collinear.values() for term in terms if term < n_effects]] = np.nan
+    entangled = {} if keep_first_collinear else collinear
     return ConcaveFit(
-        coef=coef,
+        coef=reported_coef(optimum.point, unbounded, entangled, profile, n_effects),
         point=optimum.point,
         shrunk=shrunk,
         inverse_information=inverse,
@@ -100,6 +95,24 @@ def fit_concave(
         collinear=collinear,
         profile=profile,
     )
+
+
+def reported_coef(
+    point: Floats,
+    unbounded: Mask,
+    collinear: dict[int, list[int]],
+    profile: Profile,
+    n_effects: int,
+) -> Floats:
+    """Return `point`, infinite where it has run off and NaN where the data cannot tell it."""
+    coef = np.where(profile.free, point, np.nan)
+    for term in np.flatnonzero(unbounded).tolist():
+        # Once other terms have run off, nothing may be left to tell this one's value. Showing
+        # that takes a refit, which only the effects are worth.
+        untold = term < n_effects and profile.is_flat(term)
+        coef[term] = np.nan if untold else np.copysign(np.inf, coef[term])
+    coef[[term for terms in collinear.values() for term in terms if term < n_effects]] = np.nan
+    return coef
 
 
 def independent_terms(

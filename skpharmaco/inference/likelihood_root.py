@@ -88,8 +88,10 @@ class _WorkingProfile(Profile):
 
 def _matched_to(se: float, profile: Profile, index: int, coef: float) -> Profile:
     """Return `profile` if `se` is that of its likelihood, and otherwise one with that curvature."""
-    information = profile.objective(profile.start).information
-    if np.isclose(invert_information(information, profile.free)[index, index], se**2, 1e-4, 0):
+    inverse = profile.inverse
+    if inverse is None:
+        inverse = invert_information(profile.objective(profile.start).information, profile.free)
+    if np.isclose(inverse[index, index], se**2, 1e-4, 0):
         return profile
     # If a nuisance term is separated, `start` is not the maximum: measure the curvature there.
     either_side = (profile.deviance(index, coef + side * _NUDGE * se) for side in (-1, 1))

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from skpharmaco.timeline.keys import Mask
+
 Floats = NDArray[np.floating[Any]]
-Mask = NDArray[np.bool_]
 
 _RIDGE = 1e-13  # On a unit diagonal: only keeps a vanishing curvature invertible.
 _FIRST_RADIUS = 4.0
@@ -63,13 +64,15 @@ def maximize(
     max_iter: int = 100,
     tol: float = 1e-10,
     initial: Evaluation | None = None,
+    foresee: float = 0.0,
 ) -> Optimum:
     """Climb from `start`, moving only the `free` parameters and staying inside the bounds.
 
     ``step * scale`` should be about the change in a linear predictor; early steps are limited
     on that scale. The fit has converged when a Newton step would gain less than `tol`. An
     objective may return a log-likelihood of -inf for a point that is not allowed. `initial`
-    is the objective at `start`, if the caller has it.
+    is the objective at `start`, if the caller has it. A caller who needs only the highest
+    log-likelihood saves evaluations: a step that gains less than `foresee` is taken unseen.
     """
     point = np.clip(np.asarray(start, dtype=float), lower, upper)
     value = objective(point) if initial is None else initial
@@ -83,6 +86,9 @@ def maximize(
         reach = float(np.max(np.abs(step * scale), initial=0.0))
         if reach == 0:
             return Optimum(point, value, True, iteration)
+        if 0 <= gain < foresee:
+            foreseen = replace(value, loglik=value.loglik + gain / 2)
+            return Optimum(point + step, foreseen, True, iteration)
         lengths = min(1.0, radius / reach) * 0.5 ** np.arange(1 if gain < noise else _MAX_HALVINGS)
         # Towards a supremum at infinity each step gains 1/e of the last: leap ahead.
         if noise < gain < 1e-2 and 0.3 < gain / previous_gain < 0.45:

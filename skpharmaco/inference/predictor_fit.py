@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from skpharmaco.inference.concave import SHRINKAGE_SD, independent_terms, with_prior
+from skpharmaco.inference.concave import SHRINKAGE_SD, independent_terms, reported_coef, with_prior
 from skpharmaco.inference.logistic import column_scales
 from skpharmaco.inference.newton import (
     Evaluation,
     Floats,
-    Mask,
     Objective,
     Optimum,
     invert_information,
@@ -20,8 +19,8 @@ from skpharmaco.inference.newton import (
 )
 from skpharmaco.inference.predictors import PredictorLikelihood
 from skpharmaco.inference.profile import Profile
+from skpharmaco.timeline.keys import Mask
 
-_FLAT_DEVIANCE = 1e-5
 _PLATEAU = 1e6  # A variance this many times that of unit information a row has exploded.
 
 
@@ -105,14 +104,8 @@ def fit_predictors(
         )
     reported = partial(_in_basis, likelihood, linalg.inv(basis))
     profile = Profile(reported, optimum.value.loglik, basis @ shrunk, free, scale, lower, upper)
-    coef = np.where(free, basis @ optimum.point, np.nan)
-    for term in np.flatnonzero(flat).tolist():
-        untold = term < n_effects and profile.deviance(term, 0.0) < _FLAT_DEVIANCE
-        coef[term] = np.nan if untold else np.copysign(np.inf, coef[term])
-    # An effect that is collinear with another would carry that one's share too.
-    coef[[term for terms in collinear.values() for term in terms if term < n_effects]] = np.nan
     return PredictorFit(
-        coef=coef,
+        coef=reported_coef(basis @ optimum.point, flat, collinear, profile, n_effects),
         covariance=np.where(np.outer(moving, moving), basis @ inverse @ basis.T, np.nan),
         point=optimum.point,
         shrunk=shrunk,

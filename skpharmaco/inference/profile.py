@@ -1,13 +1,17 @@
 """Profile-likelihood intervals and likelihood-ratio tests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize, special
 
-from skpharmaco.inference.newton import Floats, Mask, Objective, maximize
+from skpharmaco.inference.newton import Floats, Objective, maximize
+from skpharmaco.timeline.keys import Mask
 
 _MAX_DOUBLINGS = 12
+_FLAT_DEVIANCE = 1e-5
+_NEARLY_THERE = 1e-6  # What a Newton step gains from here is known to about 1e-9.
+_LARGEST_DRIFT = 2.0  # In a linear predictor; a straight line is no guide beyond.
 
 
 class _RefitFailedError(ArithmeticError):
@@ -19,7 +23,8 @@ class Profile:
     """The likelihood around a fit, with one parameter held and the other `free` ones refitted.
 
     `loglik` is the supremum, and `start` a finite point near it. `scale` and the bounds are
-    those of `maximize`.
+    those of `maximize`. If `start` is the one maximum of a concave likelihood, the `inverse` of
+    the information there makes the refits quick.
     """
 
     objective: Objective
@@ -29,15 +34,30 @@ class Profile:
     scale: Floats
     lower: Floats | float = -np.inf
     upper: Floats | float = np.inf
+    inverse: Floats | None = field(default=None, kw_only=True)
 
     def deviance(self, index: int, value: float) -> float:
         """Twice the log-likelihood lost by holding one parameter at `value`; NaN on failure."""
         start, free = self.start.copy(), self.free.copy()
+        if self.inverse is not None and free[index]:
+            drift = self.inverse[index] / self.inverse[index, index] * (value - start[index])
+            drift[index] = 0.0
+            start += drift * (np.abs(drift * self.scale).max() < _LARGEST_DRIFT)
         start[index], free[index] = value, False
         refit = maximize(
-            self.objective, start, free=free, scale=self.scale, lower=self.lower, upper=self.upper
+            self.objective,
+            start,
+            free=free,
+            scale=self.scale,
+            lower=self.lower,
+            upper=self.upper,
+            foresee=0.0 if self.inverse is None else _NEARLY_THERE,
         )
         return max(2 * (self.loglik - refit.value.loglik), 0.0) if refit.converged else np.nan
+
+    def is_flat(self, index: int) -> bool:
+        """Tell whether holding the parameter at zero loses nothing."""
+        return self.deviance(index, 0.0) < _FLAT_DEVIANCE
 
     def p_value(self, index: int) -> float:
         """Test that the parameter is zero."""

@@ -20,3 +20,13 @@ def sandwich(influence: Floats) -> Floats:
     An influence is a cluster's score times the inverse of the scores' negative derivative.
     """
     return influence.T @ influence
+
+
+def robust_covariance(influence: Floats, model_based: Floats) -> Floats:
+    """Return the sandwich, with NaN for a term that it gives next to no variance.
+
+    That happens when a term rests on one person, whose score is zero by construction.
+    """
+    covariance = sandwich(influence)
+    usable = np.diag(covariance) > 1e-9 * np.diag(model_based)
+    return np.where(np.outer(usable, usable), covariance, np.nan)

@@ -16,20 +16,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from skpharmaco.inference.newton import (
-    Evaluation,
-    Floats,
-    Mask,
-    invert_information,
-    maximize,
-)
+from skpharmaco.inference.newton import Evaluation, Floats, invert_information, maximize
 from skpharmaco.inference.profile import Profile
-from skpharmaco.timeline.keys import Ints, run_starts
+from skpharmaco.timeline.keys import Ints, Mask, run_starts
 
 _NEARLY_CERTAIN = 1e-4
 _STIFFNESS = 1e3
 _MAX_LOG_TREND = 40.0  # Over the whole study; only keeps exp() finite.
-_FLAT_DEVIANCE = 1e-5
 _FEW_EVENTS = 50
 _OTHER_STARTS = (0.03, 0.1, 0.3, 30.0)
 
@@ -245,7 +238,7 @@ def fit_trend(cells: Cells, *, null: bool = False, max_iter: int = 100) -> Trend
     with np.errstate(divide="ignore"):
         log_ratio = 2 * np.arctanh(point[0])
     stretch = np.array([2 / (1 - point[0] ** 2) if interior[0] else np.nan, 1.0])
-    if np.isinf(log_ratio) and profile.deviance(0, 0.0) < _FLAT_DEVIANCE:
+    if np.isinf(log_ratio) and profile.is_flat(0):
         log_ratio = np.nan
     return TrendFit(
         likelihood=likelihood,

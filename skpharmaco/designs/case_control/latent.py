@@ -11,13 +11,19 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.base.arguments import one_of
-from skpharmaco.base.design_matrix import ADJUST, check_design, term_columns, term_label
+from skpharmaco.base.design_matrix import (
+    ADJUST,
+    check_design,
+    effect_columns,
+    term_columns,
+    term_label,
+)
 from skpharmaco.base.estimator import INTERVALS, sum_by_person
 from skpharmaco.base.layout import term_totals
 from skpharmaco.base.regressors import ColumnsByParameter, Regressors, columns_by_parameter
 from skpharmaco.base.summary import Estimates
 from skpharmaco.designs.case_control.estimator import is_matched
-from skpharmaco.designs.case_control.ordinary import effect_columns, outcomes
+from skpharmaco.designs.case_control.ordinary import outcomes
 from skpharmaco.designs.case_control.schema import latent_exposure_schema
 from skpharmaco.designs.waiting_time.base import (
     PARAMETERS,

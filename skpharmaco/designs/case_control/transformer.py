@@ -7,11 +7,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from skpharmaco.base.arguments import column_names, flag, one_of
+from skpharmaco.base.arguments import Columns, column_names, flag, one_of
 from skpharmaco.base.attrition import Attrition
-from skpharmaco.base.covariates import Covariate
+from skpharmaco.base.covariates import Covariate, with_modifiers
 from skpharmaco.base.design_matrix import ADJUST
-from skpharmaco.base.regressors import Columns, columns_by_parameter
+from skpharmaco.base.regressors import columns_by_parameter
 from skpharmaco.base.selection import StudyDrug, study_drugs
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.case_control.adjustment import Adjustment
@@ -210,10 +210,7 @@ class CaseControlTransformer(DesignTransformer):
             columns |= {key: spread(users[key], rows) for key in users.columns[1:]}
             columns["window"] = study.windows.days
         effects = {drug.column: self._exposed(study, drug) for drug in self._drugs}
-        columns |= effects
-        for modifier in self._modifiers:
-            for label, term in modifier.terms(study.column(modifier.name, "modifiers")).items():
-                columns |= {f"{name} x {label}": main * term for name, main in effects.items()}
+        columns |= with_modifiers(effects, self._modifiers, cohort, study.person)
         adjusted = self._adjustment.of_persons(study) | self._adjustment.of_records(study)
         return pd.DataFrame(columns | {ADJUST + key: values for key, values in adjusted.items()})
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skpharmaco.base.conditional import Strata
 from skpharmaco.base.design_matrix import numeric_values
+from skpharmaco.base.strata import Strata
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.estimator import PeriodEstimator
 from skpharmaco.designs.crossover.methods import METHODS

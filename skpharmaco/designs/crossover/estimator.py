@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.base.arguments import one_of, whole_number
-from skpharmaco.base.conditional import Strata, collinearity_reasons, robust_covariance
 from skpharmaco.base.design_matrix import numeric_values
 from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
 from skpharmaco.base.layout import TermLayout
-from skpharmaco.base.summary import Estimates
+from skpharmaco.base.strata import Strata
+from skpharmaco.base.summary import Estimates, collinearity_reasons
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.methods import METHODS, Conditional, discordance
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.newton import Floats
 from skpharmaco.inference.period_sets import PairedLogistic, PeriodSets
+from skpharmaco.inference.sandwich import robust_covariance
 from skpharmaco.inference.terms import encode_terms
 from skpharmaco.records.problems import row_problem, shorten
 from skpharmaco.timeline.keys import Ints, Mask
@@ -184,13 +185,12 @@ class PeriodEstimator(EffectEstimator):
         return counts
 
     def _reasons(self, groups: list[Group], fits: list[GroupFit]) -> dict[str, str]:
-        reasons = {}
-        for group, each in zip(groups, fits, strict=True):
-            for name, reason in collinearity_reasons(each.fit, self._layout.names).items():
-                if not reason.startswith("is collinear"):
-                    reason = "has no discordant periods to compare"
-                reasons[name] = f"{reason} among the {group.label}"
-        return reasons
+        names, if_constant = self._layout.names, "has no discordant periods to compare"
+        return {
+            name: f"{reason} among the {group.label}"
+            for group, each in zip(groups, fits, strict=True)
+            for name, reason in collinearity_reasons(each.fit.collinear, names, if_constant).items()
+        }
 
     def _cross_check(self, groups: list[Group], fits: list[GroupFit], binary: bool) -> None:
         """Set the conditional estimate beside Mantel-Haenszel's, as Kubota et al. advise."""
@@ -245,12 +245,5 @@ def _checked_strata(design: pd.DataFrame) -> Strata:
         problem, remedy = "lacks exactly one case period", "Set outcome to 1 in one row of each."
         raise DesignError(row_problem("design.stratum", problem, design[["stratum"]], bad, remedy))
     for key in (key for key in ("person_id", "case") if key in design.columns):
-        values = design[key].array
-        changes = np.r_[False, np.asarray(values[1:] != values[:-1], dtype=bool)][: len(values)]
-        changes[bounds[:-1]] = False
-        if changes.any():
-            rows, remedy = design[[key, "stratum"]], "Give each person and index day a stratum."
-            raise DesignError(
-                row_problem(f"design.{key}", "changes within a stratum", rows, changes, remedy)
-            )
+        strata.require_constant(key, "Give each person and index day a stratum.")
     return strata

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.conditional import Strata
+from skpharmaco.base.strata import Strata
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.estimator import Group, PeriodEstimator
 from skpharmaco.designs.crossover.schema import case_time_control_schema

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.base.arguments import one_of, whole_number
-from skpharmaco.base.conditional import collinearity_reasons, robust_covariance
 from skpharmaco.base.estimator import EffectEstimator, sum_by_person
 from skpharmaco.base.layout import TermLayout, term_totals
-from skpharmaco.base.summary import Estimates
+from skpharmaco.base.summary import Estimates, collinearity_reasons
 from skpharmaco.designs.sccs.dose_series import DoseSeries
 from skpharmaco.designs.sccs.estimator import bands_with_events, events_and_days
 from skpharmaco.designs.sccs.schema import sccs_schema
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.concave import fit_concave
 from skpharmaco.inference.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.newton import Evaluation, Floats, Mask, maximize
+from skpharmaco.inference.newton import Evaluation, Floats, maximize
+from skpharmaco.inference.sandwich import robust_covariance
 from skpharmaco.inference.terms import encode_terms
+from skpharmaco.timeline.keys import Mask
 
 _LARGEST_LOG_WEIGHT = 100.0
 
@@ -110,7 +111,7 @@ class EventDependentExposureSCCS(EffectEstimator):
             converged=root.converged and fit.converged,
             n_iter=unweighted.n_iter + root.n_iter,
             counts=term_totals(layout.arrays(strata.design), events_and_days(strata)),
-            reasons=collinearity_reasons(fit, layout.names),
+            reasons=collinearity_reasons(fit.collinear, layout.names, "varies in no series"),
             profile=fit.profile,
             has_cases=series.n_cases > 0,
         )

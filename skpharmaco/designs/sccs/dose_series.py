@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.conditional import Strata
 from skpharmaco.base.design_matrix import COMPARATOR, EXPOSURE, numeric_values, term_columns
+from skpharmaco.base.strata import Strata
 from skpharmaco.designs.sccs import rows as design_rows
 from skpharmaco.designs.sccs.schema import AGE_CURVE
 from skpharmaco.exceptions import DesignError

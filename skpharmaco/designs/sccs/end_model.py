@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.conditional import Strata
+from skpharmaco.base.strata import Strata
 from skpharmaco.designs.sccs import rows as design_rows
 from skpharmaco.designs.sccs.mixture_fit import MixtureFit, fit_mixture
 from skpharmaco.designs.sccs.mixtures import DAY, FAMILIES, Endings, Mixture, MixtureLikelihood
@@ -55,12 +55,10 @@ class Cases:
         for key in covariates:
             design_rows.require_column(design, key, "Name it in SCCSTransformer's covariates too.")
         for key in ("censored", *covariates):
-            code = pd.factorize(design[key])[0]
-            design_rows.refuse_rows(design, key, code < 0, "is missing", "Fill it in.")
-            varies = code != code[strata.bounds[rows.person]]
-            design_rows.refuse_rows(
-                design, key, varies, "changes within a case", "Give each case one value."
-            )
+            missing = design[key].isna().to_numpy()
+            design_rows.refuse_rows(design, key, missing, "is missing", "Fill it in.")
+            strata.require_constant(key, "Give each case one value.")
+
         event, last = rows.first[event_row], design_rows.last_days(rows, strata.bounds)
         end = np.maximum(last, event + 1)
         extended = np.where(rows.last == last[rows.person], end[rows.person], rows.last)

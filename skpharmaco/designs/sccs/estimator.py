@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from skpharmaco.base.conditional import ConditionalEstimator, Strata, StratifiedLikelihood
+from skpharmaco.base.conditional import ConditionalEstimator, StratifiedLikelihood
 from skpharmaco.base.design_matrix import ADJUST, numeric_values
 from skpharmaco.base.partitioned import refusal
+from skpharmaco.base.strata import Strata
 from skpharmaco.base.summary import Estimates
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
 from skpharmaco.designs.sccs.semiparametric import EventAges, ScoringBands, is_semiparametric
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.terms import Terms
-from skpharmaco.records.problems import row_problem
 
 _LARGEST_OFFSET = 25  # A user's own offset need not be days, and must not overflow the count.
 
@@ -120,15 +120,7 @@ class SCCS(ConditionalEstimator):
         return events_and_days(strata)
 
     def _clusters(self, strata: Strata) -> pd.Series:
-        ids = strata.design["person_id"].array
-        strangers = np.r_[False, np.asarray(ids[1:] != ids[:-1], dtype=bool)][: len(ids)]
-        strangers[strata.bounds[:-1]] = False
-        if strangers.any():
-            rows = strata.design[["stratum", "person_id"]]
-            remedy = "Give each person strata of their own."
-            raise DesignError(
-                row_problem("design.stratum", "holds a second person", rows, strangers, remedy)
-            )
+        strata.require_constant("person_id", "Give each person strata of their own.")
         return super()._clusters(strata)
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -12,11 +11,12 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.arguments import column_names, flag, fraction, one_of
-from skpharmaco.base.conditional import ConditionalEstimator, Strata, StratifiedLikelihood
+from skpharmaco.base.arguments import Columns, column_names, flag, fraction, one_of
+from skpharmaco.base.conditional import ConditionalEstimator, StratifiedLikelihood
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.base.estimator import sum_by_person
 from skpharmaco.base.partitioned import refusal
+from skpharmaco.base.strata import Strata
 from skpharmaco.base.summary import Estimates, summarize
 from skpharmaco.designs.sccs.end_model import Cases, EndModel
 from skpharmaco.designs.sccs.estimator import SCCS
@@ -100,7 +100,7 @@ class EventDependentSCCS(SCCS):
         self,
         *,
         model: str = "auto",
-        covariates: str | Sequence[str] | None = None,
+        covariates: Columns = None,
         regress: bool = False,
         interval: str = "wald",
         max_iter: int = 100,
@@ -275,7 +275,7 @@ class EventDependentSCCS(SCCS):
         if not strata.outcome.any():
             return 0.0
         at_constant_rate = -np.logaddexp.reduceat(strata.offset, strata.bounds[:-1]).sum()
-        return self._held_out(strata).loglik(self._shrunk) - float(at_constant_rate)
+        return self._likelihood_of(strata).loglik(self._shrunk) - float(at_constant_rate)
 
     def _end_scores(self, strata: Strata) -> Floats:
         model, cases = self._fitted_end(), self._cases(strata)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.conditional import Strata
 from skpharmaco.base.design_matrix import not_finite, numeric_values
+from skpharmaco.base.strata import Strata
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.newton import Floats
 from skpharmaco.records.problems import row_problem

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.conditional import Strata
 from skpharmaco.base.covariates import Levels
 from skpharmaco.base.design_matrix import ADJUST
+from skpharmaco.base.strata import Strata
 from skpharmaco.designs.sccs import rows as design_rows
 from skpharmaco.designs.sccs.schema import AGE_CURVE
 from skpharmaco.designs.sccs.time_effects import quantile_cuts

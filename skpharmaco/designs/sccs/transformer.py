@@ -1,15 +1,15 @@
 """`SCCSTransformer`: from a cohort to the intervals of a case series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.arguments import column_names, flag, one_of
+from skpharmaco.base.arguments import Columns, column_names, flag, one_of
 from skpharmaco.base.attrition import Attrition
-from skpharmaco.base.covariates import Covariate
-from skpharmaco.base.design_matrix import ADJUST, COMPARATOR, EXPOSURE
+from skpharmaco.base.covariates import Covariate, with_modifiers
+from skpharmaco.base.design_matrix import refuse_reserved
 from skpharmaco.base.partitioned import refusal
 from skpharmaco.base.selection import study_drugs, study_event
 from skpharmaco.base.transformer import DesignTransformer
@@ -24,7 +24,6 @@ from skpharmaco.designs.sccs.smooth_effects import (
     steps_towards_the_end,
 )
 from skpharmaco.designs.sccs.time_effects import AgeBands
-from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.codes import Codes
@@ -42,8 +41,6 @@ from skpharmaco.timeline.keys import (
     sorted_union,
 )
 from skpharmaco.timeline.steps import Steps, tabulate
-
-Columns = str | Sequence[str] | None
 
 _NEVER = -MAX_DAY - 1
 
@@ -233,11 +230,7 @@ class SCCSTransformer(DesignTransformer):
     def _learn_carried(self, cohort: CohortArrays) -> None:
         self._carries_age = cohort.has("birth_date")
         named = [key for key in column_names(self.covariates, "covariates") if key != "censored"]
-        for key in named:
-            if key in sccs_schema.columns or key.startswith((EXPOSURE, COMPARATOR, ADJUST)):
-                raise DesignError(
-                    f"covariates: the design matrix needs the name {key!r}. Rename it."
-                )
+        refuse_reserved(named, sccs_schema.columns)
         # A segment does not end where observation does, so the flag would mislead there.
         self._carried = ["censored"] * (cohort.has("censored") and self.segment_length is None)
         self._carried += named
@@ -286,7 +279,7 @@ class SCCSTransformer(DesignTransformer):
         for k, exposure in enumerate(self._exposures):
             lag = None if exposure.curve is None else day - values["curve", k]
             effects |= exposure.columns(values["exposure", k], lag)
-        columns |= effects | self._interactions(effects, cohort, person)
+        columns |= with_modifiers(effects, self._modifiers, cohort, person)
         for name, effect in self._time_effects.items():
             columns |= effect.columns(cohort, person, values[name], day)
         return pd.DataFrame(columns, copy=False)
@@ -313,17 +306,6 @@ class SCCSTransformer(DesignTransformer):
             columns["age_days"] = pd.arrays.IntegerArray(age, (~birth.known)[rows.person])
         for key in self._carried:
             columns[key] = cohort.column(key, "covariates", rows.person).array.take(rows.person)
-        return columns
-
-    def _interactions(
-        self, effects: dict[str, Any], cohort: CohortArrays, person: Ints
-    ) -> dict[str, Any]:
-        columns: dict[str, Any] = {}
-        for modifier in self._modifiers:
-            values = cohort.column(modifier.name, "modifiers", person).where(cohort.has_any(person))
-            for label, term in modifier.terms(values).items():
-                by_row = term[person]
-                columns |= {f"{name} x {label}": main * by_row for name, main in effects.items()}
         return columns
 
 

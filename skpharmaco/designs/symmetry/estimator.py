@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.arguments import flag, one_of, whole_number
-from skpharmaco.base.conditional import collinearity_reasons, robust_covariance
+from skpharmaco.base.arguments import flag
+from skpharmaco.base.concave import ConcaveEstimator
 from skpharmaco.base.design_matrix import numeric_values
-from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
+from skpharmaco.base.estimator import INTERVALS
 from skpharmaco.base.layout import TermLayout, term_totals
 from skpharmaco.base.summary import Estimates
 from skpharmaco.designs.symmetry.jeffreys import JeffreysProfile, Orders
@@ -22,7 +22,7 @@ from skpharmaco.inference.terms import Factor, encode_terms
 from skpharmaco.timeline.keys import Ints
 
 
-class SequenceSymmetry(EffectEstimator):
+class SequenceSymmetry(ConcaveEstimator):
     """How much more often the event follows the start of a drug than precedes it.
 
     The crude ratio is the pairs with the drug first over those with the event first. The
@@ -73,20 +73,19 @@ class SequenceSymmetry(EffectEstimator):
     """
 
     _schema = sequence_symmetry_schema
+    _intervals = (*INTERVALS, "jeffreys")
+    _if_constant = "has no pair to go by"
 
     def __init__(
         self, *, adjust_trend: bool = True, interval: str = "wald", max_iter: int = 100
     ) -> None:
+        super().__init__(interval=interval, max_iter=max_iter)
         self.adjust_trend = adjust_trend
-        self.interval = interval
-        self.max_iter = max_iter
 
     def _gathers(self) -> bool:
         return True
 
     def _fit(self, design: pd.DataFrame) -> Estimates:
-        interval = one_of(self.interval, "interval", (*INTERVALS, "jeffreys"))
-        max_iter = whole_number(self.max_iter, "max_iter")
         self._adjusts = flag(self.adjust_trend, "adjust_trend")
         outcome = numeric_values(design["outcome"])
         self._layout = layout = TermLayout.learn(design, np.arange(len(design) + 1), outcome)
@@ -94,55 +93,42 @@ class SequenceSymmetry(EffectEstimator):
         pairs = given if self._adjusts else given.without_trend()
         _warn_of_fixed_orders(pairs)
         likelihood = pairs.likelihood()
-        fit = crude = fit_concave(likelihood, layout.n_effects, max_iter=max_iter)
-        if pairs.offset.any():
-            crude = fit_concave(
-                pairs.without_trend().likelihood(), layout.n_effects, max_iter=max_iter
-            )
-        self._point, self._shrunk, self._inverse = fit.point, fit.shrunk, fit.inverse_information
-        crude_ratio, null_effect_ratio = np.exp(crude.coef), np.exp(given.log_null_effects())
-        self.crude_ratio_ = crude_ratio[: layout.n_effects]
-        self.null_effect_ratio_ = null_effect_ratio[: layout.n_effects]
-
-        covariance, profile = self._inverse, fit.profile
-        if interval == "robust":
-            scores = likelihood.scores(fit.point, covariance)
-            covariance = robust_covariance(
-                sum_by_person(scores, design["person_id"])[0], covariance
-            )
-        if interval == "jeffreys":
-            profile = JeffreysProfile(**vars(profile), orders=pairs.plain_orders())
         orders = {"n_drug_first": outcome, "n_event_first": 1 - pairs.outcome}
-        return Estimates(
-            names=layout.names,
-            n_effects=layout.n_effects,
-            coef=fit.coef,
-            covariance=covariance,
-            loglik=fit.loglik + float(pairs.outcome @ pairs.finite_offset),
-            converged=fit.converged,
-            n_iter=fit.n_iter,
-            counts=term_totals(list(pairs.terms.T), orders)
-            | {"crude_ratio": crude_ratio, "null_effect_ratio": null_effect_ratio},
-            reasons=collinearity_reasons(fit, layout.names)
-            | {
-                layout.names[k]: "has no pair to go by" for k, by in fit.collinear.items() if not by
-            },
-            profile=profile,
-            profile_all=interval in ("profile", "jeffreys"),
+        estimates = self._maximize(
+            likelihood,
+            layout.names,
+            layout.n_effects,
+            influences=lambda: self._by_person(likelihood, design, self._inverse)[0],
+            counts=term_totals(list(pairs.terms.T), orders),
             has_cases=len(design) > 0,
         )
 
+        crude, profile = estimates.coef, estimates.profile
+        if pairs.offset.any():
+            unadjusted = pairs.without_trend().likelihood()
+            crude = fit_concave(unadjusted, layout.n_effects, max_iter=self.max_iter).coef
+        crude_ratio, null_effect_ratio = np.exp(crude), np.exp(given.log_null_effects())
+        self.crude_ratio_ = crude_ratio[: layout.n_effects]
+        self.null_effect_ratio_ = null_effect_ratio[: layout.n_effects]
+        if self.interval == "jeffreys":
+            profile = JeffreysProfile(**vars(profile), orders=pairs.plain_orders())
+        ratios = {"crude_ratio": crude_ratio, "null_effect_ratio": null_effect_ratio}
+        return replace(
+            estimates,
+            loglik=estimates.loglik + float(pairs.outcome @ pairs.finite_offset),
+            counts={**estimates.counts, **ratios},
+            profile=profile,
+        )
+
     def _score(self, design: pd.DataFrame) -> float:
-        likelihood = self._held_out(design)
+        likelihood = self._likelihood_of(design)
         return likelihood.loglik(self._shrunk) - likelihood.loglik(np.zeros_like(self._shrunk))
 
     def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
         effects = self._inverse[:, : self._layout.n_effects]
-        return sum_by_person(
-            self._held_out(design).scores(self._point, effects), design["person_id"]
-        )
+        return self._by_person(self._likelihood_of(design), design, effects)
 
-    def _held_out(self, design: pd.DataFrame) -> ConditionalPoisson:
+    def _likelihood_of(self, design: pd.DataFrame) -> ConditionalPoisson:
         pairs = _Pairs.of(design, self._layout)
         return (pairs if self._adjusts else pairs.without_trend()).likelihood()
 

@@ -1,14 +1,13 @@
 """`SequenceSymmetryTransformer`: from a cohort to pairs of a first use and a first event."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.arguments import column_names, flag, one_of
+from skpharmaco.base.arguments import Columns, column_names, flag, one_of
 from skpharmaco.base.attrition import Attrition
-from skpharmaco.base.covariates import Covariate
+from skpharmaco.base.covariates import Covariate, with_modifiers
 from skpharmaco.base.selection import study_drugs, study_event, warn_if_sampled
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.symmetry.null_effect import TrendGroups, log_null_effects
@@ -89,7 +88,7 @@ class SequenceSymmetryTransformer(DesignTransformer):
         blackout: Duration = 0,
         run_in: Duration = 0,
         same_day: str = "exclude",
-        modifiers: str | Sequence[str] | None = None,
+        modifiers: Columns = None,
         exclude_dual_users: bool = False,
     ) -> None:
         self.drug = drug
@@ -196,9 +195,4 @@ class SequenceSymmetryTransformer(DesignTransformer):
 
     def _terms(self, cohort: CohortArrays, person: Ints, drug: Ints) -> dict[str, Any]:
         main = {each.column: (drug == k).view(np.int8) for k, each in enumerate(self._rules.drugs)}
-        terms: dict[str, Any] = dict(main)
-        for modifier in self._modifiers:
-            values = cohort.column(modifier.name, "modifiers", person).take(person)
-            for label, term in modifier.terms(values).items():
-                terms |= {f"{name} x {label}": own * term for name, own in main.items()}
-        return terms
+        return with_modifiers(main, self._modifiers, cohort, person)

@@ -1,6 +1,5 @@
 """`TrendInTrendTransformer`: from a cohort to counts by stratum and period."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.arguments import column_names, whole_number
+from skpharmaco.base.arguments import Columns, column_names, whole_number
 from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.selection import observed_events, study_drugs, study_event, warn_if_sampled
 from skpharmaco.base.transformer import DesignTransformer
@@ -95,7 +94,7 @@ class TrendInTrendTransformer(DesignTransformer):
         event: Codes = None,
         *,
         period: Duration = "auto",
-        covariates: str | Sequence[str] | None = None,
+        covariates: Columns = None,
         n_strata: int = 5,
         exposure_model: Any = None,
         window: Duration | None = None,

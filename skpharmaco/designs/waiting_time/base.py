@@ -12,11 +12,10 @@ from scipy import linalg, special
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.base.arguments import flag, fraction, one_of, whole_number
-from skpharmaco.base.conditional import robust_covariance
 from skpharmaco.base.design_matrix import check_design, numeric_values
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.regressors import ColumnsByParameter, Regressors, why_left_out
-from skpharmaco.base.summary import Estimates
+from skpharmaco.base.regressors import ColumnsByParameter, Regressors
+from skpharmaco.base.summary import Estimates, collinearity_reasons
 from skpharmaco.designs.waiting_time.goodness import daily_density, distances
 from skpharmaco.designs.waiting_time.identification import window_problem
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
@@ -28,6 +27,7 @@ from skpharmaco.inference.predictors import (
     consecutive_blocks,
     predictors,
 )
+from skpharmaco.inference.sandwich import robust_covariance
 from skpharmaco.records.tables import as_pandas
 
 PARAMETERS = ("prevalence", "location", "shape")
@@ -191,7 +191,7 @@ class WaitingTimeModel(EffectEstimator):
             loglik=fit.loglik,
             converged=fit.converged,
             n_iter=fit.n_iter,
-            reasons=endless | why_left_out(fit.collinear, names),
+            reasons=endless | collinearity_reasons(fit.collinear, names, "does not vary"),
             profile=fit.profile,
             profile_all=interval == "profile",
             **rest,

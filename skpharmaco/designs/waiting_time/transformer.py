@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.arguments import column_names, flag, whole_number
+from skpharmaco.base.arguments import Columns, column_names, flag, whole_number
 from skpharmaco.base.attrition import Attrition
 from skpharmaco.base.partitioned import refusal
-from skpharmaco.base.regressors import Columns
 from skpharmaco.base.selection import study_drugs
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.design_matrix import ADJUST, COMPARATOR, EXPOSURE
+from skpharmaco.base.design_matrix import refuse_reserved
 from skpharmaco.exceptions import DesignError
 from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.records.nesting import NESTED_COLUMNS
@@ -28,11 +28,8 @@ class Carried:
     def learn(cls, cohort: CohortArrays, names: Sequence[str], taken: Collection[str]) -> "Carried":
         personal = [key for key in cohort.frame.columns if key not in NESTED_COLUMNS]
         dispensed = cohort.prescriptions.table.column_names if names else []
+        refuse_reserved(names, taken)
         for name in names:
-            if name in taken or name.startswith((EXPOSURE, COMPARATOR, ADJUST)):
-                raise DesignError(
-                    f"covariates: the design matrix needs the name {name!r}. Rename it."
-                )
             if name in personal and name in dispensed:
                 raise DesignError(
                     f"covariates: both the persons and the prescriptions have {name!r}. Rename one."

@@ -184,7 +184,7 @@ def test_a_robust_interval_needs_more_than_one_person(design):
     assert sp.SCCS(interval="robust").fit(one).summary()["note"].tolist() == [
         "interval not available"
     ]
-    with pytest.raises(sp.DesignError, match="holds a second person"):
+    with pytest.raises(sp.DesignError, match="person_id changes within a stratum"):
         sp.SCCS(interval="robust").fit(one.assign(person_id=[1, 2]))
 
 

@@ -298,7 +298,7 @@ def test_data_that_do_not_suit_say_what_to_use(tables, arguments, remedy):
         ({"model": "weibull"}, "model must be one of"),
         ({"regress": "yes"}, "regress must be"),
         ({"covariates": "height"}, "SCCSTransformer's covariates"),
-        ({"covariates": "first_day"}, "changes within a case"),
+        ({"covariates": "first_day"}, "changes within a stratum"),
         ({"covariates": "person_id"}, "500 groups"),
     ],
 )
