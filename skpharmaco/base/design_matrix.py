@@ -112,9 +112,9 @@ def term_columns(design: pd.DataFrame, *prefixes: str) -> list[str]:
     return [key for prefix in prefixes for key in names if key.startswith(prefix)]
 
 
-def effect_columns(design: pd.DataFrame) -> list[str]:
+def effect_columns(design: pd.DataFrame, required: bool = True) -> list[str]:
     effects = term_columns(design, EXPOSURE, COMPARATOR)
-    if not effects:
+    if required and not effects:
         raise DesignError(
             f"The design matrix has no column named {EXPOSURE}*, so there is no effect to "
             f"estimate. It has {shorten(list(design.columns))}."

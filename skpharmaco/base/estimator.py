@@ -45,6 +45,10 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
     def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
         """Return the influences on the effects (n_persons, n_effects), and whose they are."""
 
+    def _reads_non_cases(self) -> bool:
+        """Tell whether the fit reads a column that a design of cases takes from the others."""
+        return False
+
     def _gathers(self) -> bool:
         """Tell whether a Dask design is small by nature, and so is brought to this process."""
         return False

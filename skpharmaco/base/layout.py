@@ -38,10 +38,7 @@ class TermLayout:
     @classmethod
     def learn(cls, design: pd.DataFrame, bounds: Ints, outcome: Ints) -> "TermLayout":
         """Learn from rows whose stratum s is ``bounds[s]:bounds[s + 1]``."""
-        # Without rows, a transformer may have had no level to make a column for.
-        effects = (
-            effect_columns(design) if len(design) else term_columns(design, EXPOSURE, COMPARATOR)
-        )
+        effects = effect_columns(design, required=len(design) > 0)
         nuisance = term_columns(design, ADJUST)
         categorical = [key for key in nuisance if not is_numeric(design[key])]
         dummies = {key: _levels_with_dummies(design[key], bounds, outcome) for key in categorical}

@@ -37,6 +37,10 @@ class DesignTransformer(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         """Return as little of one partition as lets `_learn` learn what it would from all."""
         raise refusal(self)
 
+    def _needs_only_cases(self) -> bool:
+        """Tell whether a scan or a screen may leave out the persons without the `event`."""
+        return False
+
     def _join(self, design: Any) -> Any:
         """Mend the Dask design, if its partitions do not simply stand one after another."""
         return design

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.selection import study_event
 from skpharmaco.base.transformer import DesignTransformer
-from skpharmaco.designs.crossover import CaseCrossoverTransformer
-from skpharmaco.designs.sccs import SCCSTransformer
 from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.records.arrays import CohortArrays
@@ -34,9 +33,20 @@ class SharedCohort:
 
     def input_for(self, pipeline: Any) -> Any:
         transformer = steps_of(pipeline)[0]
-        if not isinstance(transformer, DesignTransformer) or is_dask(self._given):
+        if not _is_ours(transformer) or is_dask(self._given):
             return self._given
-        if self.is_matched or not _uses_cases_alone(pipeline):
+        cohort = self._least_for(transformer, pipeline)
+        # A screen's drug changes with every fit, so nothing that one leaves would serve the next.
+        if not self._indexed and cohort.memo is None:
+            cohort.memo = {}
+        return cohort
+
+    def _least_for(self, transformer: DesignTransformer, pipeline: Any) -> CohortArrays:
+        parts = [
+            each for each in pipeline.get_params().values() if isinstance(each, EffectEstimator)
+        ]
+        reads_others = any(each._reads_non_cases() for each in parts)
+        if self.is_matched or reads_others or not transformer._needs_only_cases():
             return self.arrays
         try:
             event = study_event(self.arrays, transformer.event)
@@ -55,10 +65,6 @@ class SharedCohort:
         return whole.take(np.flatnonzero(kept))
 
 
-def _uses_cases_alone(pipeline: Any) -> bool:
-    """A design that is not named here, a subclass too, gets everybody."""
-    transformer = steps_of(pipeline)[0]
-    if type(transformer) is SCCSTransformer:
-        return transformer.by is None  # Its levels come from everybody's prescriptions.
-    words = [value for value in pipeline.get_params().values() if isinstance(value, str)]
-    return type(transformer) is CaseCrossoverTransformer and "vines-farrington" not in words
+def _is_ours(step: Any) -> bool:
+    """A user's transformer, a subclass too, may expect a frame, with everybody in it."""
+    return isinstance(step, DesignTransformer) and type(step).__module__.startswith("skpharmaco.")

@@ -71,8 +71,8 @@ class Records:
         person, day, code, rows = (a[keep] for a in (self.person, self.day, self.code, self.rows))
         return replace(self, person=person, day=day, code=code, rows=rows, index=None)
 
-    def matching(self, codes: CodeSet) -> Records:
-        wanted = codes.matches(self.codes)
+    def matching(self, *sets: CodeSet) -> Records:
+        wanted = np.logical_or.reduce([each.matches(self.codes) for each in sets])
         return self.where(wanted[self.code] if self.index is None else self.index.find(wanted))
 
     def column(self, key: str, argument: str) -> pd.Series:
@@ -117,11 +117,13 @@ class CohortArrays:
     """A read-only view of a cohort or of stacked records, unpacked as far as it is used.
 
     If it is `indexed`, its records are sorted by code once, which pays over many look-ups.
+    If it has a `memo`, a transformer may leave there what the next one is likely to need.
     """
 
     def __init__(self, X: Any, *, indexed: bool = False) -> None:
         self.frame = as_cohort(X)
         self.periods, self.are_dates = observation_periods(self.frame)
+        self.memo: dict[str, Any] | None = None
         self._indexed = indexed
         self._known: dict[str, list[Code]] = {}
         self._filled: dict[str, bool] = {}
@@ -136,7 +138,7 @@ class CohortArrays:
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker unpacks the records in less time than it takes to send them twice.
-        return {key: value for key, value in vars(self).items() if key not in CODE_COLUMNS}
+        return {key: v for key, v in vars(self).items() if key not in CODE_COLUMNS} | {"memo": None}
 
     def take(self, rows: Ints) -> CohortArrays:
         """Return some rows, which still answer `known_codes` and `has` for the whole."""

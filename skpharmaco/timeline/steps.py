@@ -17,6 +17,8 @@ from skpharmaco.timeline.keys import (
     pack,
     person_of,
     run_starts,
+    search_in_order,
+    sorted_union,
 )
 
 _Name = TypeVar("_Name")
@@ -87,6 +89,34 @@ def _split(periods: Intervals, steps: Iterable[Steps]) -> tuple[Intervals, list[
     opens = keys[rows]
     pieces = Intervals(person_of(opens), day_of(opens), day_of(keys[rows + 1] - 1))
     return pieces, [column[rows] for column in columns]
+
+
+def subdivide(
+    pieces: Intervals, values: Mapping[_Name, Ints], steps: Mapping[_Name, Steps]
+) -> tuple[Intervals, dict[_Name, Ints]]:
+    """Add `steps` to what `tabulate` returned, as if it had been given them too."""
+    if len(pieces) == 0:
+        return pieces, {**values, **{name: each.values[:0] for name, each in steps.items()}}
+    keys = sorted_union(*(each.keys for each in steps.values()))
+    day = day_of(keys)
+    latest = search_in_order(pieces.first_keys, keys, side="right") - 1
+    inside = (latest >= 0) & (pieces.person[latest] == person_of(keys))
+    inside &= day <= pieces.last[latest]
+    splits = inside & (day > pieces.first[latest])
+    position = latest + np.cumsum(splits) + ~inside
+    added, size = position[splits], len(pieces) + int(np.count_nonzero(splits))
+
+    parent = np.ones(size, dtype=np.intp)
+    parent[0] = parent[added] = 0
+    np.cumsum(parent, out=parent)
+    split = pieces.where(parent)
+    split.first[added], split.last[added - 1] = day[splits], day[splits] - 1
+    columns = {name: column[parent] for name, column in values.items()}
+    for name, each in steps.items():
+        is_all = np.array_equal(each.keys, keys)
+        own = position if is_all else position[search_in_order(keys, each.keys)]
+        columns[name] = each.on_grid(own, size)
+    return split, columns
 
 
 def band_ranges(periods: Intervals, origin: Ints | int, cuts: Ints) -> tuple[Ints, Ints]:

@@ -11,6 +11,7 @@ from scipy import special
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -224,3 +225,36 @@ def test_the_simulations_tests_are_nested_and_find_a_strong_effect():
     assert (found["Bonferroni"] <= found["WindowScan"]).all()
     assert (found["WindowScan"] <= found["best window alone"]).all()
     assert found["WindowScan"].mean() > 0.5
+
+
+@pytest.mark.parametrize(
+    "varied",
+    [
+        {"drug": ["N05A*", "N06A*"]},
+        {"comparator": [None, "N06A*"]},
+        {"first_event_only": [False, True]},
+        {"segment_length": [None, "3y"]},
+        {"age_bands": [[], "20y", "spline"]},
+        {"season": [None, "quarter"]},
+        {"window_shape": ["constant", "spline"]},
+        {"washout": [None, 30], "window": ["supply"]},
+    ],
+    ids=lambda varied: next(iter(varied)),
+)
+def test_candidates_share_only_the_rows_that_they_have_in_common(varied):
+    grid = {f"design__{key}": values for key, values in ({"window": [28, 56]} | varied).items()}
+    scan = sp.WindowScan(study_of("sccs"), grid).fit(registry_cohort())
+    plain = [study_of("sccs").set_params(**each) for each in ParameterGrid(grid)]
+    alone = pd.concat([each.fit(registry_cohort())[-1].summary() for each in plain])
+    kept = alone.columns.drop(LIMITS)
+    pd.testing.assert_frame_equal(scan.results_.droplevel(0)[kept], alone[kept], check_exact=True)
+
+
+def test_a_users_subclass_gets_the_frame_with_everybody():
+    class OnlyTheFirstHalf(sp.SCCSTransformer):
+        def fit_transform(self, X, y=None):
+            return super().fit_transform(X.iloc[: len(X) // 2])
+
+    study = study_of("sccs").set_params(design=OnlyTheFirstHalf("N05A*", "stroke"))
+    scan = sp.WindowScan(study, {"design__window": [28]}).fit(registry_cohort())
+    assert scan.results_["coef"].item() == study.fit(registry_cohort())[-1].coef_[0]

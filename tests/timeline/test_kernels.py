@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from skpharmaco.timeline import lookups
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, day_of, pack, person_of, search_in_order
-from skpharmaco.timeline.steps import band_steps, tabulate
+from skpharmaco.timeline.steps import Steps, band_steps, subdivide, tabulate
 
 SPANS = st.lists(st.tuples(st.integers(0, 2), st.integers(-10, 20), st.integers(0, 8)), max_size=8)
 PERSON, DAY = (grid.ravel() for grid in np.meshgrid(np.arange(4), np.arange(-12, 32)))
@@ -75,3 +75,15 @@ def test_blocks_leave_no_seams():
     assert days_in(pieces) == days_in(periods)
     np.testing.assert_array_equal(values["week"], pieces.first // 7)
     np.testing.assert_array_equal(values["week"], pieces.last // 7)
+
+
+@given(SPANS, st.lists(SPANS, min_size=2, max_size=4))
+def test_adding_steps_to_a_table_is_tabulating_them_with_the_others(spans, functions):
+    periods = as_intervals(spans).merged()
+    keys = [np.sort(as_intervals(each).first_keys) for each in functions]
+    steps = {k: Steps(own, np.arange(len(own)) + 1) for k, own in enumerate(keys)}
+    expected, expected_values = tabulate(periods, steps)
+    first = {0: steps.pop(0)}
+    pieces, values = subdivide(*tabulate(periods, first), steps)
+    np.testing.assert_equal(vars(pieces), vars(expected))
+    np.testing.assert_equal(values, expected_values)

@@ -81,6 +81,9 @@ class CaseCrossover(PeriodEstimator):
     _schema = case_crossover_schema
     _methods = tuple(METHODS)
 
+    def _reads_non_cases(self) -> bool:
+        return self.method == "vines-farrington"
+
     def _members(self, strata: Strata) -> dict[str, Mask]:
         if "case" in strata.design.columns and not strata.design["case"].all():
             raise DesignError(

@@ -208,6 +208,9 @@ class CaseCrossoverTransformer(_PeriodTransformer):
     2       2          6        15        0            0
     """
 
+    def _needs_only_cases(self) -> bool:
+        return True
+
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
         if index_days.has_index_dates(cohort):
             is_case = index_days.case_rows(cohort)

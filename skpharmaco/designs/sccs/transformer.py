@@ -15,34 +15,23 @@ from skpharmaco.base.selection import study_drugs, study_event
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.designs.sccs import splines
 from skpharmaco.designs.sccs.exposures import DrugExposure
-from skpharmaco.designs.sccs.follow_up import CaseRules, FollowUp
+from skpharmaco.designs.sccs.follow_up import CaseRules
 from skpharmaco.designs.sccs.risk_windows import RiskWindows
 from skpharmaco.designs.sccs.schema import sccs_schema
 from skpharmaco.designs.sccs.smooth_effects import (
     SplineEffect,
     learn_time_effects,
-    steps_towards_the_end,
 )
+from skpharmaco.designs.sccs.splitting import NEVER, Splitter, StepName
 from skpharmaco.designs.sccs.time_effects import AgeBands
 from skpharmaco.limits import check_size
-from skpharmaco.records.arrays import CohortArrays, Records
+from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.codes import Codes
 from skpharmaco.records.durations import Duration, duration_days, whole_days
 from skpharmaco.records.excerpt import Excerpt, first_of_each
 from skpharmaco.records.times import read_times
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import (
-    MAX_DAY,
-    Ints,
-    day_of,
-    pack,
-    person_of,
-    run_starts,
-    sorted_union,
-)
-from skpharmaco.timeline.steps import Steps, tabulate
-
-_NEVER = -MAX_DAY - 1
+from skpharmaco.timeline.steps import Steps
 
 
 class SCCSTransformer(DesignTransformer):
@@ -201,20 +190,25 @@ class SCCSTransformer(DesignTransformer):
         check_size("terms", n_main * (1 + n_products), "drug, by, window and modifiers")
 
         self._time_effects = learn_time_effects(self.get_params(), n_knots, cohort, cases)
-        self._has_splines = curve is not None or any(
+        has_splines = curve is not None or any(
             isinstance(effect, SplineEffect) for effect in self._time_effects.values()
         )
         age = self._time_effects.get("age")
         self.age_bands_ = age.cuts.tolist() if isinstance(age, AgeBands) else []
         self._learn_carried(cohort)
+        self._splitter = Splitter(
+            self._rules, drugs, self._time_effects, has_splines, "censored" in self._carried
+        )
+
+    def _needs_only_cases(self) -> bool:
+        return self.by is None  # Its levels come from everybody's prescriptions.
 
     def _excerpt(self, cohort: CohortArrays) -> Excerpt:
         if isinstance(self.age_bands, str) and self.age_bands == "event_times":
             raise refusal(self, " with age_bands='event_times'")
         events = cohort.events.matching(study_event(cohort, self.event))
         drugs = study_drugs(cohort, self.drug, self.comparator)
-        studied = np.any([drug.codes.matches(cohort.prescriptions.codes) for drug in drugs], axis=0)
-        own = cohort.prescriptions.where(studied[cohort.prescriptions.code])
+        own = cohort.prescriptions.matching(*(drug.codes for drug in drugs))
         persons = cohort.has_any(events.person)
         telling = (
             first_of_each(own, own.person) & persons[own.person]
@@ -240,23 +234,16 @@ class SCCSTransformer(DesignTransformer):
         of_cases = cohort.prescriptions
         of_cases = of_cases.where(cohort.has_any(cases.events.person)[of_cases.person])
         prescriptions = [of_cases.matching(each.drug.codes) for each in self._exposures]
-        prescribed = sorted_union(*(own.keys for own in prescriptions))
-        # Events and prescriptions open a row, so that a row's first day dates them.
-        steps: dict[str | tuple[str, int], Steps] = {
-            "stratum": Steps(cases.periods.first_keys, cases.stratum.astype(np.int32)),
-            "event": _latest_day(cases.events.keys),
-            "prescription": _latest_day(prescribed),
-        }
+        windows: dict[StepName, Steps] = {}
         for k, (exposure, own) in enumerate(zip(self._exposures, prescriptions, strict=True)):
-            steps["exposure", k] = exposure.steps(own, attrition)
-        for name, effect in self._time_effects.items():
-            steps[name] = effect.steps(cohort, cases.periods)
-        if self._has_splines:
-            steps |= self._spline_steps(cases, prescriptions)
-        rows, values = tabulate(cases.periods, steps)
-        del steps
+            windows["exposure", k] = exposure.steps(own, attrition)
+            if exposure.curve is not None:
+                windows["curve", k] = exposure.curve_steps(own)
+        rows, values = self._splitter.split(cohort, cases, prescriptions, windows)
+        del windows
+
         day: Any = rows.first
-        if self._has_splines:
+        if self._splitter.has_splines:
             check_size("rows", 2 * len(rows), "The splines")
             piece, rows, day = splines.halves(rows)
             values = {name: column[piece] for name, column in values.items()}
@@ -270,9 +257,7 @@ class SCCSTransformer(DesignTransformer):
             "offset": np.log(offset, out=offset),
             "first_day": rows.first,
             "last_day": rows.last,
-            "prescription_day": pd.arrays.IntegerArray(
-                prescription_day, prescription_day == _NEVER
-            ),
+            "prescription_day": pd.arrays.IntegerArray(prescription_day, prescription_day == NEVER),
             **self._carried_columns(cohort, rows),
         }
         effects: dict[str, Any] = {}
@@ -284,19 +269,6 @@ class SCCSTransformer(DesignTransformer):
             columns |= effect.columns(cohort, person, values[name], day)
         return pd.DataFrame(columns, copy=False)
 
-    def _spline_steps(
-        self, cases: FollowUp, prescriptions: list[Records]
-    ) -> dict[str | tuple[str, int], Steps]:
-        """The further cuts that splines need. An event's day is a row, so its terms are exact."""
-        steps: dict[str | tuple[str, int], Steps] = {
-            ("curve", k): exposure.curve_steps(own)
-            for k, (exposure, own) in enumerate(zip(self._exposures, prescriptions, strict=True))
-        }
-        steps["after event"] = _latest_day(cases.events.keys + 1)
-        if "censored" in self._carried:
-            steps["end"] = steps_towards_the_end(cases.periods)
-        return steps
-
     def _carried_columns(self, cohort: CohortArrays, rows: Intervals) -> dict[str, Any]:
         columns = {}
         if self._carries_age and "birth_date" in cohort.frame.columns:
@@ -307,12 +279,3 @@ class SCCSTransformer(DesignTransformer):
         for key in self._carried:
             columns[key] = cohort.column(key, "covariates", rows.person).array.take(rows.person)
         return columns
-
-
-def _latest_day(keys: Ints) -> Steps:
-    """Return the day of the person's latest record, or `_NEVER`."""
-    persons = person_of(keys)
-    persons = persons[run_starts(persons)] + 1
-    resets = pack(np.r_[0, persons], np.array(_NEVER))
-    keys = sorted_union(keys, resets)
-    return Steps(keys, day_of(keys).astype(np.int32))

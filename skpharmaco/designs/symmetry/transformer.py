@@ -129,11 +129,12 @@ class SequenceSymmetryTransformer(DesignTransformer):
     def _excerpt(self, cohort: CohortArrays) -> Excerpt:
         rules = self._read_rules(cohort)
         sets = [each.codes for each in rules.drugs] + [rules.event] * rules.is_marker
-        studied = np.any([codes.matches(cohort.prescriptions.codes) for codes in sets], axis=0)
-        own = cohort.prescriptions.where(studied[cohort.prescriptions.code])
         own, events = (
             records.where(first_of_each(records, records.person))
-            for records in (own, cohort.events.matching(rules.event))
+            for records in (
+                cohort.prescriptions.matching(*sets),
+                cohort.events.matching(rules.event),
+            )
         )
         return Excerpt(cohort.has_any(np.r_[own.person, events.person]), own, events)
 
