@@ -1,12 +1,13 @@
 """Checks on arguments, worded the same way everywhere."""
 
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from skpharmaco.exceptions import DesignError
+from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.records.problems import shorten
 
 Columns = str | Sequence[str] | None
@@ -28,6 +29,18 @@ def fraction(value: Any, name: str) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise DesignError(f"{name} must lie between 0 and 1; got {value!r}.")
     return float(value)
+
+
+def significance(alpha: Any) -> float:
+    """Read the shared argument `alpha`."""
+    if (level := fraction(alpha, "alpha")) > 1 / 2:
+        warnings.warn(
+            f"alpha={level:g} asks for a level of {100 * (1 - level):g}%. For "
+            f"{100 * level:g}%, pass alpha={1 - level:g}.",
+            DesignWarning,
+            stacklevel=3,
+        )
+    return level
 
 
 def flag(value: Any, name: str) -> bool:

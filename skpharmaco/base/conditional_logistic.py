@@ -14,8 +14,10 @@ from skpharmaco.base.design_matrix import (
     count_column,
     design_schema,
     number_column,
+    refuse_other_design,
 )
 from skpharmaco.base.strata import Strata
+from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.conditional_logistic import ConditionalLogistic
 from skpharmaco.inference.terms import Terms
@@ -114,6 +116,13 @@ class ConditionalLogisticRegression(ConditionalEstimator):
         """
         return super().influence(_as_design(X, y, groups, offset))
 
+    def _fit(self, design: pd.DataFrame) -> Estimates:
+        refuse_latent_exposure(design)
+        if "case" in design.columns and design["case"].nunique() > 1:
+            remedy = "Fit it with CaseTimeControl."
+            refuse_other_design(design, ("case", "period"), "time controls", remedy)
+        return super()._fit(design)
+
     def _likelihood(self, strata: Strata, terms: Terms) -> ConditionalLogistic:
         return ConditionalLogistic(terms, strata.bounds, strata.outcome, strata.offset)
 
@@ -123,6 +132,11 @@ class ConditionalLogisticRegression(ConditionalEstimator):
     def _clusters(self, strata: Strata) -> pd.Series:
         by_person = "person_id" in strata.design.columns and not strata.changes("person_id").any()
         return strata.first_values("person_id" if by_person else "stratum")
+
+
+def refuse_latent_exposure(design: pd.DataFrame) -> None:
+    remedy = "Fit it with LatentExposureCaseControl, or choose an exposure other than 'latent'."
+    refuse_other_design(design, ("waiting_time",), "waiting times", remedy)
 
 
 def _as_design(X: Any, y: Any, groups: Any, offset: Any) -> Any:

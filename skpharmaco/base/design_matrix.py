@@ -122,6 +122,15 @@ def effect_columns(design: pd.DataFrame, required: bool = True) -> list[str]:
     return effects
 
 
+def refuse_other_design(design: pd.DataFrame, marks: Sequence[str], what: str, remedy: str) -> None:
+    """Refuse a design matrix that would pass this estimator's schema, and give a wrong number."""
+    if set(marks) <= set(design.columns):
+        raise DesignError(
+            f"The design matrix has {shorten(marks)}, so it holds {what}, which this estimator "
+            f"would misread. {remedy} If it is your own, rename these columns."
+        )
+
+
 def refuse_reserved(covariates: Sequence[str], structure: Collection[str]) -> None:
     """Refuse to carry along a column that would pass for structure, or for a term."""
     for name in covariates:

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.arguments import fraction
+from skpharmaco.base.arguments import significance
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.base.partitioned import refusal
 from skpharmaco.base.profiling import once, profiles_are_kept
@@ -82,7 +82,7 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         """
         check_is_fitted(self)
         n_rows = len(self.term_names_ if nuisance else self.effect_names_)
-        return summarize(self._estimates, fraction(alpha, "alpha"), n_rows)
+        return summarize(self._estimates, significance(alpha), n_rows)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the log-likelihood of `X` under the fit, less that under a fixed reference.

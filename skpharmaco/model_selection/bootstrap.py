@@ -12,7 +12,7 @@ from joblib import effective_n_jobs
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
-from skpharmaco.base.arguments import fraction, whole_number
+from skpharmaco.base.arguments import significance, whole_number
 from skpharmaco.base.progress import progress
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.newton import Floats
@@ -76,7 +76,7 @@ def bootstrap(
     >>> bool(1 < effect["lower"] < 3 < effect["upper"]), int(effect["n_failed"])
     (True, 0)
     """
-    n_resamples, alpha = whole_number(n_resamples, "n_resamples", 2), fraction(alpha, "alpha")
+    n_resamples, alpha = whole_number(n_resamples, "n_resamples", 2), significance(alpha)
     check_size("rows", n_resamples, "n_resamples")
     if not hasattr(steps_of(pipeline)[-1], "summary"):
         raise DesignError(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skpharmaco.base.arguments import fraction
+from skpharmaco.base.arguments import significance
 from skpharmaco.base.summary import wald_limits
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.empirical_null import EmpiricalNull
@@ -63,7 +63,7 @@ def calibrate(results: pd.DataFrame, *, alpha: float = 0.05) -> pd.DataFrame:
     >>> sp.calibrate(results).loc[5, ["calibrated_estimate", "calibrated_p_value"]].tolist()
     [1.637..., 0.137...]
     """
-    alpha = fraction(alpha, "alpha")
+    alpha = significance(alpha)
     is_control = negative_controls(results)
     added = {"q_value": _q_values(_numbers(results, "p_value"), ~is_control)}
     if is_control.any() or "calibrated_p_value" in results.columns:

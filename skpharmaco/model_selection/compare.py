@@ -7,7 +7,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from skpharmaco.base.arguments import fraction
+from skpharmaco.base.arguments import significance
 from skpharmaco.base.progress import progress
 from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.batch import attempt, table_of
@@ -57,7 +57,7 @@ def compare_designs(
     >>> sp.compare_designs(designs, cohort).index.tolist()
     [('series', 'N05A* days 0 to 13'), ('crossover', 'N05A*')]
     """
-    alpha = fraction(alpha, "alpha")
+    alpha = significance(alpha)
     if not isinstance(pipelines, Mapping) or not pipelines:
         raise DesignError("pipelines must be a dict with a name for each pipeline, and not empty.")
     for name, pipeline in pipelines.items():

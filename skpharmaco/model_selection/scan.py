@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.model_selection import ParameterGrid
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.arguments import fraction
+from skpharmaco.base.arguments import significance
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.profiling import keeping_profiles
 from skpharmaco.base.progress import progress
@@ -109,6 +109,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         self._is_fitted = False
         check_pipeline(self.pipeline, "WindowScan", "summary", "influence")
         grid, positions = _read_grid(self.param_grid), read_positions(self.effects)
+        _check_names(grid, self.pipeline)
         shared = SharedCohort(X)
         candidates = [clone(self.pipeline).set_params(**clone(each, safe=False)) for each in grid]
         results = Parallel(self.n_jobs, return_as="generator")(
@@ -147,7 +148,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
             row's own test, and each searched argument has a column.
         """
         check_is_fitted(self)
-        alpha, correlation = fraction(alpha, "alpha"), self._tested_correlation
+        alpha, correlation = significance(alpha), self._tested_correlation
         critical = LargestZ(correlation).critical_value(alpha) if len(correlation) else np.nan
         with np.errstate(over="ignore"):
             lower, upper = np.exp([root.limits(critical) for root in self._roots]).T
@@ -201,6 +202,13 @@ def _read_grid(param_grid: Any) -> list[dict[str, Any]]:
         raise DesignError("param_grid is empty. Give a dict of lists, as for GridSearchCV.")
     check_size("terms", len(grid), "param_grid")
     return list(grid)
+
+
+def _check_names(grid: list[dict[str, Any]], pipeline: Any) -> None:
+    known = pipeline.get_params()
+    for key in {key for params in grid for key in params if "__" not in key} - set(known):
+        if meant := [name for name in known if name.endswith(f"__{key}")]:
+            raise DesignError(f"param_grid: {key!r} needs its step's name, as in {meant[0]!r}.")
 
 
 def _label(params: dict[str, Any]) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 from sklearn.base import clone
 
-from skpharmaco.base.arguments import fraction
+from skpharmaco.base.arguments import significance
 from skpharmaco.base.design_matrix import COMPARATOR, term_columns, term_label
 from skpharmaco.base.progress import progress
 from skpharmaco.exceptions import DesignError, DesignWarning
@@ -100,7 +100,7 @@ def screen(
     0  N05A*  stroke
     """
     check_pipeline(pipeline, "screen", "summary")
-    study = _Study(clone(pipeline), read_positions(effects), fraction(alpha, "alpha"))
+    study = _Study(clone(pipeline), read_positions(effects), significance(alpha))
     cohorts = _Cohorts(cohort)
     pairs = list_pairs(*study.names(drugs, events, cohorts), negative_controls)
     cohorts.check(pairs)

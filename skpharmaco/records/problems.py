@@ -13,6 +13,8 @@ from skpharmaco.timeline.keys import Mask
 
 _SHOWN_ROWS = 3
 _SHOWN_PROBLEMS = 20
+_NO_STRUCTURE = "Add that column, or make the design matrix with this estimator's own transformer."
+_NO_RECORD_COLUMN = "Add that column, or name yours with columns={ours: yours}."
 
 
 def rule(
@@ -87,7 +89,7 @@ def _word(error: SchemaError, name: str, table: pd.DataFrame) -> str:
     if check == "column_in_dataframe":
         return (
             f"{name} has no column {error.failure_cases!r}; it has {shorten(list(table.columns))}. "
-            "Add that column, or rename yours to it."
+            + (_NO_STRUCTURE if name == "design" else _NO_RECORD_COLUMN)
         )
     if not isinstance(check, pa.Check) or not isinstance(error.check_output, pd.Series):
         return f"{name}: {str(error)[:300]}"

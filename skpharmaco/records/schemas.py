@@ -49,7 +49,9 @@ def _label(required: bool = True) -> pa.Column:
     return pa.Column(checks=checks, nullable=True, required=required)
 
 
-def _time(required: bool = True, complete: bool = True) -> pa.Column:
+def _time(
+    required: bool = True, complete: bool = True, or_else: str = ", or drop these rows"
+) -> pa.Column:
     def offends(column: pd.Series) -> Mask:
         times = read_times(column)
         return ~times.known if complete else times.unreadable
@@ -59,7 +61,7 @@ def _time(required: bool = True, complete: bool = True) -> pa.Column:
         "is missing, or not a date or a whole day number"
         if complete
         else "is not a date or a whole day number",
-        "Use dates (as text: 2020-01-31) or day numbers, one kind throughout, or drop these rows.",
+        f"Use dates (as text: 2020-01-31) or day numbers, one kind throughout{or_else}.",
     )
     return pa.Column(checks=check, nullable=True, required=required)
 
@@ -103,7 +105,7 @@ persons_schema = pa.DataFrameSchema(
     {
         "person_id": _label(),
         "observation_start": _time(),
-        "observation_end": _time(),
+        "observation_end": _time(or_else=". If still observed, fill in the data's last day"),
         "birth_date": _time(required=False, complete=False),
         "censored": _flag(),
         "index_date": _time(required=False),

@@ -1,5 +1,6 @@
 """Turn the caller's three tables into checked pandas copies with plain column types."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,10 +36,16 @@ def as_pandas(table: Any, name: str) -> pd.DataFrame:
     if not isinstance(table, pa.Table | pa.RecordBatch):
         raise RecordError(
             f"{name} must be a pandas or Polars DataFrame, or an Arrow table, with named columns; "
-            f"got {type(table).__name__}."
+            f"got {type(table).__name__}.{_how_to_get_a_table(table)}"
         )
     columns = zip(table.column_names, table.columns, strict=True)
     return pd.concat([arrow_to_series(values).rename(key) for key, values in columns], axis=1)
+
+
+def _how_to_get_a_table(given: Any) -> str:
+    if isinstance(given, str | os.PathLike):
+        return " Read a file with read_records."
+    return " Call .collect() first." if hasattr(given, "collect") else ""
 
 
 def arrow_to_series(values: pa.Array | pa.ChunkedArray) -> pd.Series:

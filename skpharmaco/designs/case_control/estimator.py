@@ -3,8 +3,17 @@
 import pandas as pd
 
 from skpharmaco.base.arguments import flag
-from skpharmaco.base.conditional_logistic import ConditionalLogisticRegression
-from skpharmaco.base.design_matrix import ADJUST, COMPARATOR, EXPOSURE, term_columns
+from skpharmaco.base.conditional_logistic import (
+    ConditionalLogisticRegression,
+    refuse_latent_exposure,
+)
+from skpharmaco.base.design_matrix import (
+    ADJUST,
+    COMPARATOR,
+    EXPOSURE,
+    refuse_other_design,
+    term_columns,
+)
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.summary import Estimates
 from skpharmaco.designs.case_control.ordinary import OrdinaryLogistic
@@ -74,11 +83,9 @@ class CaseControl(EffectEstimator):
         self.max_iter = max_iter
 
     def _fit(self, design: pd.DataFrame) -> Estimates:
-        if "waiting_time" in design.columns:
-            raise DesignError(
-                "This design matrix has waiting times, from exposure='latent'. Fit it with "
-                "LatentExposureCaseControl, or choose another exposure."
-            )
+        refuse_latent_exposure(design)
+        remedy = "Fit it with SCCS, CaseCrossover or CaseTimeControl, to match its transformer."
+        refuse_other_design(design, ("first_day", "last_day"), "each person's own periods", remedy)
         self.conditional_ = is_matched(design)
         if self.conditional is not None:
             self.conditional_ = flag(self.conditional, "conditional")

@@ -8,7 +8,7 @@ from scipy import special
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.arguments import flag, fraction, one_of
+from skpharmaco.base.arguments import flag, one_of, significance
 from skpharmaco.base.summary import wald_limits
 from skpharmaco.designs.sccs.dependent_exposure import EventDependentExposureSCCS
 from skpharmaco.designs.sccs.estimator import SCCS
@@ -53,7 +53,7 @@ def risk_curve(study: Any, alpha: float = 0.05, simultaneous: bool = False) -> p
     [True, False]
     """
     transformer, estimator = _steps(study)
-    alpha, simultaneous = fraction(alpha, "alpha"), flag(simultaneous, "simultaneous")
+    alpha, simultaneous = significance(alpha), flag(simultaneous, "simultaneous")
     modifiers = [f" x {label}" for each in transformer._modifiers for label in each.labels]
     tables = []
     for exposure in transformer._exposures:
@@ -102,7 +102,7 @@ def baseline_curve(study: Any, effect: str = "age", alpha: float = 0.05) -> pd.D
     """
     transformer, estimator = _steps(study)
     one_of(effect, "effect", ("age", "season", "calendar"))
-    alpha, model = fraction(alpha, "alpha"), transformer._time_effects.get(effect)
+    alpha, model = significance(alpha), transformer._time_effects.get(effect)
     if model is None:
         raise DesignError(f"The study does not adjust for {effect}, so it has no such curve.")
     if isinstance(model, FreeAgeCurves):

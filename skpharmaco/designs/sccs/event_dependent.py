@@ -11,7 +11,7 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.arguments import Columns, column_names, flag, fraction, one_of
+from skpharmaco.base.arguments import Columns, column_names, flag, one_of, significance
 from skpharmaco.base.conditional import ConditionalEstimator, StratifiedLikelihood
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.base.estimator import sum_by_person
@@ -123,7 +123,7 @@ class EventDependentSCCS(SCCS):
         DataFrame
             The columns of `summary` and each fit's ``loglik``, indexed by ``model`` and ``term``.
         """
-        design, alpha = self._checked(X), fraction(alpha, "alpha")
+        design, alpha = self._checked(X), significance(alpha)
         refit = copy.copy(self)
         models = refit._fit_end_models(Strata.of(design), "auto")
         for name in [name for name in models if FAMILIES[name].of_age]:

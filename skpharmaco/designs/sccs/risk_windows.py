@@ -94,6 +94,11 @@ def _as_list(spec: Any) -> list[Any]:
 
 
 def _read_windows(specs: list[Any], name: str, day_one: int) -> list[Window]:
+    if len(specs) == 2 and not any(map(is_listlike, specs)) and whole_days(specs[0], name) < 1:
+        raise DesignError(
+            f"{name}={specs!r} is a list, and so two lengths. Write one window as a tuple "
+            f"(first, last): {tuple(specs)!r}."
+        )
     windows = [_read_window(spec, name, day_one) for spec in specs]
     for earlier, later in pairwise(sorted(windows)):
         if later[0] <= earlier[1]:

@@ -4,6 +4,7 @@ import calendar
 import warnings
 from dataclasses import dataclass
 from itertools import pairwise
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,6 +24,7 @@ from skpharmaco.timeline.keys import Ints
 from skpharmaco.timeline.steps import Steps, band_ranges, band_steps
 
 _MOST_AUTO_BANDS = 20
+_MOST_LIKELY_BANDS = 300
 _SEASON_STARTS = {"month": list(range(1, 13)), "quarter": [1, 4, 7, 10]}
 
 
@@ -190,6 +192,13 @@ def learn_age_bands(
             )
     else:
         cuts = even_cuts(duration_days(spec, "age_bands", minimum=1), youngest, oldest, "age_bands")
+        if isinstance(spec, Real) and len(cuts) > _MOST_LIKELY_BANDS:
+            warnings.warn(
+                f"age_bands={spec} makes {len(cuts) + 1:,} bands, as a number is days. For years "
+                f"write '{spec}y', and if you mean days, '{spec}d'.",
+                DesignWarning,
+                stacklevel=2,
+            )
     groups = AgeGroups.learn(stratify_by, cohort, events.person)
     check_size("terms", (len(cuts) + 1) * len(groups.labels), "age_bands and stratify_age_by")
     return AgeBands(cuts, groups, (youngest, oldest))

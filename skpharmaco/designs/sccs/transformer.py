@@ -40,6 +40,8 @@ class SCCSTransformer(DesignTransformer):
     Where windows of one drug overlap, a day goes to the latest prescription that has a window
     on it. Different drugs never displace each other. Cases who were never exposed stay in,
     and a prescription outside observation counts for the observed days that it covers.
+    Rows are cut at events too, so a term of your own must not be computed from a row's
+    ``first_day``, ``last_day`` or ``age_days``: it would depend on the outcome.
 
     Parameters
     ----------

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skpharmaco.base.arguments import flag
 from skpharmaco.base.concave import ConcaveEstimator
-from skpharmaco.base.design_matrix import numeric_values
+from skpharmaco.base.design_matrix import numeric_values, refuse_other_design
 from skpharmaco.base.estimator import INTERVALS
 from skpharmaco.base.layout import TermLayout, term_totals
 from skpharmaco.base.summary import Estimates
@@ -86,6 +86,9 @@ class SequenceSymmetry(ConcaveEstimator):
         return True
 
     def _fit(self, design: pd.DataFrame) -> Estimates:
+        remedy = "SequenceSymmetry goes with SequenceSymmetryTransformer."
+        refuse_other_design(design, ("stratum",), "the strata of another design", remedy)
+        refuse_other_design(design, ("waiting_time",), "waiting times", remedy)
         self._adjusts = flag(self.adjust_trend, "adjust_trend")
         outcome = numeric_values(design["outcome"])
         self._layout = layout = TermLayout.learn(design, np.arange(len(design) + 1), outcome)

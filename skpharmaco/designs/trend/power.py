@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from skpharmaco.base.arguments import fraction
+from skpharmaco.base.arguments import fraction, significance
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.designs.trend.checks import FLAT_TREND, trend_strength
 from skpharmaco.designs.trend.schema import exposure_counts_schema, trend_schema
@@ -66,7 +66,7 @@ def trend_in_trend_power(
     >>> round(sp.trend_in_trend_power(table, 1.5, risk=0.01), 2)
     0.72
     """
-    ratio, alpha = _positive(ratio, "ratio"), fraction(alpha, "alpha")
+    ratio, alpha = _positive(ratio, "ratio"), significance(alpha)
     plan = _Plan.read(X, risk, confounding)
     if plan is not None and ratio > plan.highest_ratio:
         raise DesignError(f"ratio={ratio!r} would put the risk of the exposed above 1. Lower it.")
@@ -75,8 +75,8 @@ def trend_in_trend_power(
 
 def trend_in_trend_detectable_ratio(
     X: Any,
-    power: float = 0.8,
     *,
+    power: float = 0.8,
     risk: ByStratum | None = None,
     confounding: ByStratum = 1.0,
     alpha: float = 0.05,
@@ -94,7 +94,7 @@ def trend_in_trend_detectable_ratio(
     >>> round(sp.trend_in_trend_detectable_ratio(table, risk=0.01), 2)
     1.55
     """
-    power, alpha = fraction(power, "power"), fraction(alpha, "alpha")
+    power, alpha = fraction(power, "power"), significance(alpha)
     if power <= alpha:
         raise DesignError(f"power must be above alpha; got {power!r} and {alpha!r}.")
     plan = _Plan.read(X, risk, confounding)

@@ -17,7 +17,11 @@ from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.regressors import ColumnsByParameter, Regressors
 from skpharmaco.base.summary import Estimates, collinearity_reasons
 from skpharmaco.designs.waiting_time.goodness import daily_density, distances
-from skpharmaco.designs.waiting_time.identification import window_problem
+from skpharmaco.designs.waiting_time.identification import (
+    FEWEST_TELLING_TIMES,
+    n_telling_times,
+    window_problem,
+)
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
 from skpharmaco.inference.gaps import FAMILIES, LOGIT_BOUNDS, Predictors, WaitingTimes
 from skpharmaco.inference.newton import Floats
@@ -156,7 +160,8 @@ class WaitingTimeModel(EffectEstimator):
         if starts:
             self.prevalence_ = float(special.expit(self._at(users)["prevalence"].value).mean())
             self.aic_ = 2 * (len(fit.coef) - len(fit.collinear) - fit.loglik)
-            self._warn_if_unidentified(users, fit.covariance)
+            if self._is_identified(users, fit.covariance):
+                self._warn_if_abrupt(users)
         return fit
 
     def _bounds(self, window: float) -> tuple[Floats, Floats]:
@@ -178,6 +183,7 @@ class WaitingTimeModel(EffectEstimator):
         covariance = fit.covariance
         if interval == "robust" and self._has_data and fit.converged:
             covariance = robust_covariance(self._influences(design, fit.projection)[0], covariance)
+        covariance = self._unless_abrupt(covariance, fit)
         endless = {
             names[term]: "runs to the edge of its range, as in a group who all refill alike"
             for term in np.flatnonzero(np.isinf(fit.coef)).tolist()
@@ -205,13 +211,36 @@ class WaitingTimeModel(EffectEstimator):
         slope = (share * (1 - share)) @ (matrix + np.r_[0, regressors.centre]) / len(users)
         return float(np.sqrt(abs(slope @ np.nan_to_num(covariance[block, block]) @ slope)))
 
-    def _warn_if_unidentified(self, users: pd.DataFrame, covariance: Floats) -> None:
+    def _unless_abrupt(self, covariance: Floats, fit: PredictorFit) -> Floats:
+        """Gaps that are all equal make the density a step, whose curvature gives no variance."""
+        if "shape" not in self._regressors:
+            return covariance
+        shape = self._blocks["shape"]
+        held = np.isnan(np.diag(fit.covariance)[shape]) & ~np.isnan(fit.coef[shape])
+        unknown = np.zeros(len(covariance), dtype=bool)
+        unknown[shape] = unknown[self._blocks["location"]] = (
+            held | np.isinf(fit.coef[shape])
+        ).any()
+        return np.where(unknown | unknown[:, None], np.nan, covariance)
+
+    def _warn_if_abrupt(self, users: pd.DataFrame) -> None:
+        n_telling = n_telling_times(self._model, self._at(users), times_and_windows(users)[0])
+        if "shape" in self._regressors and n_telling < FEWEST_TELLING_TIMES:
+            warnings.warn(
+                f"{type(self).__name__}: only {n_telling} waiting times lie where the fitted gaps "
+                "end, so any interval for their location or shape is too narrow. Add persons.",
+                IdentifiabilityWarning,
+                stacklevel=5,
+            )
+
+    def _is_identified(self, users: pd.DataFrame, covariance: Floats) -> bool:
+        """Warn if it is not."""
         time, window = times_and_windows(users)
         problem = window_problem(self._model, self._at(users), time, window)
         if problem is None:
             spread = self._prevalence_se(users, covariance)
             if spread <= _WIDEST_PREVALENCE_SE:
-                return
+                return True
             problem = f"the prevalence has a standard error of {spread:.2f}"
         warnings.warn(
             f"{type(self).__name__}: the window of {window.max():,.0f} days is too short to "
@@ -220,6 +249,7 @@ class WaitingTimeModel(EffectEstimator):
             IdentifiabilityWarning,
             stacklevel=5,
         )
+        return False
 
 
 def times_and_windows(users: pd.DataFrame) -> tuple[Floats, Floats]:

@@ -101,7 +101,7 @@ class WaitingTimeDistribution(WaitingTimeModel):
         self.interval = interval
         self.max_iter = max_iter
 
-    def predict_probability(self, X: Any, given_no_refill: bool = False) -> Floats:
+    def predict_probability(self, X: Any, *, given_no_refill: bool = False) -> Floats:
         """Return the probability of being treated on the index date, for reverse waiting times.
 
         Parameters

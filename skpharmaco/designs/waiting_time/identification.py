@@ -14,6 +14,7 @@ from skpharmaco.inference.predictors import (
 
 MOST_BEYOND_WINDOW = 0.05
 MOST_OF_WINDOW = 2 / 3  # For the 0.8 quantile of the gaps.
+FEWEST_TELLING_TIMES = 30  # In simulations with fewer, intervals covered in 17 to 76%.
 _SHORTEST_GAP = 5  # Below this, putting dispensings at noon can pass for a peak.
 
 
@@ -34,6 +35,13 @@ def window_problem(model: WaitingTimes, at: Predictors, time: Floats, window: Fl
     if np.mean(usual_gap) < _SHORTEST_GAP:
         return f"the fitted gaps last under {_SHORTEST_GAP} days, which dates cannot resolve"
     return None
+
+
+def n_telling_times(model: WaitingTimes, at: Predictors, time: Floats) -> int:
+    """Count the waiting times that lie where the fitted gaps end, and so tell their shape."""
+    with np.errstate(all="ignore"):
+        survival = model.gaps.survival(at, np.log(time)).value
+    return int(np.count_nonzero(np.abs(survival - 0.5) < 0.45))
 
 
 def _fit_without_covariates(

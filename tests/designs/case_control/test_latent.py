@@ -69,7 +69,8 @@ def test_by_hand():
             "exposure__A": 1 - np.isnan(times),
         }
     )
-    model = sp.LatentExposureCaseControl().fit(design)
+    with pytest.warns(IdentifiabilityWarning, match="where the fitted gaps end"):
+        model = sp.LatentExposureCaseControl().fit(design)
     rows = model.summary(nuisance=True)
     assert rows["estimate"][:3].tolist() == pytest.approx([4, 0.5, 380 / 250], rel=1e-3)
     # Sigma stops at its floor of 0.01, which leaves a little doubt about the 30th day.

@@ -75,7 +75,7 @@ def test_power_is_that_of_the_expected_table():
 
 def test_the_detectable_ratio_has_the_power_asked_for():
     table = draw_table(np.random.default_rng(0))
-    ratio = sp.trend_in_trend_detectable_ratio(table, 0.9, alpha=0.01)
+    ratio = sp.trend_in_trend_detectable_ratio(table, power=0.9, alpha=0.01)
     assert sp.trend_in_trend_power(table, ratio, alpha=0.01) == pytest.approx(0.9)
     totals = table.groupby("stratum")[COUNTS].sum()
     risk = totals["n01"] / (totals["n01"] + totals["n00"])
