@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from skpharmaco.base.arguments import fraction
+from skpharmaco.base.arguments import fraction, significance
 from skpharmaco.exceptions import DesignError
 
 _LOG_RATIOS = np.geomspace(1e-6, 10, 400)
@@ -125,7 +125,7 @@ def _power_probit(b: Any, n: float, r: float, z: float) -> Any:
 
 
 def _critical_value(alpha: float) -> float:
-    return float(-special.ndtri(fraction(alpha, "alpha") / 2))
+    return float(-special.ndtri(significance(alpha) / 2))
 
 
 def _wanted_probit(power: float, alpha: float) -> float:

@@ -3,6 +3,7 @@ import pytest
 from scipy import special, stats
 
 import skpharmaco as sp
+from skpharmaco.exceptions import DesignWarning
 
 
 @pytest.mark.parametrize(
@@ -61,3 +62,8 @@ def test_no_effect_is_detected_at_half_the_level():
 def test_bad_arguments_are_named(call, named):
     with pytest.raises(sp.DesignError, match=named):
         call()
+
+
+def test_a_confidence_level_in_place_of_alpha_is_noticed():
+    with pytest.warns(DesignWarning, match="pass alpha=0.05"):
+        sp.sccs_power(100, 0.1, 2.0, alpha=0.95)
