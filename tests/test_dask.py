@@ -7,6 +7,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
+from skpharmaco.base.partitioned import PartitionedLikelihood
 from skpharmaco.exceptions import RecordWarning, SeparationWarning
 from tests.series import add_rows, base_series, sccs_study
 
@@ -167,18 +168,63 @@ def test_a_design_that_cannot_run_on_dask_says_so(cohorts, steps):
         make_pipeline(*steps).fit(cohorts[1])
 
 
-def test_a_worker_may_end_between_two_fits(cohorts, client):
-    study = make_pipeline(*PIPELINES["sccs"])
-    client.restart_workers(list(client.nthreads())[:1])
-    assert_same(
-        clone(study).fit(cohorts[1])[-1].summary(), clone(study).fit(cohorts[0])[-1].summary()
-    )
+def test_a_worker_may_end_between_two_newton_steps(cohorts, client, monkeypatch):
+    study, evaluate, steps = make_pipeline(*PIPELINES["sccs"]), PartitionedLikelihood.__call__, []
+
+    def end_the_fullest_worker_at_the_third(likelihood, coef):
+        steps.append(coef)
+        if len(steps) == 3:
+            held = client.has_what()
+            client.restart_workers([max(held, key=lambda worker: len(held[worker]))])
+        return evaluate(likelihood, coef)
+
+    monkeypatch.setattr(PartitionedLikelihood, "__call__", end_the_fullest_worker_at_the_third)
+    expected, found = (clone(study).fit(cohort)[-1].summary() for cohort in cohorts)
+    assert len(steps) > 3
+    assert_same(found, expected)
 
 
 def test_a_scan_takes_a_partitioned_cohort(cohorts):
-    scan = sp.WindowScan(make_pipeline(*PIPELINES["sccs"]), {"sccstransformer__window": [7, 14]})
-    expected, found = (clone(scan).fit(cohort) for cohort in cohorts)
+    grid = {"sccstransformer__window": [7, 14]}
+    scan = sp.WindowScan(make_pipeline(*PIPELINES["sccs"]), grid)
+    expected, found = clone(scan).fit(cohorts[0]), scan.set_params(n_jobs=2).fit(cohorts[1])
     assert_same(found.correlation_, expected.correlation_)
+    assert_same(found.summary(), expected.summary())
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        (sp.SCCSTransformer(calendar_bands="3y"), sp.SCCS()),
+        (sp.SCCSTransformer(first_event_only=True), sp.EventDependentSCCS(model="exponential")),
+        (sp.CaseCrossoverTransformer(), sp.CaseCrossover()),
+        (sp.SequenceSymmetryTransformer(), sp.SequenceSymmetry()),
+    ],
+)
+def test_a_screen_takes_a_partitioned_cohort_and_resumes(cohorts, steps, tmp_path):
+    study, events = make_pipeline(*steps), ["stroke", "fracture", "strike"]
+    expected = sp.screen(study, cohorts[0], events=events)
+    assert expected["note"].str.startswith("failed").sum() == 2
+    assert_same(sp.screen(study, cohorts[1], events=events, cache=tmp_path), expected)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    assert_same(sp.screen(study, cohorts[1], events=events, cache=tmp_path), expected)
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()} == written
+    assert len(written) == 4
+
+
+def test_designs_are_compared_on_a_partitioned_cohort(cohorts):
+    designs = {name: make_pipeline(*PIPELINES[name]) for name in ("sccs", "crossover")}
+    expected = sp.compare_designs(designs, cohorts[0])
+    assert_same(sp.compare_designs(designs, cohorts[1], n_jobs=2), expected)
+
+
+def test_cases_without_the_birth_dates_that_others_have_are_refused_as_in_pandas():
+    tables = base_series()
+    others = {"person_id": [6, 7], "observation_start": 2, "observation_end": 99}
+    tables = add_rows(tables, "persons", **others, birth_date=[-5_000, -6_000])
+    for cohort in (sp.make_cohort(**tables), on_dask(tables.values(), sizes=(1, 1, 1))):
+        with pytest.raises(sp.RecordError, match="birth_date"):
+            sp.SCCSTransformer().fit(cohort)
 
 
 def test_searches_bootstraps_and_screens_run_on_the_cluster(cohorts, client):

@@ -11,6 +11,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.records.problems import shorten
 
 Columns = str | Sequence[str] | None
+_LOWEST_USUAL_LEVEL = 0.8
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
@@ -33,7 +34,7 @@ def fraction(value: Any, name: str) -> float:
 
 def significance(alpha: Any) -> float:
     """Read the shared argument `alpha`."""
-    if (level := fraction(alpha, "alpha")) > 1 / 2:
+    if (level := fraction(alpha, "alpha")) >= _LOWEST_USUAL_LEVEL:
         warnings.warn(
             f"alpha={level:g} asks for a level of {100 * (1 - level):g}%. For "
             f"{100 * level:g}%, pass alpha={1 - level:g}.",

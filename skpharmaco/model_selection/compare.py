@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from sklearn.base import clone
 
 from skpharmaco.base.arguments import significance
@@ -13,8 +13,9 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.batch import attempt, table_of
 from skpharmaco.model_selection.pipelines import check_pipeline, fit_steps
 from skpharmaco.model_selection.scan import WindowScan
-from skpharmaco.model_selection.sharing import SharedCohort
+from skpharmaco.model_selection.sharing import SharedCohort, workers
 from skpharmaco.records.problems import shorten
+from skpharmaco.records.tables import is_dask
 
 
 def compare_designs(
@@ -69,7 +70,7 @@ def compare_designs(
     distinct = {id(cohorts[name]): cohorts[name] for name in pipelines}
     shared = {key: SharedCohort(each) for key, each in distinct.items()}
 
-    results = Parallel(n_jobs, return_as="generator")(
+    results = workers(n_jobs, map(is_dask, distinct.values()))(
         delayed(attempt)(_effects, clone(each), shared[id(cohorts[name])].input_for(each), alpha)
         for name, each in pipelines.items()
     )

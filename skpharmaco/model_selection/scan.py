@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from scipy import special
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.model_selection import ParameterGrid
@@ -29,7 +29,7 @@ from skpharmaco.model_selection.pipelines import (
     fit_steps,
     read_positions,
 )
-from skpharmaco.model_selection.sharing import SharedCohort
+from skpharmaco.model_selection.sharing import SharedCohort, workers
 
 _TOLD_IN_NOTES = (SeparationWarning, IdentifiabilityWarning)
 
@@ -112,7 +112,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         _check_names(grid, self.pipeline)
         shared = SharedCohort(X)
         candidates = [clone(self.pipeline).set_params(**clone(each, safe=False)) for each in grid]
-        results = Parallel(self.n_jobs, return_as="generator")(
+        results = workers(self.n_jobs, map(shared.stays_on_dask, candidates))(
             delayed(_examine)(each, shared.input_for(each), positions, _label(params))
             for each, params in zip(candidates, grid, strict=True)
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import delayed, effective_n_jobs
 from sklearn.base import clone
 
 from skpharmaco.base.arguments import significance
@@ -19,7 +19,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.model_selection.batch import Outcome, Row, attempt, table_of
 from skpharmaco.model_selection.cache import ResultCache
 from skpharmaco.model_selection.calibration import calibrate
-from skpharmaco.model_selection.fingerprints import cohort_digest, digest
+from skpharmaco.model_selection.fingerprints import digest
 from skpharmaco.model_selection.pairs import Named, Pair, list_pairs, read_names
 from skpharmaco.model_selection.pipelines import (
     Positions,
@@ -29,7 +29,7 @@ from skpharmaco.model_selection.pipelines import (
     read_positions,
     steps_of,
 )
-from skpharmaco.model_selection.sharing import SharedCohort
+from skpharmaco.model_selection.sharing import SharedCohort, workers
 from skpharmaco.records.codes import Code
 from skpharmaco.records.problems import shorten
 
@@ -59,8 +59,8 @@ def screen(
     pipeline : Pipeline
         A transformer and an estimator of any design. It is cloned.
     cohort : DataFrame, or dict of them
-        From `make_cohort` or `stack_records`. A cohort from `sample_controls` belongs to one
-        event: for several, give a dict with a cohort under each event's name.
+        From `make_cohort`, on Dask too, or `stack_records`. A cohort from `sample_controls`
+        belongs to one event: for several, give a dict with a cohort under each event's name.
     drugs, events : code, list or dict, optional
         Codes or prefixes, each studied alone, or ``{name: [codes]}`` to pool. By default those
         that the transformer names, and otherwise every code in the records. If the transformer
@@ -111,7 +111,7 @@ def screen(
         keys = [store.key(arguments, data[p.event], p.drug_codes, p.event_codes) for p in pairs]
         done = {k: rows for k, key in enumerate(keys) if (rows := store.read(key)) is not None}
     pending = {k: pair for k, pair in enumerate(pairs) if k not in done}
-    batches = Parallel(n_jobs, return_as="generator_unordered")(
+    batches = workers(n_jobs, cohorts.stay_on_dask(study), "generator_unordered")(
         delayed(study.fit_each)(batch, cohorts.input_for(study, batch))
         for batch in _batches(pending, effective_n_jobs(n_jobs))
     )
@@ -140,7 +140,7 @@ class _Cohorts:
         self.events = [name for name in given if name is not None]
 
     def codes(self, table: str) -> list[Code]:
-        known = (each.arrays.known_codes(table) for each in self._shared.values())
+        known = (each.known_codes(table) for each in self._shared.values())
         return sorted(set(chain.from_iterable(known)), key=str)
 
     def check(self, pairs: list[Pair]) -> None:
@@ -155,8 +155,11 @@ class _Cohorts:
             )
 
     def digests(self, pairs: list[Pair]) -> dict[Code, str]:
-        own = {name: cohort_digest(each.arrays.frame) for name, each in self._shared.items()}
+        own = {name: each.digest() for name, each in self._shared.items()}
         return {pair.event: own[pair.event if self.events else None] for pair in pairs}
+
+    def stay_on_dask(self, study: "_Study") -> list[bool]:
+        return [each.stays_on_dask(study.pipeline) for each in self._shared.values()]
 
     def input_for(self, study: "_Study", batch: dict[int, Pair]) -> Any:
         pair = next(iter(batch.values()))

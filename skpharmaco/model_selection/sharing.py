@@ -1,70 +1,120 @@
 """Do once the work on a cohort that many fits have in common."""
 
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from joblib import Parallel
 
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.selection import study_event
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.exceptions import DesignError
+from skpharmaco.model_selection.fingerprints import cohort_digest, digest
 from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import CodeSet
+from skpharmaco.records.codes import Code, CodeSet, pooled_set
+from skpharmaco.records.nesting import CODE_COLUMNS
+from skpharmaco.records.partitions import gather, stack
 from skpharmaco.records.tables import is_dask
+from skpharmaco.timeline.keys import Ints
 
 
 class SharedCohort:
-    """Gives each pipeline the least input on which its fit is that on the whole cohort."""
+    """Gives each pipeline the least input on which its fit is that on the whole cohort.
+
+    For a screen, which is `indexed`, the drug and the event change from one fit to the next.
+    """
 
     def __init__(self, cohort: Any, *, indexed: bool = False) -> None:
         self._given = cohort
         self._indexed = indexed
         self._latest: tuple[CodeSet, CohortArrays] | None = None
 
-    @cached_property
-    def arrays(self) -> CohortArrays:
-        return CohortArrays(self._given, indexed=self._indexed)
-
     @property
     def is_matched(self) -> bool:
-        return {"index_date", "case"} <= set(self.arrays.frame.columns)
+        frame = self._given if is_dask(self._given) else self._arrays.frame
+        return {"index_date", "case"} <= set(frame.columns)
+
+    def known_codes(self, name: str) -> list[Code]:
+        if not is_dask(self._given):
+            return self._arrays.known_codes(name)
+        return sorted(set(chain.from_iterable(own[name] for own in self._codes_by_part)), key=str)
+
+    def digest(self) -> str:
+        if not is_dask(self._given):
+            return cohort_digest(self._arrays.frame)
+        return digest(gather(cohort_digest, self._given.to_delayed()))
+
+    def stays_on_dask(self, pipeline: Any) -> bool:
+        """A screen gathers one event's cases, where they suffice: a fit on them takes moments."""
+        return is_dask(self._given) and not (self._indexed and self._cases_suffice(pipeline))
 
     def input_for(self, pipeline: Any) -> Any:
-        transformer = steps_of(pipeline)[0]
-        if not _is_ours(transformer) or is_dask(self._given):
+        if self.stays_on_dask(pipeline) or not _is_ours(steps_of(pipeline)[0]):
             return self._given
-        cohort = self._least_for(transformer, pipeline)
-        # A screen's drug changes with every fit, so nothing that one leaves would serve the next.
+        cohort = self._cases(pipeline) if self._cases_suffice(pipeline) else self._arrays
         if not self._indexed and cohort.memo is None:
             cohort.memo = {}
         return cohort
 
-    def _least_for(self, transformer: DesignTransformer, pipeline: Any) -> CohortArrays:
-        parts = [
-            each for each in pipeline.get_params().values() if isinstance(each, EffectEstimator)
-        ]
-        reads_others = any(each._reads_non_cases() for each in parts)
-        if self.is_matched or reads_others or not transformer._needs_only_cases():
-            return self.arrays
+    @cached_property
+    def _arrays(self) -> CohortArrays:
+        return CohortArrays(self._given, indexed=self._indexed)
+
+    @cached_property
+    def _codes_by_part(self) -> list[dict[str, list[Code]]]:
+        return gather(_known_codes, self._given.to_delayed())
+
+    def _cases_suffice(self, pipeline: Any) -> bool:
+        transformer = steps_of(pipeline)[0]
+        if not (_is_ours(transformer) and transformer._needs_only_cases()) or self.is_matched:
+            return False
+        parts = pipeline.get_params().values()
+        return not any(isinstance(p, EffectEstimator) and p._reads_non_cases() for p in parts)
+
+    def _cases(self, pipeline: Any) -> CohortArrays:
         try:
-            event = study_event(self.arrays, transformer.event)
+            event = pooled_set(steps_of(pipeline)[0].event, "event", self.known_codes("events"))
         except DesignError:
-            return self.arrays  # The fit will say what is wrong.
+            event = CodeSet("", ())  # The fit will say what is wrong.
         if self._latest is None or self._latest[0] != event:
-            self._latest = event, self._cases(event)
+            self._latest = event, self._cut_out(event)
         return self._latest[1]
 
-    def _cases(self, event: CodeSet) -> CohortArrays:
-        whole = self.arrays
-        kept = whole.has_any(whole.events.matching(event).person)
-        if not kept.any() or kept.all():
-            return whole
-        kept[whole.outermost_rows] = True
-        return whole.take(np.flatnonzero(kept))
+    def _cut_out(self, event: CodeSet) -> CohortArrays:
+        if is_dask(self._given):
+            frame = stack(gather(_cases_of_part, self._given.to_delayed(), event))
+            known = {name: self.known_codes(name) for name in CODE_COLUMNS}
+            return CohortArrays(frame, indexed=True, known=known)
+        rows = _case_rows(self._arrays, event)
+        return self._arrays if len(rows) == len(self._arrays) else self._arrays.take(rows)
+
+
+def workers(n_jobs: int | None, on_dask: Iterable[bool], return_as: str = "generator") -> Parallel:
+    """Fits on a Dask cohort go one by one from this process, as each takes the whole cluster."""
+    if any(on_dask):
+        return Parallel(1, backend="sequential", return_as=return_as)
+    return Parallel(n_jobs, return_as=return_as)
 
 
 def _is_ours(step: Any) -> bool:
     """A user's transformer, a subclass too, may expect a frame, with everybody in it."""
     return isinstance(step, DesignTransformer) and type(step).__module__.startswith("skpharmaco.")
+
+
+def _case_rows(cohort: CohortArrays, event: CodeSet) -> Ints:
+    kept = cohort.has_any(cohort.events.matching(event).person)
+    kept[cohort.telling_rows] = True
+    return np.flatnonzero(kept)
+
+
+def _cases_of_part(partition: pd.DataFrame, event: CodeSet) -> pd.DataFrame:
+    return partition.take(_case_rows(CohortArrays(partition), event))
+
+
+def _known_codes(partition: pd.DataFrame) -> dict[str, list[Code]]:
+    cohort = CohortArrays(partition)
+    return {name: cohort.known_codes(name) for name in CODE_COLUMNS}

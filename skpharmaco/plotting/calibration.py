@@ -14,7 +14,7 @@ _Z = -special.ndtri(0.025)
 _WIDEST = np.log(100)  # Wilder estimates would flatten the rest.
 
 
-def plot_calibration(screen_result: pd.DataFrame, *, ax: Any = None) -> Any:
+def plot_calibration(results: pd.DataFrame, *, ax: Any = None) -> Any:
     """Plot each estimate against its standard error, with the negative controls set apart.
 
     Without bias, 95% of the controls lie between the dashed lines. Outside the shaded funnel
@@ -22,7 +22,7 @@ def plot_calibration(screen_result: pd.DataFrame, *, ax: Any = None) -> Any:
 
     Parameters
     ----------
-    screen_result : DataFrame
+    results : DataFrame
         From `screen` or `calibrate`.
     ax : Axes, optional
         If the pairs have several effects, one for each.
@@ -41,9 +41,9 @@ def plot_calibration(screen_result: pd.DataFrame, *, ax: Any = None) -> Any:
     >>> plot_calibration(results).get_xscale()
     'log'
     """
-    negative_controls(screen_result)
-    groups = effect_groups(screen_result)
-    if any(len(_nulls(screen_result[rows])) > 1 for rows in groups.values()):
+    negative_controls(results)
+    groups = effect_groups(results)
+    if any(len(_nulls(results[rows])) > 1 for rows in groups.values()):
         raise DesignError(
             "These rows were calibrated by different controls, so no one funnel holds for them. "
             "Plot each screen apart, or pass the joined table through calibrate()."
@@ -51,7 +51,7 @@ def plot_calibration(screen_result: pd.DataFrame, *, ax: Any = None) -> Any:
     axes = panels(ax, len(groups), (7.5, 1 + 3.5 * len(groups)))
     failed = ~np.logical_or.reduce(list(groups.values()))
     for each, (effect, rows) in zip(axes, groups.items(), strict=True):
-        _draw_funnel(each, screen_result[rows | failed])
+        _draw_funnel(each, results[rows | failed])
         each.set_title(str(effect), **LITERAL)
     return axes[0] if len(axes) == 1 else axes
 

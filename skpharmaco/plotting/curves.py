@@ -57,7 +57,7 @@ def plot_age_effects(
     """
     curves = []
     for name, study in named(studies):
-        table = baseline_curve(study, effect, alpha)
+        table = baseline_curve(study, effect, alpha=alpha)
         is_step = len(table) == 1 or (table["first_day"] != table["last_day"]).any()
         groups = table.assign(is_step=is_step).groupby("group", sort=False, dropna=False)
         curves += [(joined(name, group if len(groups) > 1 else ""), own) for group, own in groups]
@@ -117,7 +117,7 @@ def plot_risk_curve(
         if transformer is None or transformer is steps[-1]:
             raise DesignError("This plot needs a fitted pipeline that has an SCCSTransformer.")
         if transformer.window_shape == "spline":
-            table = risk_curve(study, alpha, simultaneous)
+            table = risk_curve(study, alpha=alpha, simultaneous=simultaneous)
             table = table.assign(first_day=table["day"], last_day=table["day"], is_step=False)
         else:
             table = _window_steps(transformer, steps[-1].summary(alpha)).assign(is_step=True)

@@ -13,15 +13,15 @@ from skpharmaco.plotting.inputs import estimator_and_design
 _MOST_BARS = 53  # Weeks, in a window of a year: pharmacies have a weekly rhythm.
 
 
-def plot_waiting_time(estimator: Any, X: Any, *, ax: Any = None) -> Any:
+def plot_waiting_time(study: Any, X: Any, *, ax: Any = None) -> Any:
     """Draw the fitted density of the waiting times over their histogram.
 
     Parameters
     ----------
-    estimator : WaitingTimeDistribution, LatentExposureCaseControl or Pipeline
+    study : WaitingTimeDistribution, LatentExposureCaseControl or Pipeline
         Fitted. The density is averaged over the covariates in `X`.
     X : DataFrame
-        The design matrix, or the cohort if `estimator` is a pipeline.
+        The design matrix, or the cohort if `study` is a pipeline.
     ax : matplotlib Axes, optional
         By default, that of a new figure.
 
@@ -30,7 +30,7 @@ def plot_waiting_time(estimator: Any, X: Any, *, ax: Any = None) -> Any:
     matplotlib Axes
     """
     kinds = WaitingTimeDistribution, LatentExposureCaseControl
-    estimator, design = estimator_and_design(estimator, X, *kinds)
+    estimator, design = estimator_and_design(study, X, *kinds)
     density = 100 * estimator.density(design)
     if len(density) == 0:
         raise DesignError("X has no waiting times to draw. See the transformer's attrition().")

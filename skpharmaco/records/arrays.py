@@ -120,13 +120,14 @@ class CohortArrays:
     If it has a `memo`, a transformer may leave there what the next one is likely to need.
     """
 
-    def __init__(self, X: Any, *, indexed: bool = False) -> None:
+    def __init__(
+        self, X: Any, *, indexed: bool = False, known: dict[str, list[Code]] | None = None
+    ) -> None:
         self.frame = as_cohort(X)
         self.periods, self.are_dates = observation_periods(self.frame)
         self.memo: dict[str, Any] | None = None
         self._indexed = indexed
-        self._known: dict[str, list[Code]] = {}
-        self._filled: dict[str, bool] = {}
+        self._known = known or {}
 
     @classmethod
     def of(cls, X: Any) -> CohortArrays:
@@ -141,12 +142,9 @@ class CohortArrays:
         return {key: v for key, v in vars(self).items() if key not in CODE_COLUMNS} | {"memo": None}
 
     def take(self, rows: Ints) -> CohortArrays:
-        """Return some rows, which still answer `known_codes` and `has` for the whole."""
-        part = CohortArrays(self.frame.take(rows), indexed=self._indexed)
-        part._known = {name: self.known_codes(name) for name in CODE_COLUMNS}
-        columns = (key for key in self.frame.columns if key not in NESTED_COLUMNS)
-        part._filled = {key: self.has(key) for key in columns}
-        return part
+        """Return some rows, which still answer `known_codes` for the whole."""
+        known = {name: self.known_codes(name) for name in CODE_COLUMNS}
+        return CohortArrays(self.frame.take(rows), indexed=self._indexed, known=known)
 
     @cached_property
     def ledger(self) -> Ledger:
@@ -160,12 +158,17 @@ class CohortArrays:
     def events(self) -> Records:
         return self._records("events")
 
-    @property
-    def outermost_rows(self) -> Ints:
-        """The rows that are observed first and last, from which calendar bands are laid out."""
+    @cached_property
+    def telling_rows(self) -> Ints:
+        """A few rows with which some of the cohort has the span and the columns that all of it has.
+
+        They are observed first or last, or are the first with a value in a column.
+        """
         periods = self.periods
         ends = [periods.first.argmin(), periods.last.argmax()] if len(periods) else []
-        return periods.person[ends]
+        columns = (values for key, values in self.frame.items() if key not in NESTED_COLUMNS)
+        filled = [np.flatnonzero(values.notna().to_numpy())[:1] for values in columns]
+        return np.concatenate([periods.person[ends], *filled])
 
     def known_codes(self, name: str) -> list[Code]:
         """The codes in "prescriptions" or "events", with those of the cohort this was cut from.
@@ -179,9 +182,7 @@ class CohortArrays:
 
     def has(self, key: str) -> bool:
         """Tell whether the persons have this column, and it is not wholly empty."""
-        if key in self.frame.columns and key not in self._filled:
-            self._filled[key] = bool(len(self) == 0 or self.frame[key].notna().any())
-        return self._filled.get(key, False)
+        return key in self.frame.columns and bool(len(self) == 0 or self.frame[key].notna().any())
 
     def person_ids(self, person: Ints) -> Any:
         ids = self.frame["person_id"]

@@ -45,15 +45,8 @@ def partitioned_cohort(
         name: tables[name].dtypes.iloc[h.columns.get_loc("person_id")]
         for name, h in headers.items()
     }
-    if (
-        len(
-            {
-                types.is_numeric_dtype(getattr(kind, "categories", kind))
-                for kind in id_types.values()
-            }
-        )
-        > 1
-    ):
+    kinds = [getattr(kind, "categories", kind) for kind in id_types.values()]
+    if len(set(map(types.is_numeric_dtype, kinds))) > 1:
         raise RecordError(
             f"person_id has the types {id_types}. For Dask, make it numbers in all tables, or "
             "text in all."
@@ -104,13 +97,7 @@ def keep(parts: Sequence[Any]) -> list[Any]:
     """
     import dask
 
-    try:
-        from distributed import default_client
-
-        default_client()
-    except (ImportError, ValueError):
-        return list(parts)
-    return list(dask.persist(*parts))
+    return list(dask.persist(*parts) if _has_cluster() else parts)
 
 
 def defer(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) -> list[Any]:
@@ -128,10 +115,29 @@ def gather(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) 
     return list(dask.compute(*defer(function, parts, *arguments)))
 
 
+def _has_cluster() -> bool:
+    try:
+        from distributed import default_client
+
+        default_client()
+    except (ImportError, ValueError):
+        return False
+    return True
+
+
 def _by_person(table: Any, names: list[str], n_partitions: int) -> Any:
+    import dask
+
+    # A cluster's default, "p2p", buffers outside the workers' memory limits. When it starts again
+    # after a worker is lost, it floods the others. The pieces of "tasks" spill to disk.
+    method = dask.config.get("dataframe.shuffle.method", None) or (
+        "tasks" if _has_cluster() else None
+    )
     table = table.rename(columns=dict(zip(table.columns, names, strict=True)))
     hashes = table["person_id"].map_partitions(_hash_ids, meta=(_HASH, "uint64"))
-    return table.assign(**{_HASH: hashes}).shuffle(_HASH, npartitions=n_partitions)
+    return table.assign(**{_HASH: hashes}).shuffle(
+        _HASH, npartitions=n_partitions, shuffle_method=method
+    )
 
 
 def _hash_ids(ids: pd.Series) -> pd.Series:

@@ -18,7 +18,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.newton import Floats
 
 
-def risk_curve(study: Any, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+def risk_curve(study: Any, *, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
     """Return the relative incidence on each day since the prescription, with its band.
 
     Parameters
@@ -70,7 +70,7 @@ def risk_curve(study: Any, alpha: float = 0.05, simultaneous: bool = False) -> p
     return pd.concat(tables, ignore_index=True)
 
 
-def baseline_curve(study: Any, effect: str = "age", alpha: float = 0.05) -> pd.DataFrame:
+def baseline_curve(study: Any, effect: str = "age", *, alpha: float = 0.05) -> pd.DataFrame:
     """Return how the rate of the event changes with age, season or calendar time.
 
     Parameters

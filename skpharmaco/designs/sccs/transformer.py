@@ -220,7 +220,7 @@ class SCCSTransformer(DesignTransformer):
         if self.by is not None:
             telling |= first_of_each(own, own.column(self.by, "by").to_numpy())
         persons[own.person[telling]] = True
-        persons[cohort.outermost_rows] = True
+        persons[cohort.telling_rows] = True
         return Excerpt(persons, own.where(telling), events)
 
     def _learn_carried(self, cohort: CohortArrays) -> None:
