@@ -123,7 +123,7 @@ def _levels_with_dummies(column: pd.Series, bounds: Ints, outcome: Ints) -> pd.I
     moves = level[1:] != level[:-1]
     moves[bounds[1:-1] - 1] = False
     pairs = (
-        (level[:-1][rows].astype(np.int64) * n_levels + level[1:][rows])[moves[rows]]
+        (level[:-1][rows].astype(np.int64) * n_levels + level[1:][rows]).compress(moves[rows])
         for rows in blocks(len(moves))
     )
     links = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *map(pd.unique, pairs)]))

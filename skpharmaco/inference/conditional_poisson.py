@@ -5,9 +5,10 @@ from scipy import sparse
 
 from skpharmaco.inference.newton import Evaluation, Floats
 from skpharmaco.inference.terms import Terms, weighted_gram
-from skpharmaco.timeline.keys import Ints
+from skpharmaco.timeline.keys import Ints, Mask, expand_ranges
 
 _SAFE_SPREAD = 200.0  # exp() of this, even squared, neither overflows nor vanishes.
+_FULL = 0.4  # With this share of its cells filled, a table multiplies faster as a dense one.
 
 
 class ConditionalPoisson:
@@ -34,6 +35,8 @@ class ConditionalPoisson:
             (weight, terms.pattern.astype(index), bounds.astype(index)), shape=self._shape
         )
         self._time.sum_duplicates()
+        is_full = self._time.nnz > _FULL * self._shape[0] * self._shape[1]
+        self._quick_time = self._time.toarray() if is_full else self._time
         rows = np.flatnonzero(outcome)
         cells = (np.searchsorted(bounds, rows, side="right") - 1, terms.pattern[rows])
         self._events = sparse.csr_array((outcome[rows].astype(float), cells), shape=self._shape)
@@ -42,15 +45,18 @@ class ConditionalPoisson:
         self._constant = float(self._totals @ largest)
 
     @property
-    def informative(self) -> np.ndarray:
+    def informative(self) -> Mask:
         """Mark the strata that have an event, and more than one distinct row."""
         time = self._time
         if self._shape[1] < time.nnz or 0 in self._matrix.shape:
             return (self._totals > 0) & (np.diff(time.indptr) > 1)
-        # Rows may not have been pooled, so look at their values.
-        first = np.repeat(time.indices[time.indptr[:-1]], np.diff(time.indptr))
-        change = abs(self._matrix[time.indices] - self._matrix[first]).sum(axis=1)
-        return (self._totals > 0) & (_stratum_maxima(change, time.indptr) > 0)
+        # Rows may not have been pooled, so look at their values: nearly always the ends tell.
+        first, last = time.indices[time.indptr[:-1]], time.indices[time.indptr[1:] - 1]
+        varies = self._differ(first, last)
+        rest = np.flatnonzero(~varies)
+        which, cell = expand_ranges(time.indptr[rest], np.diff(time.indptr)[rest])
+        varies[rest[which[self._differ(first[rest][which], time.indices[cell])]]] = True
+        return (self._totals > 0) & varies
 
     def __call__(self, coef: Floats) -> Evaluation:
         loglik, time, rate, total = self._rates(coef)
@@ -70,12 +76,15 @@ class ConditionalPoisson:
         means = time @ (rate[:, None] * projected) / total[:, None]
         return self._events @ projected - self._totals[:, None] * means
 
-    def _rates(self, coef: Floats) -> tuple[float, sparse.csr_array, Floats, Floats]:
+    def _differ(self, patterns: Ints, others: Ints) -> Mask:
+        return abs(self._matrix[patterns] - self._matrix[others]).sum(axis=1) > 0
+
+    def _rates(self, coef: Floats) -> tuple[float, Floats | sparse.csr_array, Floats, Floats]:
         """The log-likelihood; pattern k's share of stratum s is time[s, k] rate[k] / total[s]."""
         time, predictor = self._time, self._matrix @ coef
         loglik = float(self._observed @ predictor) - self._constant
         if np.abs(predictor).max(initial=0.0) < _SAFE_SPREAD:
-            rate = np.exp(predictor)
+            time, rate = self._quick_time, np.exp(predictor)
         else:
             with np.errstate(divide="ignore"):
                 log_share = predictor[time.indices] + np.log(time.data)

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from skpharmaco.exceptions import RecordError
 from skpharmaco.records.problems import row_problem
+from skpharmaco.records.tables import one_chunk
 from skpharmaco.timeline.keys import Ints, Mask
 
 # The decimals of a whole number. Three zeros could as well be thousands.
@@ -155,12 +156,6 @@ def matches(text: pa.Array, pattern: str) -> pa.Array:
 def all_true(marks: pa.Array) -> bool:
     """Tell whether every mark that is not null is true."""
     return bool(pc.all(marks, min_count=0).as_py())
-
-
-def one_chunk(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    if not isinstance(values, pa.ChunkedArray):
-        return values
-    return values.combine_chunks() if values.num_chunks else pa.nulls(0, values.type)
 
 
 def _tidy(text: pa.Array) -> pa.Array:

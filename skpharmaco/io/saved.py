@@ -26,11 +26,11 @@ import pyarrow.parquet as pq
 
 from skpharmaco.base.atomic import replacing
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.cells import one_chunk
 from skpharmaco.io.formats import as_path, naming
 from skpharmaco.io.saved_columns import Note, decode, encode
 from skpharmaco.records.periods import uses_dates
 from skpharmaco.records.stacked import as_cohort
+from skpharmaco.records.tables import one_chunk
 
 _FORMAT = 1
 _FORMAT_KEY, _LAYOUT_KEY, _CHECK_KEY = (

@@ -17,7 +17,7 @@ from skpharmaco.records.nesting import CODE_COLUMNS, NESTED_COLUMNS, arrow_days,
 from skpharmaco.records.periods import cohort_days, observation_periods
 from skpharmaco.records.problems import row_problem, shorten
 from skpharmaco.records.stacked import as_cohort
-from skpharmaco.records.tables import arrow_to_series
+from skpharmaco.records.tables import arrow_to_series, one_chunk
 from skpharmaco.timeline.keys import Ints, Mask, expand_ranges, pack
 
 
@@ -66,8 +66,10 @@ class Records:
         return pack(self.person, self.day)
 
     def where(self, keep: Mask | Ints) -> Records:
-        if keep.dtype == bool and keep.all():
-            return self
+        if keep.dtype == bool:
+            if keep.all():
+                return self
+            keep = np.flatnonzero(keep)  # Once, where a mask would be searched for each array.
         person, day, code, rows = (a[keep] for a in (self.person, self.day, self.code, self.rows))
         return replace(self, person=person, day=day, code=code, rows=rows, index=None)
 
@@ -221,7 +223,7 @@ class CohortArrays:
 
     def _records(self, name: str) -> Records:
         table, person = unnest(self.frame[name])
-        encoded = table[CODE_COLUMNS[name]].combine_chunks().dictionary_encode()
+        encoded = one_chunk(table[CODE_COLUMNS[name]]).dictionary_encode()
         code, codes = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
         return Records(
             name=name,

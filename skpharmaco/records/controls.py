@@ -19,7 +19,7 @@ from skpharmaco.records.problems import shorten
 from skpharmaco.records.stacked import as_cohort
 from skpharmaco.records.times import month_of, write_times
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import MAX_DAY, Ints, expand_ranges, pack, run_starts
+from skpharmaco.timeline.keys import MAX_DAY, Ints, pack, run_starts
 from skpharmaco.timeline.risk_sets import RiskSets
 
 _ADDED_COLUMNS = ("index_date", "case", "match_id")
@@ -170,11 +170,7 @@ def _conditions(
     last: Ints = np.full(len(own), MAX_DAY)
     if used_within is not None:
         last = own.day + whole_days(used_within, "used_within", minimum=1) - 1
-    using = Intervals(own.person, own.day, last).merged()
-    start = np.searchsorted(using.last_keys, days.first_keys)
-    stop = np.searchsorted(using.first_keys, days.last_keys, side="right")
-    period, use = expand_ranges(start, stop - start)
-    days = days.where(period).clipped(using.first[use], using.last[use])
+    days = Intervals(own.person, own.day, last).merged().overlap(days)
     return [*conditions, (f"who had not used {drugs.name}", days)]
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skpharmaco.records.tables import series_to_arrow
+from skpharmaco.records.tables import one_chunk, series_to_arrow
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import Ints, Mask
 
@@ -18,7 +18,7 @@ def nest(records: pa.Table, person: Ints, n_persons: int) -> pd.arrays.ArrowExte
     """Nest records that are sorted by `person`, a row position, and then by date."""
     offsets = np.zeros(n_persons + 1, dtype=np.int64)
     np.cumsum(np.bincount(person, minlength=n_persons), out=offsets[1:])
-    fields = [column.combine_chunks() for column in records.columns]
+    fields = list(map(one_chunk, records.columns))
     structs = pa.StructArray.from_arrays(fields, names=records.column_names)
     return pd.arrays.ArrowExtensionArray(pa.LargeListArray.from_arrays(offsets, structs))
 

@@ -62,8 +62,16 @@ def arrow_to_series(values: pa.Array | pa.ChunkedArray) -> pd.Series:
 
 
 def series_to_arrow(column: pd.Series) -> pa.Array:
-    values = pa.array(column, from_pandas=True)
-    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    return one_chunk(pa.array(column, from_pandas=True))
+
+
+def one_chunk(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Return one array, without the copy that `combine_chunks` makes of a single chunk."""
+    if not isinstance(values, pa.ChunkedArray):
+        return values
+    if values.num_chunks == 0:
+        return pa.nulls(0, values.type)
+    return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
 
 
 def rename_columns(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skpharmaco.timeline.keys import Ints, Mask, day_of, pack, person_of
+from skpharmaco.timeline.keys import Ints, Mask, day_of, expand_ranges, pack, person_of
 from skpharmaco.timeline.lookups import latest_on_or_before
 
 
@@ -34,6 +34,8 @@ class Intervals:
         return pack(self.person, self.last)
 
     def where(self, rows: Mask | Ints | slice) -> Intervals:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # Once, where a mask would be searched for each array.
         return Intervals(self.person[rows], self.first[rows], self.last[rows])
 
     def merged(self, max_gap: int = 0) -> Intervals:
@@ -50,6 +52,13 @@ class Intervals:
         """Cut each interval to its own `first` and `last`, and drop what is then empty."""
         cut = Intervals(self.person, np.maximum(self.first, first), np.minimum(self.last, last))
         return cut.where(cut.first <= cut.last)
+
+    def overlap(self, others: Intervals) -> Intervals:
+        """Return the days that lie in both."""
+        start = np.searchsorted(self.last_keys, others.first_keys)
+        stop = np.searchsorted(self.first_keys, others.last_keys, side="right")
+        other, own = expand_ranges(start, stop - start)
+        return self.where(own).clipped(others.first[other], others.last[other])
 
     def gaps(self) -> Intervals:
         """Return the days between consecutive intervals of one person."""

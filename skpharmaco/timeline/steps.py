@@ -104,13 +104,14 @@ def subdivide(
     inside &= day <= pieces.last[latest]
     splits = inside & (day > pieces.first[latest])
     position = latest + np.cumsum(splits) + ~inside
-    added, size = position[splits], len(pieces) + int(np.count_nonzero(splits))
+    added, opening = position.compress(splits), day.compress(splits)
+    size = len(pieces) + len(added)
 
     parent = np.ones(size, dtype=np.intp)
     parent[0] = parent[added] = 0
     np.cumsum(parent, out=parent)
     split = pieces.where(parent)
-    split.first[added], split.last[added - 1] = day[splits], day[splits] - 1
+    split.first[added], split.last[added - 1] = opening, opening - 1
     columns = {name: column[parent] for name, column in values.items()}
     for name, each in steps.items():
         is_all = np.array_equal(each.keys, keys)

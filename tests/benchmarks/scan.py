@@ -27,7 +27,7 @@ def scan(study, records):
 
 def compare(name, transformer, estimator, records):
     study = Pipeline([("design", transformer), ("model", estimator)])
-    one, ten = (seconds(partial(work, study, records), 2) for work in (single_run, scan))
+    one, ten = (seconds(partial(work, study, records), 3) for work in (single_run, scan))
     report(f"{name}: a single run, seconds", one)
     report(f"{name}: 10 windows, in single runs", ten / one, at_most=7)
 

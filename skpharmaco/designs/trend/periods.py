@@ -14,7 +14,7 @@ from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.records.durations import whole_days
 from skpharmaco.records.times import first_day_of, month_of
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import Ints, blocks, expand_ranges
+from skpharmaco.timeline.keys import Ints, blocks
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "M": 1, "Q": 3, "Y": 12}
 _DAYS_A_QUARTER = 91
@@ -47,7 +47,7 @@ class Grid:
             cover = cover.clipped(int(self.edges[0]), int(self.edges[-1]) - 1)
             first, last = self.position(cover.first), self.position(cover.last)
             whole = Intervals(cover.person, self.edges[first], self.edges[last + 1] - 1)
-            part = _overlap(own, whole.merged())
+            part = own.overlap(whole.merged())
             parts.append((part.person, part.first, part.last))
         return Intervals(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -121,11 +121,3 @@ def _by_persons(*intervals: Intervals) -> Iterator[list[Intervals]]:
     for block in blocks(int(intervals[0].person.max(initial=-1)) + 1):
         ends = (block.start, block.stop)
         yield [each.where(slice(*np.searchsorted(each.person, ends))) for each in intervals]
-
-
-def _overlap(observed: Intervals, others: Intervals) -> Intervals:
-    """Return the days that lie in both."""
-    start = np.searchsorted(observed.last_keys, others.first_keys)
-    stop = np.searchsorted(observed.first_keys, others.last_keys, side="right")
-    other, own = expand_ranges(start, stop - start)
-    return observed.where(own).clipped(others.first[other], others.last[other])

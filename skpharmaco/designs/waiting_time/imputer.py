@@ -8,8 +8,7 @@ import pyarrow as pa
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skpharmaco.base.arguments import column_names, fraction
-from skpharmaco.base.regressors import Columns
+from skpharmaco.base.arguments import Columns, column_names, fraction
 from skpharmaco.base.selection import study_drugs
 from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema
