@@ -1,5 +1,8 @@
 """The Poisson likelihood given each stratum's total: a multinomial over the stratum's rows."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 from scipy import sparse
 
@@ -39,10 +42,18 @@ class ConditionalPoisson:
         self._quick_time = self._time.toarray() if is_full else self._time
         rows = np.flatnonzero(outcome)
         cells = (np.searchsorted(bounds, rows, side="right") - 1, terms.pattern[rows])
-        self._events = sparse.csr_array((outcome[rows].astype(float), cells), shape=self._shape)
-        self._totals = self._events.sum(axis=1)
-        self._observed = self._events.sum(axis=0)
-        self._constant = float(self._totals @ largest)
+        self._largest = largest
+        self._count(sparse.csr_array((outcome[rows].astype(float), cells), shape=self._shape))
+
+    def weighted(self, weights: Floats) -> Self:
+        """Return the likelihood in which each stratum's events count this many times."""
+        other = copy(self)
+        other._count(sparse.csr_array(self._events * weights[:, None]))
+        return other
+
+    def _count(self, events: sparse.csr_array) -> None:
+        self._events, self._totals, self._observed = events, events.sum(axis=1), events.sum(axis=0)
+        self._constant = float(self._totals @ self._largest)
 
     @property
     def informative(self) -> Mask:

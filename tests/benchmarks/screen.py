@@ -70,12 +70,13 @@ def cost_of_a_pair(records, run_screen):
 
 def gain_of_two_cores(run_screen):
     elapsed = []
-    for n_jobs in (1, 2):
+    for n_jobs in (1, 2, 2):
         start = time.perf_counter()
         run_screen(n_jobs=n_jobs)
         elapsed.append(time.perf_counter() - start)
         report(f"The screen with n_jobs={n_jobs}, elapsed seconds", elapsed[-1])
     report("Two cores against one", elapsed[0] / elapsed[1], at_least=1.6)
+    report("The same, once the workers have started", elapsed[0] / elapsed[2])
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ class EventDependentExposureSCCS(EffectEstimator):
         self._bands_with_events = bands_with_events(design)
         equations = _Equations(series, layout)
 
-        unweighted = fit_concave(equations.weighted(), layout.n_effects, max_iter=max_iter)
+        unweighted = fit_concave(equations.unweighted, layout.n_effects, max_iter=max_iter)
         free = unweighted.profile.free
         root = maximize(
             _Misfit(equations, free),
@@ -118,7 +118,7 @@ class EventDependentExposureSCCS(EffectEstimator):
 
     def _score(self, design: pd.DataFrame) -> float:
         # Weights would depend on the window, and so change the events that are being scored.
-        likelihood = _Equations(DoseSeries.of(design), self._layout).weighted()
+        likelihood = _Equations(DoseSeries.of(design), self._layout).unweighted
         return likelihood.loglik(self._shrunk) - likelihood.loglik(np.zeros_like(self._shrunk))
 
     def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
@@ -137,18 +137,15 @@ class _Equations:
     """U = sum over series of w (x at the event - its mean), with w = exp(-later exposure @ b)."""
 
     def __init__(self, series: DoseSeries, layout: TermLayout) -> None:
-        self._series = series
         strata = series.strata
-        self._terms = encode_terms(layout.arrays(strata.design), strata.bounds, strata.outcome)
+        terms = encode_terms(layout.arrays(strata.design), strata.bounds, strata.outcome)
+        self.unweighted = ConditionalPoisson(terms, strata.bounds, strata.outcome, strata.offset)
         self._later = series.later
 
-    def weighted(self, coef: Floats | None = None) -> ConditionalPoisson:
-        """Return the likelihood whose gradient is U, with the weights held at `coef`, or at 1."""
-        strata = self._series.strata
-        log_weight = 0.0 if coef is None else -self._later @ coef[: self._later.shape[1]]
-        weights = np.zeros(len(strata.design))
-        weights[self._series.event_row] = np.exp(np.minimum(log_weight, _LARGEST_LOG_WEIGHT))
-        return ConditionalPoisson(self._terms, strata.bounds, weights, strata.offset)  # type: ignore[arg-type]
+    def weighted(self, coef: Floats) -> ConditionalPoisson:
+        """Return the likelihood whose gradient is U, with the weights held at `coef`."""
+        log_weight = -self._later @ coef[: self._later.shape[1]]
+        return self.unweighted.weighted(np.exp(np.minimum(log_weight, _LARGEST_LOG_WEIGHT)))
 
     def __call__(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return U and minus its derivative, which the weights make asymmetric."""
@@ -175,7 +172,7 @@ class _Misfit:
 
     def __init__(self, equations: _Equations, free: Mask) -> None:
         self._equations = equations
-        variance = np.diag(equations.weighted()(np.zeros(len(free))).information)
+        variance = np.diag(equations.unweighted(np.zeros(len(free))).information)
         self._precision = free / np.where(free, variance, 1.0)
 
     def __call__(self, coef: Floats) -> Evaluation:

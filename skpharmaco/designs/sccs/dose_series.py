@@ -15,7 +15,7 @@ from skpharmaco.designs.sccs.schema import AGE_CURVE
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.newton import Floats
 from skpharmaco.limits import check_size
-from skpharmaco.timeline.keys import Ints, expand_ranges, run_starts
+from skpharmaco.timeline.keys import expand_ranges, run_starts
 
 _NO_DOSE = -np.inf
 _PRE_EXPOSURE = re.compile(r" days? -\d")
@@ -25,13 +25,11 @@ _PRE_EXPOSURE = re.compile(r" days? -\d")
 class DoseSeries:
     """A stratum for each series, in which no later dose counts as exposure.
 
-    `later` (n_series, n_effects) is the exposure from later doses at each series' event, and
-    `event_row` the row of that event. `n_cut_short` counts the doses up to an event whose
-    windows may reach past the next dose.
+    `later` (n_series, n_effects) is the exposure from later doses at each series' event.
+    `n_cut_short` counts the doses up to an event whose windows may reach past the next dose.
     """
 
     strata: Strata
-    event_row: Ints
     later: Floats
     n_cut_short: int
     n_cases: int
@@ -83,7 +81,6 @@ class DoseSeries:
         ends_at_event = design_rows.last_days(rows, strata.bounds) == rows.first[event_row]
         return cls(
             Strata(stacked, bounds),
-            bounds[:-1] + events - starts,
             later.reshape(len(effects), len(events)).T * (dose[events] != own_dose)[:, None],
             int(np.count_nonzero(dose[follows] - dose[follows - 1] <= reach)),
             len(event_row),
