@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import special
 
-from skpharmaco.inference.newton import invert_information
+from skpharmaco.inference.newton import Floats, invert_information
 from skpharmaco.inference.profile import Profile
 
 _PRECISE = 0.15  # The standard error of about 45 exposed events.
@@ -14,10 +14,10 @@ _NUDGE, _PROBE = 0.02, 2.5  # In standard errors.
 
 @dataclass(frozen=True, repr=False)
 class LikelihoodRoot:
-    """One coefficient's root r as a function of its true value; `z` is r at zero, or NaN.
+    """One coefficient's root r as a function of its true value; `z` is r at zero over its `spread`.
 
-    A precise estimate lets the `profile` and its data go: there the true value is
-    ``coef - se * (r + bend * r**2)``.
+    `z` is NaN if there is no test. A precise estimate lets the `profile` and its data go: there
+    the true value is ``coef - se * (r + bend * r**2)``.
     """
 
     coef: float
@@ -26,6 +26,7 @@ class LikelihoodRoot:
     bend: float = 0.0
     profile: Profile | None = None
     index: int = 0
+    spread: float = 1.0
 
     @classmethod
     def of(cls, coef: float, se: float, profile: Profile | None, index: int) -> "LikelihoodRoot":
@@ -38,16 +39,23 @@ class LikelihoodRoot:
             return cls(coef, se, np.nan)
         if profile is None:
             return cls(coef, se, coef / se)
-        matched = _matched_to(se, profile, index, coef)
+        information, inverse = _curvature(profile)
+        matched = profile
+        if not np.isclose(inverse[index, index], se**2, 1e-4, 0):
+            matched = _matched_to(se, profile, index, coef)
+        # A large variance that comes from collinearity is no sign of few events.
+        collinearity = np.fmax(information[index, index] * inverse[index, index], 1.0)
+        spread = _spread((se * profile.scale[index]) ** 2 / collinearity)
 
         def root_at(value: float) -> float:
             return float(np.sign(coef - value) * np.sqrt(matched.deviance(index, value)))
 
-        exact = cls(coef, se, root_at(0.0), profile=matched, index=index)
+        root = root_at(0.0)
+        exact = cls(coef, se, root / spread, profile=matched, index=index, spread=spread)
         if se * profile.scale[index] > _PRECISE:
             return exact
         # Matched at zero if a limit may lie near it, so that interval and p-value agree.
-        wald, root = coef / se, exact.z
+        wald = coef / se
         if not 1 < abs(wald) < 5:
             wald = float(np.copysign(_PROBE, coef))
             root = root_at(coef - wald * se)
@@ -55,9 +63,10 @@ class LikelihoodRoot:
         return replace(exact, bend=bend, profile=None) if abs(bend) < _PRECISE / 3 else exact
 
     def limits(self, critical: float) -> tuple[float, float]:
-        """Return the values at which the root is `critical` and minus that."""
+        """Return the values at which `z` would be `critical`, and minus that."""
         if np.isnan(self.z):
             return np.nan, np.nan
+        critical *= self.spread
         if self.profile is None:
             centre = self.coef - self.se * self.bend * critical**2
             return centre - self.se * critical, centre + self.se * critical
@@ -86,13 +95,21 @@ class _WorkingProfile(Profile):
         return float((root + abs(self.coef - value) / self.se) / 2) ** 2
 
 
+def _curvature(profile: Profile) -> tuple[Floats, Floats]:
+    """Return the information at the profile's start, and its inverse."""
+    if profile.inverse is not None:
+        return invert_information(profile.inverse, profile.free), profile.inverse
+    information = profile.objective(profile.start).information
+    return information, invert_information(information, profile.free)
+
+
+def _spread(variance: float) -> float:
+    """Williams (1976): with n events, and so the variance 1 / n, E r**2 is 1 + 1 / (6 n)."""
+    return float(np.sqrt(1 + variance / 6))
+
+
 def _matched_to(se: float, profile: Profile, index: int, coef: float) -> Profile:
-    """Return `profile` if `se` is that of its likelihood, and otherwise one with that curvature."""
-    inverse = profile.inverse
-    if inverse is None:
-        inverse = invert_information(profile.objective(profile.start).information, profile.free)
-    if np.isclose(inverse[index, index], se**2, 1e-4, 0):
-        return profile
+    """Return a profile with the curvature that `se` implies."""
     # If a nuisance term is separated, `start` is not the maximum: measure the curvature there.
     either_side = (profile.deviance(index, coef + side * _NUDGE * se) for side in (-1, 1))
     inflation = sum(either_side) / (2 * _NUDGE**2) or np.nan

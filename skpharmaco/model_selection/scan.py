@@ -40,8 +40,10 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     Whichever row you report after looking, its interval and p-value allow for the choice. The
     estimates do not: the best one is still too far from 1 on average.
 
-    Each effect's z is the signed root of its likelihood ratio. With a robust standard error that
-    root is rescaled and averaged with Wald's z; under separation z is that of the mid-p-value.
+    Each effect's z is the signed root of its likelihood ratio, with Williams' correction for few
+    events. With a robust standard error that root is first rescaled and averaged with Wald's z.
+    Under separation z is that of the mid-p-value.
+
     The z are taken to be jointly normal, with the correlations of their `influence`. An effect
     without one counts as independent of the others, which errs on the safe side; one that is not
     estimable is no test.
@@ -76,6 +78,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     References
     ----------
     Pipper, Ritz and Bisgaard (2012), Applied Statistics 61, 315.
+    Williams (1976), Biometrika 63, 33.
 
     Examples
     --------

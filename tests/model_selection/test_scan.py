@@ -33,12 +33,29 @@ def scan_registry(design="sccs", windows=(14, 56), **options):
     return scan.fit(cohort_for(design))
 
 
+def widened(fitted, spread):
+    """The limits and the p-value of a profile fit whose root is divided by `spread`."""
+    summary = fitted.summary(alpha=2 * special.ndtr(-1.959964 * spread))
+    return summary.assign(p_value=2 * special.ndtr(special.ndtri(summary["p_value"] / 2) / spread))
+
+
 @pytest.mark.parametrize("copies", [1, 3])
-def test_one_window_however_often_gets_its_profile_interval(copies):
-    """The deviance is 2 (2 log(2 / 0.5) + 3 log(3 / 4.5)), as 0.5 of 5 events are expected."""
+def test_one_window_however_often_gets_its_corrected_profile_interval(copies):
+    """Two of five events fall in a tenth of the time: at a ratio r, the share is r / (r + 9).
+
+    The variance is 1 / 2 + 1 / 3, so Williams divides the deviance by 1 + 5 / 36.
+    """
+
+    def corrected_deviance(ratio):
+        share = ratio / (ratio + 9)
+        return 2 * (2 * np.log(0.4 / share) + 3 * np.log(0.6 / (1 - share))) / (1 + 5 / 36)
+
     row = scan_series([10] * copies).summary().iloc[-1]
-    assert row[["estimate", "lower", "upper"]].tolist() == pytest.approx([6, 0.790, 36.20], 1e-3)
-    assert row["z"] ** 2 == pytest.approx(4 * np.log(4) + 6 * np.log(2 / 3))
+    assert row["lower"] < row["estimate"] == pytest.approx(6)
+    assert row["upper"] > 6
+    for limit in ("lower", "upper"):
+        assert corrected_deviance(row[limit]) == pytest.approx(1.959964**2, rel=1e-4)
+    assert row["z"] ** 2 == pytest.approx(corrected_deviance(1))
     assert row["p_value"] == pytest.approx(row["unadjusted_p_value"])
 
 
@@ -124,7 +141,8 @@ def test_every_design_keeps_its_estimates_and_pays_less_than_bonferroni(design):
 @pytest.mark.parametrize("event", ["stroke", "fracture"])
 def test_precise_limits_are_the_profiles_without_its_data(event):
     study, cohort = study_of("sccs", event=event, window=90), registry_cohort()
-    expected = clone(study).set_params(model__interval="profile").fit(cohort)[-1].summary()
+    fitted = clone(study).set_params(model__interval="profile").fit(cohort)[-1]
+    expected = widened(fitted, np.sqrt(1 + 1 / (6 * np.linalg.inv(fitted.covariance_)[0, 0])))
     scan = sp.WindowScan(study, {}).fit(cohort)
     np.testing.assert_allclose(scan.summary()[LIMITS], expected[LIMITS], rtol=2e-3)
     assert b"Profile" not in pickle.dumps(scan)
@@ -134,16 +152,29 @@ def test_a_band_without_events_leaves_it_the_profile():
     study = sccs_study(calendar_bands=[52, 90])
     cohort = sp.make_cohort(**base_series())
     with pytest.warns(SeparationWarning, match="nuisance"):
-        expected = clone(study).fit(cohort)[-1].summary()
+        fitted = clone(study).fit(cohort)[-1]
     with pytest.warns(SeparationWarning, match="nuisance"):
         found = sp.WindowScan(study, {"sccs__interval": ["wald"]}).fit(cohort).summary()
-    np.testing.assert_allclose(found[LIMITS], expected[LIMITS], rtol=1e-6)
+    spread = -special.ndtri(fitted.summary()["p_value"].item() / 2) / found["z"].item()
+    assert 1 < spread < np.sqrt(1 + found["se"].item() ** 2 / 6)
+    np.testing.assert_allclose(found[LIMITS], widened(fitted, spread)[LIMITS], rtol=1e-6)
+
+
+def test_the_correction_for_few_events_ignores_how_a_modifier_is_measured():
+    """Far from zero, a modifier makes the main effect's variance huge, on as many events."""
+    cohort = registry_cohort().assign(year=2_000 + np.arange(len(registry_cohort())) % 2)
+    study = study_of("sccs", modifiers="year").set_params(model__interval="profile")
+    own = clone(study).fit(cohort)[-1].summary()
+    assert own["se"].iloc[0] > 100
+    found = sp.WindowScan(study, {}).fit(cohort).results_
+    np.testing.assert_allclose(found["unadjusted_p_value"], own["p_value"], rtol=0.01)
 
 
 def test_with_estimated_weights_z_is_halfway_between_walds_and_the_rescaled_root():
     study = study_of("crossover", window=3)
     own = clone(study).set_params(model__interval="profile").fit(registry_cohort())[-1].summary()
     halfway = (own["coef"] / own["se"] - special.ndtri(own["p_value"] / 2)) / 2
+    halfway /= np.sqrt(1 + own["se"] ** 2 / 6)
     scan = sp.WindowScan(study, {}).fit(registry_cohort())
     assert scan.summary()["z"].item() == pytest.approx(halfway.item(), rel=1e-4)
     assert scan.summary(alpha=scan.p_value_)["lower"].item() == pytest.approx(1, rel=1e-4)
