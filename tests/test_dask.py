@@ -145,6 +145,15 @@ def test_a_pandas_table_may_stand_beside_dask_ones_with_other_names_and_types():
     assert sccs_study("wald").fit(cohort)[-1].summary()["estimate"].item() == pytest.approx(6)
 
 
+def test_a_design_whose_partitions_cut_through_a_person_is_refused():
+    design = sccs_study("wald")[0].fit_transform(sp.make_cohort(**base_series()))
+    scattered = dd.from_pandas(design.sample(frac=1, random_state=0), 3, sort=False)
+    with pytest.raises(sp.DesignError, match="persons in more than one partition"):
+        sp.SCCS().fit(scattered)
+    fitted = sp.SCCS().fit(scattered.shuffle("person_id"))
+    assert fitted.summary()["estimate"].item() == pytest.approx(6)
+
+
 def test_bad_records_are_refused_at_once():
     tables = add_rows(base_series(), "events", person_id=[2], date=[1.5], event="bleed")
     with pytest.raises(sp.RecordError, match=r"(?s)events\.date .*index 5.*1 of 3 have problems"):

@@ -16,7 +16,7 @@ from skpharmaco.base.concave import ConcaveEstimator
 from skpharmaco.base.design_matrix import check_design
 from skpharmaco.base.estimator import sum_by_person
 from skpharmaco.base.layout import TermLayout, telling_strata, term_totals
-from skpharmaco.base.partitioned import PartitionedLikelihood
+from skpharmaco.base.partitioned import PartitionedLikelihood, require_whole_persons
 from skpharmaco.base.profiling import once
 from skpharmaco.base.strata import Strata
 from skpharmaco.base.summary import Estimates
@@ -85,7 +85,9 @@ class ConditionalEstimator(ConcaveEstimator):
         """Add up each partition's likelihood, gradient and information at every Newton step."""
         parts, blank = design.to_delayed(), clone(self)
         # A few strata show every level, so a fit on them learns the terms of the whole.
-        self._fit(stack(gather(_telling_strata, parts, self._schema)))
+        telling, persons = zip(*gather(_survey, parts, self._schema), strict=True)
+        require_whole_persons(persons)
+        self._fit(stack(telling))
         blank._layout = self._layout
         prepared = keep(defer(_prepare_part, parts, blank))
         tally = reduce(add, gather(itemgetter(1), prepared))
@@ -139,12 +141,12 @@ class ConditionalEstimator(ConcaveEstimator):
         return sum_by_person(likelihood.scores(self._point, projection), self._clusters(strata))
 
 
-def _telling_strata(partition: pd.DataFrame, schema: Any) -> pd.DataFrame:
+def _survey(partition: pd.DataFrame, schema: Any) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the partition's `telling_strata`, and its persons."""
     strata = Strata.of(check_design(partition, schema))
     chosen = telling_strata(strata.design, strata.bounds, strata.outcome)
-    return strata.design.take(
-        expand_ranges(strata.bounds[chosen], np.diff(strata.bounds)[chosen])[1]
-    )
+    rows = expand_ranges(strata.bounds[chosen], np.diff(strata.bounds)[chosen])[1]
+    return strata.design.take(rows), strata.first_values("person_id").drop_duplicates()
 
 
 def _prepare_part(

@@ -11,6 +11,7 @@ import pandas as pd
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.newton import Evaluation, Floats, Objective
 from skpharmaco.records.partitions import defer, from_parts, gather
+from skpharmaco.records.problems import shorten
 from skpharmaco.records.tables import is_dask
 
 Build = Callable[[pd.DataFrame, Any], pd.DataFrame]
@@ -23,6 +24,17 @@ def refusal(step: Any, because: str = "") -> DesignError:
         f"{type(step).__name__} cannot run on a Dask DataFrame{because}. Keep the persons that "
         "the study needs, and call .compute()."
     )
+
+
+def require_whole_persons(ids_by_partition: Sequence[pd.Series]) -> None:
+    """Given each partition's distinct ids, refuse a design that has one in two partitions."""
+    ids = pd.concat([own for own in ids_by_partition if len(own)] or ids_by_partition)
+    if len(split := ids[ids.duplicated()].unique()):
+        raise DesignError(
+            f"design.person_id has {len(split):,} persons in more than one partition "
+            f"({shorten(split[:3].tolist())}). Keep the transformer's partitions, or call "
+            ".shuffle('person_id')."
+        )
 
 
 def map_design(build: Build, cohort: Any, transformer: Any, nobody: pd.DataFrame) -> Any:
