@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.records.ledger import Ledger
 from skpharmaco.records.nesting import CODE_COLUMNS, arrow_times, nest
-from skpharmaco.records.partitions import partitioned_cohort
+from skpharmaco.records.partitioned_cohort import partitioned_cohort
 from skpharmaco.records.persons import one_row_per_person
 from skpharmaco.records.schemas import TIME_COLUMNS, as_numbers
 from skpharmaco.records.tables import (
