@@ -3,6 +3,7 @@
 import warnings
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from evidence import options, repeat
 from pandera.config import config_context
@@ -12,6 +13,8 @@ import skpharmaco as sp
 from skpharmaco.exceptions import PharmacoWarning
 
 WINDOWS = [7, 14, 21, 28, 42, 56]
+# The cases, the true ratio for 14 days, and what the number of runs is divided by.
+SCENARIOS = [(100, 1.0, 1), (2_000, 1.0, 1), (100, 3.0, 5), (2_000, 1.4, 5)]
 DESIGNS = {
     "SCCS": (sp.SCCSTransformer, sp.SCCS),
     "case-crossover": (sp.CaseCrossoverTransformer, sp.CaseCrossover),
@@ -53,10 +56,15 @@ def rejections(seed, n_cases, ratio, designs=tuple(DESIGNS)):
 
 
 if __name__ == "__main__":
-    arguments = options(__doc__, runs=1_000).parse_args()
-    for n_cases, ratio, share in ((100, 1.0, 1), (2_000, 1.0, 1), (100, 3.0, 5), (2_000, 1.4, 5)):
+    parser = options(__doc__, runs=1_000)
+    parser.add_argument("--small-null-only", action="store_true", help="100 cases and no effect")
+    arguments = parser.parse_args()
+    for n_cases, ratio, share in SCENARIOS[: 1 if arguments.small_null_only else None]:
         study, runs = partial(rejections, n_cases=n_cases, ratio=ratio), arguments.runs // share
-        print(
-            f"\n{runs:,} studies of {n_cases:,} cases, true ratio {ratio} for 14 days: % rejected"
-        )
-        print(100 * repeat(study, runs, arguments.jobs).groupby(level=0).mean(), flush=True)
+        print(f"\n{runs:,} studies of {n_cases:,} cases, true ratio {ratio}: % rejected")
+        rejected = 100 * repeat(study, runs, arguments.jobs)
+        print(rejected.groupby(level=0).mean(), flush=True)
+        if runs > 1_000:
+            for design, own in rejected["WindowScan"].groupby(level=0):
+                by_thousand = own.groupby(np.arange(runs) // 1_000).mean()
+                print(f"{design}, by the thousand: {by_thousand.round(1).tolist()}")
