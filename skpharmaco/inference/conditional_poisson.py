@@ -40,7 +40,7 @@ class ConditionalPoisson:
         self._time.sum_duplicates()
         is_full = self._time.nnz > _FULL * self._shape[0] * self._shape[1]
         self._quick_time = self._time.toarray() if is_full else self._time
-        rows = np.flatnonzero(outcome)
+        rows = np.flatnonzero(outcome != 0)  # numpy searches flags faster than numbers.
         cells = (np.searchsorted(bounds, rows, side="right") - 1, terms.pattern[rows])
         self._largest = largest
         self._count(sparse.csr_array((outcome[rows].astype(float), cells), shape=self._shape))

@@ -53,7 +53,7 @@ def encode_terms(columns: Sequence[Column], bounds: Ints, outcome: Ints | None =
     n_rows = int(bounds[-1])
     origins = bounds[:-1].copy()
     if outcome is not None:
-        events = np.flatnonzero(outcome)
+        events = np.flatnonzero(outcome != 0)
         origins[np.searchsorted(bounds, events, side="right") - 1] = events
     columns = [_dummy_or_centred(column, bounds, origins) for column in columns]
     factors = [column for column in columns if isinstance(column, Factor)]

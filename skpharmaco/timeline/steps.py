@@ -72,7 +72,7 @@ def tabulate(
 
 def _split(periods: Intervals, steps: Iterable[Steps]) -> tuple[Intervals, list[Ints]]:
     edges = np.column_stack([periods.first_keys, periods.last_keys + 1]).ravel()
-    observed = Steps(edges, np.tile(np.array([1, 0], dtype=np.int8), len(periods)))
+    observed = Steps(edges, np.tile(np.array([True, False]), len(periods)))
     functions = [observed, *(each.between(edges[0], edges[-1]) for each in steps)]
     keys = np.concatenate([each.keys for each in functions])
     order = np.argsort(keys, kind="stable")

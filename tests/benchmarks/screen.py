@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
@@ -69,14 +70,15 @@ def cost_of_a_pair(records, run_screen):
 
 
 def gain_of_two_cores(run_screen):
-    elapsed = []
-    for n_jobs in (1, 2, 2):
+    """The best of three turns each. Every turn starts its workers afresh."""
+    elapsed = {1: [], 2: []}
+    for n_jobs in [1, 2] * 3:
         start = time.perf_counter()
         run_screen(n_jobs=n_jobs)
-        elapsed.append(time.perf_counter() - start)
-        report(f"The screen with n_jobs={n_jobs}, elapsed seconds", elapsed[-1])
-    report("Two cores against one", elapsed[0] / elapsed[1], at_least=1.6)
-    report("The same, once the workers have started", elapsed[0] / elapsed[2])
+        elapsed[n_jobs].append(time.perf_counter() - start)
+        report(f"The screen with n_jobs={n_jobs}, elapsed seconds", elapsed[n_jobs][-1])
+        get_reusable_executor().shutdown(wait=True)
+    report("Two cores against one", min(elapsed[1]) / min(elapsed[2]), at_least=1.6)
 
 
 if __name__ == "__main__":

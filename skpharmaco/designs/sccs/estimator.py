@@ -132,7 +132,7 @@ def events_and_days(strata: Strata) -> Mapping[str, NDArray[Any]]:
 def bands_with_events(design: pd.DataFrame) -> list[str]:
     """Return the labels of the levels of age, season and calendar time that hold an event."""
     names = [name for name in ("age", "season", "calendar") if ADJUST + name in design.columns]
-    events = np.flatnonzero(numeric_values(design["outcome"]))
+    events = np.flatnonzero(numeric_values(design["outcome"]) != 0)
     columns = {name: design[ADJUST + name].array for name in names}
     return [
         f"{name} {level}"
