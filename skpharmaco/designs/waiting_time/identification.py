@@ -14,7 +14,7 @@ from skpharmaco.inference.predictors import (
 
 MOST_BEYOND_WINDOW = 0.05
 MOST_OF_WINDOW = 2 / 3  # For the 0.8 quantile of the gaps.
-FEWEST_TELLING_TIMES = 30  # In simulations with fewer, intervals covered in 17 to 76%.
+FEWEST_TELLING_TIMES = 30  # With fewer, simulated intervals covered three times in four, or less.
 _SHORTEST_GAP = 5  # Below this, putting dispensings at noon can pass for a peak.
 
 
