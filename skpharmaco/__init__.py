@@ -5,6 +5,9 @@ The names here and in `datasets`, `exceptions`, `plotting` and `schemas` are pub
 
 from skpharmaco import datasets, exceptions, plotting, schemas
 from skpharmaco.accessor import register_polars
+from skpharmaco.codes.code_list import CodeList
+from skpharmaco.cohort.making import make_cohort
+from skpharmaco.cohort.stacked import stack_records
 from skpharmaco.comparator.estimator import ActiveComparator
 from skpharmaco.designs.case_control import (
     CaseControl,
@@ -52,16 +55,13 @@ from skpharmaco.model_selection import (
     screen,
     subgroups,
 )
-from skpharmaco.records.code_list import CodeList
-from skpharmaco.records.cohort import make_cohort
-from skpharmaco.records.controls import sample_controls
-from skpharmaco.records.splitting import PersonKFold
-from skpharmaco.records.stacked import stack_records
+from skpharmaco.model_selection.splitting import PersonKFold
 from skpharmaco.regression.conditional_logistic import ConditionalLogisticRegression
 from skpharmaco.reporting import Report, report
+from skpharmaco.sampling.controls import sample_controls
 from skpharmaco.sites import likelihood_profile, pool
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SCCS",

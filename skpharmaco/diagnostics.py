@@ -6,7 +6,10 @@ import pandas as pd
 from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.base.checks import (
+from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.base.partitioned import gathered
+from skpharmaco.base.transformer import DesignTransformer, gather_for
+from skpharmaco.checks.contract import (
     NOT_CONVERGED,
     PRECISION_CHECK,
     Check,
@@ -14,14 +17,11 @@ from skpharmaco.base.checks import (
     NotEvaluated,
     Study,
 )
-from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.partitioned import gathered
-from skpharmaco.base.transformer import DesignTransformer, gather_for
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.model_selection.pipelines import steps_of
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.tables import as_pandas, is_dask
 from skpharmaco.runtime.warning_capture import captured_warnings
+from skpharmaco.tables.frames import as_pandas, is_dask
 
 _VERDICTS = {True: "pass", False: "fail", None: "not evaluated"}
 

@@ -6,8 +6,8 @@ from skpharmaco.designs.sccs.schema import sccs_schema
 from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
 from skpharmaco.designs.trend.schema import trend_schema
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema
-from skpharmaco.records.schemas import events_schema, persons_schema, prescriptions_schema
 from skpharmaco.regression.conditional_logistic import conditional_logistic_schema
+from skpharmaco.tables.schemas import events_schema, persons_schema, prescriptions_schema
 
 __all__ = [
     "case_control_schema",

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco.exceptions import IdentifiabilityWarning, NoCasesWarning
-from skpharmaco.records.ledger import SAMPLED
+from skpharmaco.tables.ledger import SAMPLED
 
 QUESTION = {"drug": "N05AH03", "event": "stroke"}
 STUDIES = {

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.accessor.changes import Change, Counts, record
 from skpharmaco.accessor.description import (
     Contents,
     code_counts,
@@ -16,21 +15,22 @@ from skpharmaco.accessor.description import (
     total_code_counts,
 )
 from skpharmaco.accessor.episodes import episode_table, where_counts
-from skpharmaco.accessor.first_dates import known_dates
-from skpharmaco.accessor.keeping import Condition, keep
 from skpharmaco.accessor.namespace import PharmacoAccessor
 from skpharmaco.array_types import Ints
+from skpharmaco.codes.conditions import WhereCounts
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.making import make_cohort
+from skpharmaco.cohort.stacked import as_cohort, long_tables
 from skpharmaco.exceptions import DesignError
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.cohort import make_cohort
-from skpharmaco.records.conditions import WhereCounts
-from skpharmaco.records.ledger import Ledger, Size
-from skpharmaco.records.nesting import CODE_COLUMNS, NESTED_COLUMNS
-from skpharmaco.records.partition_steps import MappedStep, gather_step, map_step
-from skpharmaco.records.partitions import BEFORE_FIRST_USE, paired, refuse_folds
-from skpharmaco.records.stacked import as_cohort, long_tables
-from skpharmaco.records.tables import is_dask
+from skpharmaco.partitions.frames import BEFORE_FIRST_USE, paired, refuse_folds
+from skpharmaco.partitions.steps import MappedStep, gather_step, map_step
+from skpharmaco.steps.changes import Change, Counts, record
+from skpharmaco.steps.first_dates import known_dates
+from skpharmaco.steps.keeping import Condition, keep
+from skpharmaco.tables.frames import is_dask
+from skpharmaco.tables.ledger import Ledger, Size
+from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS
 
 
 def register_dask() -> None:

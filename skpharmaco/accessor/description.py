@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Ints
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.code_list import item_matches
-from skpharmaco.records.codes import Code, Codes, CodeSet, pool, read_sets
-from skpharmaco.records.durations import DAYS_A_YEAR
-from skpharmaco.records.nesting import CODE_COLUMNS
-from skpharmaco.records.partitions import stack
+from skpharmaco.codes.code_list import item_matches
+from skpharmaco.codes.sets import Code, Codes, CodeSet, pool, read_sets
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.partitions.frames import stack
+from skpharmaco.tables.durations import DAYS_A_YEAR
+from skpharmaco.tables.nesting import CODE_COLUMNS
 from skpharmaco.timeline.keys import sorted_union
 
 _STATUSES = ("matched", "other spelling") * len(CODE_COLUMNS)

@@ -7,12 +7,12 @@ import pandas as pd
 
 from skpharmaco.arguments import flag
 from skpharmaco.array_types import Ints
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import Code, Codes, pool, read_sets, refuse_overlap, separate_sets
-from skpharmaco.records.conditions import WhereCounts
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.supplies import stockpiled_ends
-from skpharmaco.records.times import write_times
+from skpharmaco.codes.conditions import WhereCounts
+from skpharmaco.codes.sets import Code, Codes, pool, read_sets, refuse_overlap, separate_sets
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.supplies import stockpiled_ends
+from skpharmaco.tables.durations import Duration, whole_days
+from skpharmaco.tables.times import write_times
 from skpharmaco.timeline.episodes import treatment_episodes
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import run_starts

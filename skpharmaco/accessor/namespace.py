@@ -9,15 +9,15 @@ from skpharmaco.accessor.description import Contents, code_counts, listed_counts
 from skpharmaco.accessor.episodes import episode_table, has_conditions, where_counts
 from skpharmaco.accessor.steps import CohortSteps
 from skpharmaco.arguments import one_of
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.cohort import build_cohort
-from skpharmaco.records.conditions import WhereCounts, warn_of_conditions
-from skpharmaco.records.durations import Duration
-from skpharmaco.records.ledger import Ledger
-from skpharmaco.records.schemas import SCHEMAS
-from skpharmaco.records.stacked import as_cohort, long_tables
-from skpharmaco.records.tables import check_tables, rename_columns
+from skpharmaco.codes.conditions import WhereCounts, warn_of_conditions
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.making import build_cohort
+from skpharmaco.cohort.stacked import as_cohort, long_tables
+from skpharmaco.tables.durations import Duration
+from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.schemas import SCHEMAS
+from skpharmaco.tables.validation import check_tables, rename_columns
 
 
 @pd.api.extensions.register_dataframe_accessor("pharmaco")

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from skpharmaco.accessor.namespace import PharmacoAccessor
-from skpharmaco.records.ledger import Ledger, attributes
-from skpharmaco.records.schemas import TIME_COLUMNS
-from skpharmaco.records.tables import as_pandas, series_to_arrow
+from skpharmaco.tables.frames import as_pandas, series_to_arrow
+from skpharmaco.tables.ledger import Ledger, attributes
+from skpharmaco.tables.schemas import TIME_COLUMNS
 
 if TYPE_CHECKING:
     import polars as pl

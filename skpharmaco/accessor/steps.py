@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from skpharmaco.accessor.changes import Change
-from skpharmaco.accessor.first_dates import add_first, add_matched_date, known_dates
-from skpharmaco.accessor.history import Window, add_history
-from skpharmaco.accessor.keeping import Condition, keep
-from skpharmaco.accessor.restriction import CutDate, Limits, Restriction, restrict
 from skpharmaco.array_types import Ints
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.inference.randomness import RandomState, as_generator
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import Duration
+from skpharmaco.steps.changes import Change
+from skpharmaco.steps.first_dates import add_first, add_matched_date, known_dates
+from skpharmaco.steps.history import Window, add_history
+from skpharmaco.steps.keeping import Condition, keep
+from skpharmaco.steps.restriction import CutDate, Limits, Restriction, restrict
+from skpharmaco.tables.durations import Duration
 
 
 class CohortSteps:

@@ -13,8 +13,13 @@ from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.base.estimator import INTERVALS, EffectEstimator
 from skpharmaco.base.summary import Estimates, Influence, collinearity_reasons
-from skpharmaco.inference.concave import ConcaveFit, ConcaveLikelihood, Solution, fit_concave
-from skpharmaco.inference.sandwich import robust_covariance
+from skpharmaco.inference.intervals.sandwich import robust_covariance
+from skpharmaco.inference.solvers.concave import (
+    ConcaveFit,
+    ConcaveLikelihood,
+    Solution,
+    fit_concave,
+)
 from skpharmaco.messages import shorten
 
 

@@ -23,12 +23,12 @@ from skpharmaco.base.concave import (
 from skpharmaco.base.estimator import sum_by_person
 from skpharmaco.base.partitioned import PartitionedLikelihood, require_whole_persons
 from skpharmaco.base.summary import Estimates, Influence
-from skpharmaco.inference.concave import ConcaveLikelihood, Solution
-from skpharmaco.inference.terms import Terms, encode_terms
+from skpharmaco.inference.likelihoods.terms import Terms, encode_terms
+from skpharmaco.inference.solvers.concave import ConcaveLikelihood, Solution
 from skpharmaco.matrix.columns import check_design
 from skpharmaco.matrix.layout import TermLayout, representative_strata, term_totals
 from skpharmaco.matrix.strata import Strata
-from skpharmaco.records.partitions import defer, gather, keep, stack
+from skpharmaco.partitions.frames import defer, gather, keep, stack
 from skpharmaco.timeline.keys import expand_ranges
 
 CONSTANT_IN_STRATA = "does not vary within any stratum that has an event"

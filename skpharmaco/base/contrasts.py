@@ -10,11 +10,11 @@ import pandas as pd
 from skpharmaco.array_types import Floats
 from skpharmaco.base.summary import Estimates, summarize
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.concave import fit_concave
-from skpharmaco.inference.difference import JointObjective
-from skpharmaco.inference.newton import Evaluation, Objective
-from skpharmaco.inference.profile_likelihood import Profile
-from skpharmaco.inference.scaled_profile import scaled_to
+from skpharmaco.inference.intervals.difference import JointObjective
+from skpharmaco.inference.intervals.profile_likelihood import Profile
+from skpharmaco.inference.intervals.scaled_profile import scaled_to
+from skpharmaco.inference.solvers.concave import fit_concave
+from skpharmaco.inference.solvers.newton import Evaluation, Objective
 from skpharmaco.messages import shorten
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from skpharmaco.array_types import Ints
-from skpharmaco.base.checks import Study
 from skpharmaco.base.tallies import Breakdown, Chart, events_by_effect, persons_in_design
-from skpharmaco.records.durations import whole_days
-from skpharmaco.records.phrases import days_in_words, in_words
+from skpharmaco.checks.contract import Study
+from skpharmaco.codes.wording import days_in_words, in_words
+from skpharmaco.tables.durations import whole_days
 
 INTERVALS = {
     "wald": "Wald intervals",

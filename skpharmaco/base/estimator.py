@@ -18,11 +18,11 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import significance
 from skpharmaco.array_types import Floats
-from skpharmaco.base.checks import PRECISION_CHECK, Check
 from skpharmaco.base.contrasts import contrast_summary
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.partitioned import gathered, refusal
 from skpharmaco.base.summary import Estimates, Influence, summarize
+from skpharmaco.checks.contract import PRECISION_CHECK, Check
 from skpharmaco.exceptions import (
     DesignError,
     DesignWarning,
@@ -30,11 +30,11 @@ from skpharmaco.exceptions import (
     NoCasesWarning,
     SeparationWarning,
 )
-from skpharmaco.inference.sandwich import sum_by_cluster
+from skpharmaco.inference.intervals.sandwich import sum_by_cluster
 from skpharmaco.matrix.columns import check_design
 from skpharmaco.messages import shorten
-from skpharmaco.records.partitions import gather
-from skpharmaco.records.tables import is_dask
+from skpharmaco.partitions.frames import gather
+from skpharmaco.tables.frames import is_dask
 
 INTERVALS = ("wald", "robust", "profile")
 

@@ -1,18 +1,44 @@
 """Bring to this process the persons and records of a partitioned cohort that a study reads."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.code_list import CodeList
-from skpharmaco.records.fit_subset import FitSubset
-from skpharmaco.records.ledger import Ledger, Size
-from skpharmaco.records.partition_steps import gather_step
-from skpharmaco.records.partitions import stack
-from skpharmaco.selection.named_records import records_that_test_conditions
+from skpharmaco.codes.code_list import CodeList
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.fit_subset import FitSubset
+from skpharmaco.partitions.frames import stack
+from skpharmaco.partitions.steps import gather_step
+from skpharmaco.selection.rules import records_that_test_conditions
+from skpharmaco.tables.ledger import Ledger, Size
+
+
+def empty_cohort(cohort: pd.DataFrame, arguments: Iterable[Any]) -> pd.DataFrame:
+    """Return no rows. Only a column that one of the `arguments` names keeps its categories.
+
+    A slice would keep the patients' buffers alive, and categories may be national ids.
+    """
+    named = {
+        name
+        for value in arguments
+        for name in (value if isinstance(value, list | tuple) else [value])
+        if isinstance(name, str)
+    }
+
+    def empty(key: Any, dtype: Any) -> pd.Series:
+        if isinstance(dtype, pd.CategoricalDtype) and key not in named:
+            dtype = pd.CategoricalDtype(dtype.categories.take([]), dtype.ordered)
+        if isinstance(dtype, pd.ArrowDtype):  # Arrow 16 cannot make every type from a list.
+            return pd.Series(pd.arrays.ArrowExtensionArray(pa.nulls(0, dtype.pyarrow_dtype)))
+        return pd.Series([], dtype=dtype)
+
+    frame = pd.DataFrame({key: empty(key, dtype) for key, dtype in cohort.dtypes.items()})
+    frame.attrs = cohort.attrs
+    return frame
+
 
 Choice = Callable[[CohortArrays], FitSubset]
 

@@ -10,11 +10,11 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.concave import ConcaveLikelihood, is_rowwise
-from skpharmaco.inference.newton import Evaluation, Objective
+from skpharmaco.inference.solvers.concave import ConcaveLikelihood, is_rowwise
+from skpharmaco.inference.solvers.newton import Evaluation, Objective
 from skpharmaco.messages import shorten
-from skpharmaco.records.partitions import defer, from_parts, gather, gather_singly, stack
-from skpharmaco.records.tables import is_dask
+from skpharmaco.partitions.frames import defer, from_parts, gather, gather_singly, stack
+from skpharmaco.tables.frames import is_dask
 
 Build = Callable[[pd.DataFrame], pd.DataFrame]
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.inference.profile_likelihood import Profile
+from skpharmaco.inference.intervals.profile_likelihood import Profile
 from skpharmaco.messages import shorten
 
 Influence = tuple[Floats, pd.Index]  # (n_persons, n_effects), and whose the rows are.

@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.base.checks import Study
+from skpharmaco.checks.contract import Study
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.matrix.columns import main_effects, numeric_values, term_label
-from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.selection.rules import StudyDrug
 
 BASELINE = "baseline"

@@ -4,7 +4,7 @@ import warnings
 from abc import ABCMeta, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,28 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import Frame, Table
-from skpharmaco.base.checks import Check
 from skpharmaco.base.description import DesignDescription
-from skpharmaco.base.empty_cohort import empty_cohort
-from skpharmaco.base.gathering import gather_subset
+from skpharmaco.base.gathering import empty_cohort, gather_subset
 from skpharmaco.base.partitioned import map_design, refusal
-from skpharmaco.base.question import Question
 from skpharmaco.base.timeline import Spans, exposed_spans
+from skpharmaco.checks.contract import Check
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.exceptions import DesignError, NoCasesWarning
 from skpharmaco.matrix.covariates import Covariate
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.fit_subset import FitSubset
-from skpharmaco.records.partition_steps import gather_step, map_step
-from skpharmaco.records.tables import is_dask
+from skpharmaco.partitions.steps import gather_step, map_step
 from skpharmaco.selection.attrition import Attrition, Step, total_attrition
+from skpharmaco.tables.frames import is_dask
+
+
+class Question(NamedTuple):
+    """The names of those arguments, and the `table` in which the event's codes are found."""
+
+    drug: str = "drug"
+    event: str = "event"
+    comparator: str = "comparator"
+    table: str = "events"
+
 
 Cache = dict[str, Any]  # Belongs to one cohort, and to the caller who fits many models on it.
 

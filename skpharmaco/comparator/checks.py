@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from skpharmaco.base.checks import Check, Finding, Study
 from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.checks.contract import Check, Finding, Study
 from skpharmaco.comparator.pairing import Pairing
 
 _FACTOR = 1.05

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import INTERVALS, ModelDescription
+from skpharmaco.checks.contract import Study
 
 _METHODS = {
     "ratio": "The drug's effect was divided by the comparator's (Hallas et al. 2021).",

@@ -9,25 +9,26 @@ from sklearn.base import MetaEstimatorMixin, clone
 
 from skpharmaco.arguments import one_of
 from skpharmaco.array_types import Floats
-from skpharmaco.base.checks import Check
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import EffectEstimator, fit_result, model_description
 from skpharmaco.base.summary import Estimates
+from skpharmaco.checks.contract import Check
 from skpharmaco.comparator.checks import shared_baseline_check
 from skpharmaco.comparator.description import describe_comparison
 from skpharmaco.comparator.pairing import Pairing
 from skpharmaco.comparator.ratio import (
     counts_of,
+    has_few_events,
     independent_covariance,
     joint_profile,
     ratio_of,
     separate_profile,
+    with_cautious_limits,
 )
-from skpharmaco.comparator.sparse import has_few_events, with_cautious_limits
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.sandwich import robust_covariance
+from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.matrix.columns import design_schema
-from skpharmaco.records.tables import is_dask
+from skpharmaco.tables.frames import is_dask
 
 
 class ActiveComparator(MetaEstimatorMixin, EffectEstimator):

@@ -6,8 +6,8 @@ import pyarrow as pa
 from skpharmaco.array_types import Ints
 from skpharmaco.datasets.population import FIRST_RECORD, LAST_DAY
 from skpharmaco.datasets.questions import World
-from skpharmaco.records.nesting import arrow_times
-from skpharmaco.records.times import month_of
+from skpharmaco.tables.nesting import arrow_times
+from skpharmaco.tables.times import month_of
 from skpharmaco.timeline.keys import pack
 
 # Each list, as its file has it, and then the codes that occur in the records.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.records.durations import DAYS_A_YEAR
+from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, day_of, pack, person_of, run_starts, sorted_union
 

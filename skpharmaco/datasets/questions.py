@@ -21,7 +21,7 @@ from skpharmaco.datasets.population import (
     first_of,
     on,
 )
-from skpharmaco.records.times import first_day_of, month_of
+from skpharmaco.tables.times import first_day_of, month_of
 from skpharmaco.timeline.episodes import treatment_episodes
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack

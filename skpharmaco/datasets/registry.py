@@ -8,11 +8,11 @@ import pandas as pd
 
 from skpharmaco.arguments import whole_number
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.cohort.making import make_cohort
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.randomness import RandomState, as_generator
-from skpharmaco.records.cohort import make_cohort
-from skpharmaco.records.durations import DAYS_A_YEAR, Duration, whole_days
-from skpharmaco.records.times import write_times
+from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, whole_days
+from skpharmaco.tables.times import write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, pack, person_of, sorted_union
 

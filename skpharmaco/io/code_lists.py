@@ -11,16 +11,16 @@ import pyarrow as pa
 
 from skpharmaco.api_types import FilePath
 from skpharmaco.arguments import flag
+from skpharmaco.codes.code_list import CodeList
+from skpharmaco.codes.spellings import Item, range_in
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
-from skpharmaco.io.cells import Column, Sheet
-from skpharmaco.io.encoding import python_encoding
-from skpharmaco.io.formats import file_pieces
-from skpharmaco.io.header import Header
-from skpharmaco.io.labels import read_labels
-from skpharmaco.io.paths import list_files, naming
-from skpharmaco.io.pieces import Options, joined
-from skpharmaco.records.code_list import CodeList
-from skpharmaco.records.spellings import Item, range_in
+from skpharmaco.io.formats.detection import file_pieces
+from skpharmaco.io.formats.encoding import python_encoding
+from skpharmaco.io.formats.paths import list_files, naming
+from skpharmaco.io.formats.pieces import Options, joined
+from skpharmaco.io.parsing.cells import Column, Sheet
+from skpharmaco.io.parsing.header import Header
+from skpharmaco.io.parsing.labels import read_labels
 
 _SUFFIXES = r"(?i)(\.\w+)?(\.(gz|bz2|xz|zst|zip))?$"
 _CERTAIN_RANGE = re.compile(r"[A-Za-z].*[^\w.*][A-Za-z].*|\d+\.\d.*\d\.\d+")

@@ -11,28 +11,32 @@ import pyarrow as pa
 
 from skpharmaco.api_types import FilePath
 from skpharmaco.arguments import flag, one_of
+from skpharmaco.codes.sets import Codes
 from skpharmaco.exceptions import RecordError, RecordWarning
-from skpharmaco.io.cells import BadRowsError, Sheet
-from skpharmaco.io.code_filter import CodeFilter
-from skpharmaco.io.conventions import Conventions
-from skpharmaco.io.encoding import python_encoding
-from skpharmaco.io.formats import file_pieces
-from skpharmaco.io.midnights import local_midnights
-from skpharmaco.io.paths import DataFile, list_files, naming
-from skpharmaco.io.pieces import Options, Piece, SetAside, joined
-from skpharmaco.io.roles import Roles
-from skpharmaco.io.rows import with_named_columns, without_bad_rows, without_units_and_totals
-from skpharmaco.io.stacking import stack
-from skpharmaco.io.values import FileValues
+from skpharmaco.io.formats.detection import file_pieces
+from skpharmaco.io.formats.encoding import python_encoding
+from skpharmaco.io.formats.paths import DataFile, list_files, naming
+from skpharmaco.io.formats.pieces import Options, Piece, SetAside, joined
+from skpharmaco.io.parsing.cells import BadRowsError, Sheet
+from skpharmaco.io.parsing.code_filter import CodeFilter
+from skpharmaco.io.parsing.conventions import Conventions
+from skpharmaco.io.parsing.midnights import local_midnights
+from skpharmaco.io.parsing.roles import Roles
+from skpharmaco.io.parsing.rows import (
+    with_named_columns,
+    without_bad_rows,
+    without_units_and_totals,
+)
+from skpharmaco.io.parsing.stacking import stack
+from skpharmaco.io.parsing.values import FileValues
 from skpharmaco.messages import shorten
-from skpharmaco.records.bad_rows import set_aside_bad_rows
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.columns import ColumnNames, combine_columns
-from skpharmaco.records.ledger import Ledger, mark_origin
-from skpharmaco.records.nesting import arrow_days
-from skpharmaco.records.schemas import SCHEMAS
-from skpharmaco.records.tables import arrow_to_series
-from skpharmaco.records.times import write_times
+from skpharmaco.tables.bad_rows import set_aside_bad_rows
+from skpharmaco.tables.columns import ColumnNames, combine_columns
+from skpharmaco.tables.frames import arrow_to_series
+from skpharmaco.tables.ledger import Ledger, mark_origin
+from skpharmaco.tables.nesting import arrow_days
+from skpharmaco.tables.schemas import SCHEMAS
+from skpharmaco.tables.times import write_times
 
 
 def read_records(

@@ -13,8 +13,8 @@ from pandas.api import types
 from skpharmaco.array_types import Mask
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
 from skpharmaco.messages import shorten
-from skpharmaco.records.problems import join_problems, rule, schema_problems
-from skpharmaco.records.tables import as_pandas
+from skpharmaco.tables.frames import as_pandas
+from skpharmaco.tables.problems import join_problems, rule, schema_problems
 
 EXPOSURE, COMPARATOR, ADJUST = "exposure__", "comparator__", "adjust__"
 CONFOUNDER = "confounder__"  # Numeric nuisance terms, and the only ones that a penalty shrinks.

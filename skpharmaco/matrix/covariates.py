@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from skpharmaco.array_types import Ints
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.limits import check_size
 from skpharmaco.messages import shorten
-from skpharmaco.records.arrays import CohortArrays
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.terms import Column, Factor, SparseColumn
+from skpharmaco.inference.likelihoods.terms import Column, Factor, SparseColumn
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import (
     ADJUST,

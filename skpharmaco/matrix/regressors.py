@@ -14,7 +14,7 @@ from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST, is_numeric, not_finite
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.messages import shorten
-from skpharmaco.records.problems import row_problem
+from skpharmaco.tables.problems import row_problem
 
 ColumnsByParameter = Mapping[str, Columns] | Columns
 

@@ -8,7 +8,7 @@ import pandas as pd
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import numeric_values
-from skpharmaco.records.problems import row_problem
+from skpharmaco.tables.problems import row_problem
 from skpharmaco.timeline.keys import run_starts
 
 

@@ -10,9 +10,9 @@ from scipy import stats
 from skpharmaco.arguments import significance
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.empirical_null import SPREADS, Posterior, expected_absolute_error
-from skpharmaco.inference.likelihood_curves import CountCurves
-from skpharmaco.inference.random_effects import RandomEffects
+from skpharmaco.inference.meta.empirical_null import SPREADS, Posterior, expected_absolute_error
+from skpharmaco.inference.meta.likelihood_curves import CountCurves
+from skpharmaco.inference.meta.random_effects import RandomEffects
 from skpharmaco.messages import shorten
 
 _FEWEST_CONTROLS = 5

@@ -15,9 +15,8 @@ from skpharmaco.model_selection.batch import attempt, table_of
 from skpharmaco.model_selection.pipelines import FitInput, check_pipeline, fit_steps
 from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.model_selection.sharing import SharedCohort
-from skpharmaco.records.tables import is_dask
-from skpharmaco.runtime.progress import progress
-from skpharmaco.runtime.workers import workers
+from skpharmaco.runtime.workers import progress, workers
+from skpharmaco.tables.frames import is_dask
 
 
 def compare_designs(

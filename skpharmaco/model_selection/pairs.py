@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.arguments import is_listlike
+from skpharmaco.codes.sets import Code, CodeList
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.messages import shorten
-from skpharmaco.records.codes import Code, CodeList
 
 Named = dict[Code, Any]  # The name in the table, and the argument for the transformer.
 

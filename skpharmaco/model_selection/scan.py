@@ -17,8 +17,8 @@ from skpharmaco.arguments import significance
 from skpharmaco.array_types import Floats
 from skpharmaco.base.estimator import influence_table
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
-from skpharmaco.inference.likelihood_root import LikelihoodRoot
-from skpharmaco.inference.simultaneous import LargestZ, influence_correlation
+from skpharmaco.inference.intervals.likelihood_root import LikelihoodRoot
+from skpharmaco.inference.intervals.simultaneous import LargestZ, influence_correlation
 from skpharmaco.limits import check_size
 from skpharmaco.model_selection.pipelines import (
     FitInput,
@@ -29,9 +29,8 @@ from skpharmaco.model_selection.pipelines import (
     read_positions,
 )
 from skpharmaco.model_selection.sharing import SharedCohort
-from skpharmaco.runtime.progress import progress
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn_again
-from skpharmaco.runtime.workers import workers
+from skpharmaco.runtime.workers import progress, workers
 
 Grid = Mapping[str, Sequence[object]]
 

@@ -14,15 +14,14 @@ from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
-from skpharmaco.base.question import Question
-from skpharmaco.base.transformer import question_of
+from skpharmaco.base.transformer import Question, question_of
+from skpharmaco.codes.sets import Code, Codes
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import COMPARATOR, term_columns, term_label
 from skpharmaco.messages import shorten
 from skpharmaco.model_selection.batch import Outcome, Row, attempt, table_of
-from skpharmaco.model_selection.cache import ResultCache
+from skpharmaco.model_selection.cache import ResultCache, digest
 from skpharmaco.model_selection.calibration import calibrate
-from skpharmaco.model_selection.fingerprints import digest
 from skpharmaco.model_selection.pairs import Named, Pair, list_pairs, read_names
 from skpharmaco.model_selection.pipelines import (
     FitInput,
@@ -35,9 +34,7 @@ from skpharmaco.model_selection.pipelines import (
 )
 from skpharmaco.model_selection.sharing import SharedCohort
 from skpharmaco.model_selection.sparse_counts import likelihood_rows
-from skpharmaco.records.codes import Code, Codes
-from skpharmaco.runtime.progress import progress
-from skpharmaco.runtime.workers import workers
+from skpharmaco.runtime.workers import progress, workers
 
 _BATCHES_A_WORKER = 8  # Each batch ships its cohort once, and is cached when it is done.
 _LARGEST_BATCH = 50

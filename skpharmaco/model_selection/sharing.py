@@ -10,15 +10,15 @@ import pandas as pd
 from skpharmaco.array_types import Ints
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.transformer import question_of, takes_arrays
+from skpharmaco.codes.marked_codes import outcome_set
+from skpharmaco.codes.sets import Code, CodeSet
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
-from skpharmaco.model_selection.fingerprints import cohort_digest, digest
+from skpharmaco.model_selection.cache import cohort_digest, digest
 from skpharmaco.model_selection.pipelines import FitInput, steps_of
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Code, CodeSet
-from skpharmaco.records.marked_codes import outcome_set
-from skpharmaco.records.nesting import CODE_COLUMNS
-from skpharmaco.records.partitions import gather, gather_singly, stack
-from skpharmaco.records.tables import is_dask
+from skpharmaco.partitions.frames import gather, gather_singly, stack
+from skpharmaco.tables.frames import is_dask
+from skpharmaco.tables.nesting import CODE_COLUMNS
 
 
 class SharedCohort:

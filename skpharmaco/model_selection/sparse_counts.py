@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special
 
 from skpharmaco.base.summary import Estimates
-from skpharmaco.inference.likelihood_curves import curve_shape
-from skpharmaco.inference.scaled_profile import scaled_to
+from skpharmaco.inference.intervals.scaled_profile import scaled_to
+from skpharmaco.inference.meta.likelihood_curves import curve_shape
 from skpharmaco.model_selection.calibration import SHAPE_COLUMNS
 
 

@@ -14,7 +14,7 @@ from skpharmaco.designs.sccs.terms import learnt_terms
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import date_axis, legend, one_axes, ratio_axis, say_empty
 from skpharmaco.plotting.inputs import joined, named, study_steps
-from skpharmaco.records.durations import DAYS_A_YEAR, Duration, duration_days
+from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, duration_days
 from skpharmaco.timeline.windows import OPEN_END
 
 if TYPE_CHECKING:

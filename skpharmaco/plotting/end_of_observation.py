@@ -10,15 +10,15 @@ import pandas as pd
 from scipy import stats
 
 from skpharmaco.api_types import StudyLike, Table
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs import EventDependentSCCS
 from skpharmaco.designs.sccs.dependent_end.estimator import covariates_by_parameter
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, legend, matplotlib, one_axes, panels, say_empty
 from skpharmaco.plotting.inputs import estimator_and_design, first_events
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import DAYS_A_YEAR
 from skpharmaco.selection.rules import study_event
+from skpharmaco.tables.durations import DAYS_A_YEAR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, matplotlib, one_axes
 from skpharmaco.plotting.inputs import study_steps, with_columns
-from skpharmaco.records.ledger import SAMPLED
+from skpharmaco.tables.ledger import SAMPLED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

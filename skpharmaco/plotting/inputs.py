@@ -7,11 +7,11 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike
+from skpharmaco.codes.sets import CodeSet
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
 from skpharmaco.model_selection.pipelines import steps_of
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import CodeSet
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events
 

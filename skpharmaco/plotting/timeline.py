@@ -11,14 +11,14 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Ints
 from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer, question_of
+from skpharmaco.codes.sets import pooled_set
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, date_axis, matplotlib, one_axes
 from skpharmaco.plotting.inputs import study_steps
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import pooled_set
-from skpharmaco.records.stacked import as_cohort
-from skpharmaco.records.times import write_times
 from skpharmaco.selection.rules import study_drugs, study_event
+from skpharmaco.tables.times import write_times
 from skpharmaco.timeline.intervals import Intervals
 
 if TYPE_CHECKING:

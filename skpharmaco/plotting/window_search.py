@@ -15,14 +15,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Floats
+from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection import WindowScan
+from skpharmaco.model_selection.splitting import PersonKFold
 from skpharmaco.plotting.canvas import LITERAL, intervals, legend, panels, say_empty
 from skpharmaco.plotting.inputs import summary_of
-from skpharmaco.records.durations import Duration, duration_days
-from skpharmaco.records.splitting import PersonKFold
-from skpharmaco.records.stacked import as_cohort
 from skpharmaco.runtime.warning_capture import captured_warnings
+from skpharmaco.tables.durations import Duration, duration_days
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,8 +13,8 @@ from skpharmaco.base.concave import FitOptions
 from skpharmaco.base.conditional import ConditionalEstimator, ConditionalModel
 from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.conditional_logistic import ConditionalLogistic
-from skpharmaco.inference.terms import Terms
+from skpharmaco.inference.likelihoods.conditional_logistic import ConditionalLogistic
+from skpharmaco.inference.likelihoods.terms import Terms
 from skpharmaco.matrix.columns import (
     EXPOSURE,
     OtherDesign,
@@ -24,7 +24,7 @@ from skpharmaco.matrix.columns import (
     number_column,
 )
 from skpharmaco.matrix.strata import Strata
-from skpharmaco.records.tables import as_pandas
+from skpharmaco.tables.frames import as_pandas
 
 LATENT_EXPOSURE = OtherDesign(
     ("waiting_time",),

@@ -11,7 +11,6 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from skpharmaco.array_types import Ints
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import DesignDescription, ModelDescription
 from skpharmaco.base.estimator import EffectEstimator, model_description
 from skpharmaco.base.transformer import (
@@ -20,6 +19,8 @@ from skpharmaco.base.transformer import (
     modifiers_of,
     takes_arrays,
 )
+from skpharmaco.checks.contract import Study
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.comparator.estimator import ActiveComparator
 from skpharmaco.diagnostics import fitted_study
 from skpharmaco.exceptions import DesignError
@@ -27,7 +28,6 @@ from skpharmaco.messages import shorten
 from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.model_selection.subgroup_effects import quantities, subgroups
-from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings
 
 MAIN = "main analysis"

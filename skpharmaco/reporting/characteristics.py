@@ -8,12 +8,12 @@ import pandas as pd
 from pandas.api import types
 
 from skpharmaco.array_types import Ints
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.durations import DAYS_A_YEAR
-from skpharmaco.records.nesting import NESTED_COLUMNS
-from skpharmaco.records.times import read_times
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.masking import Count, Masking, Priority, masked
+from skpharmaco.tables.durations import DAYS_A_YEAR
+from skpharmaco.tables.nesting import NESTED_COLUMNS
+from skpharmaco.tables.times import read_times
 
 ALL, OTHER, MISSING = "persons", "other", "missing"
 

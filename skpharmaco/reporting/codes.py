@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from skpharmaco.base.transformer import question_of
+from skpharmaco.codes.sets import CodeSet, chosen_codes, pooled_set, read_sets
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import COMPARATOR
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import CodeSet, chosen_codes, pooled_set, read_sets
-from skpharmaco.records.sampling_record import sampled_codes
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.masking import Masking, Priority, masked
+from skpharmaco.sampling.record import sampled_codes
 from skpharmaco.selection.rules import study_drugs, study_event, study_terms
 
 _COLUMNS = ["role", "name", "table", "code", "records", "persons"]

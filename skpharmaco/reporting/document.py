@@ -11,13 +11,13 @@ from skpharmaco.api_types import FilePath, StudyLike, Table
 from skpharmaco.arguments import whole_number
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import matplotlib
-from skpharmaco.records.tables import is_dask
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.contents import gather
 from skpharmaco.reporting.figures import draw_figures
 from skpharmaco.reporting.page import render_page
 from skpharmaco.reporting.workbook import write_workbook
 from skpharmaco.runtime.atomic import replacing
+from skpharmaco.tables.frames import is_dask
 
 
 @dataclass(eq=False, repr=False)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.base.tallies import Bars, Binned
-from skpharmaco.records.durations import DAYS_A_YEAR
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.masking import Masking, Priority, masked
+from skpharmaco.tables.durations import DAYS_A_YEAR
 
 _YEARS_GIVE_PERSONS = "years give persons"
 

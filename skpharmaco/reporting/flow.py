@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from skpharmaco.records.durations import DAYS_A_YEAR
-from skpharmaco.records.ledger import SAMPLED
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.masking import Masking, Priority, masked
+from skpharmaco.tables.durations import DAYS_A_YEAR
+from skpharmaco.tables.ledger import SAMPLED
 
 
 def count_flow(analysis: Analysis, masking: Masking) -> pd.DataFrame:

@@ -16,11 +16,11 @@ from sklearn.base import BaseEstimator
 from skpharmaco.base.description import Description
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.transformer import DesignTransformer, question_of
-from skpharmaco.model_selection.fingerprints import code_digest, cohort_digest
+from skpharmaco.codes.code_list import CodeList
+from skpharmaco.codes.wording import in_words
+from skpharmaco.model_selection.cache import code_digest, cohort_digest
 from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.model_selection.scan import WindowScan
-from skpharmaco.records.code_list import CodeList
-from skpharmaco.records.phrases import in_words
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.codes import NamedCodes
 from skpharmaco.reporting.estimates import main_label

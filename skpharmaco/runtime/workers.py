@@ -1,8 +1,19 @@
 """Run fits through joblib, on whichever backend the user chose."""
 
+import sys
 from collections.abc import Iterable
+from typing import TypeVar
 
 from joblib import Parallel
+
+_Item = TypeVar("_Item")
+
+
+def progress(items: Iterable[_Item], total: int, description: str) -> Iterable[_Item]:
+    from tqdm.auto import tqdm  # On import it warns in a notebook without widgets.
+
+    silent = False if "ipykernel" in sys.modules else None  # None: unless on a terminal.
+    return tqdm(items, total=total, desc=description, disable=silent, delay=1, leave=False)
 
 
 def workers(

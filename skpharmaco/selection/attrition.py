@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Mask
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.ledger import Ledger, Size
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.tables.ledger import Ledger, Size
 
 _COLUMNS = ["step", "persons", "events", "days", "set_aside"]
 

@@ -15,8 +15,8 @@ from skpharmaco.api_types import Table
 from skpharmaco.arguments import one_of, significance
 from skpharmaco.base.summary import summary_table
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.likelihood_curves import PiecewiseCurves
-from skpharmaco.inference.meta_analysis import Pooled, fixed_effect, random_effects
+from skpharmaco.inference.meta.likelihood_curves import PiecewiseCurves
+from skpharmaco.inference.meta.meta_analysis import Pooled, fixed_effect, random_effects
 from skpharmaco.matrix.columns import interactions
 from skpharmaco.messages import shorten
 from skpharmaco.sites.tables import NO_INFORMATION, SEPARATED, read_site

@@ -8,7 +8,7 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Floats
 from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError, SeparationWarning
-from skpharmaco.inference.scaled_profile import scaled_to
+from skpharmaco.inference.intervals.scaled_profile import scaled_to
 from skpharmaco.model_selection.pipelines import FitInput, fit_steps
 from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 

@@ -8,9 +8,9 @@ from scipy.interpolate import PPoly
 
 from skpharmaco.api_types import Table
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.likelihood_curves import parabola, through
+from skpharmaco.inference.meta.likelihood_curves import parabola, through
 from skpharmaco.messages import shorten
-from skpharmaco.records.tables import as_pandas
+from skpharmaco.tables.frames import as_pandas
 
 NO_INFORMATION, SEPARATED = "no information", "a ratio of 0 or infinity"
 UNNAMED = "effect"

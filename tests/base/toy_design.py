@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.checks import Check, Finding
 from skpharmaco.base.conditional import ConditionalEstimator
-from skpharmaco.base.question import Question
-from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.base.transformer import DesignTransformer, Question
+from skpharmaco.checks.contract import Check, Finding
 from skpharmaco.designs.sccs.model import CaseSeries
 from skpharmaco.schemas import sccs_schema
 from skpharmaco.selection.rules import observed_events, study_drugs, study_event

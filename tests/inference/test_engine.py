@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from skpharmaco.inference.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.newton import Evaluation, maximize
-from skpharmaco.inference.terms import Factor, encode_terms
+from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
+from skpharmaco.inference.likelihoods.terms import Factor, encode_terms
+from skpharmaco.inference.solvers.newton import Evaluation, maximize
 
 
 def rosenbrock(point):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from skpharmaco.inference.autodiff import Jet
-from skpharmaco.inference.gaps import FAMILIES, WaitingTimes
-from skpharmaco.inference.logistic import Logistic
-from skpharmaco.inference.predictors import PredictorLikelihood, Rows, consecutive_blocks
+from skpharmaco.designs.waiting_time.likelihood import FAMILIES, WaitingTimes
+from skpharmaco.inference.likelihoods.logistic import Logistic
+from skpharmaco.inference.solvers.autodiff import Jet
+from skpharmaco.inference.solvers.predictors import PredictorLikelihood, Rows, consecutive_blocks
 from tests.refills import SHAPES, numerical_gradient, scipy_gaps
 
 

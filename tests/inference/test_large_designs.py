@@ -9,7 +9,8 @@ from scipy import sparse
 
 import skpharmaco as sp
 from skpharmaco.exceptions import IdentifiabilityWarning
-from skpharmaco.inference import concave, pooling, terms
+from skpharmaco.inference.likelihoods import distinct_rows, terms
+from skpharmaco.inference.solvers import concave
 from tests.inference.test_penalty import random_design
 
 COLUMNS = ["coef", "se", "lower", "upper", "p_value", "n_events", "n_days"]
@@ -21,11 +22,11 @@ def as_sparse(design):
 
 @pytest.mark.parametrize("bits", [20, 2])
 def test_pooling_is_exact_even_when_hashes_collide(bits, monkeypatch):
-    monkeypatch.setattr(pooling, "_MOST_BITS", bits)
+    monkeypatch.setattr(distinct_rows, "_MOST_BITS", bits)
     matrix = np.random.default_rng(0).choice([0, 1, 1e-30, 1e30], (3_000, 4))
     for pattern, examples in (
-        pooling.pool_columns(list(matrix.T)),
-        pooling.pool_sparse(sparse.csr_array(matrix)),
+        distinct_rows.pool_columns(list(matrix.T)),
+        distinct_rows.pool_sparse(sparse.csr_array(matrix)),
     ):
         np.testing.assert_array_equal(matrix[examples][pattern], matrix)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from skpharmaco.inference.simultaneous import LargestZ, influence_correlation
+from skpharmaco.inference.intervals.simultaneous import LargestZ, influence_correlation
 
 
 def equicorrelated(k, rho):

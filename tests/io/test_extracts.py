@@ -8,11 +8,11 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
-from skpharmaco.io import statistical
-from skpharmaco.io.formats import file_pieces
-from skpharmaco.io.header import Header
-from skpharmaco.io.paths import list_files
-from skpharmaco.io.pieces import Options, joined
+from skpharmaco.io.formats import statistical
+from skpharmaco.io.formats.detection import file_pieces
+from skpharmaco.io.formats.paths import list_files
+from skpharmaco.io.formats.pieces import Options, joined
+from skpharmaco.io.parsing.header import Header
 from tests.reference import reference_dir
 from tests.series import sccs_study
 

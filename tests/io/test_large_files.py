@@ -12,7 +12,8 @@ from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.io import code_filter, formats
+from skpharmaco.io.formats import detection
+from skpharmaco.io.parsing import code_filter
 from tests.io.writers import WRITERS, use_small_pieces
 
 FILLS = pd.DataFrame(
@@ -48,7 +49,7 @@ def test_codes_are_picked_from_one_piece_after_another(tmp_path, monkeypatch, su
 def test_the_progress_bar_advances_as_the_file_is_read(tmp_path, monkeypatch):
     use_small_pieces(monkeypatch)
     shown, seen, rows_of = [], [], code_filter.CodeFilter.rows_of
-    monkeypatch.setattr(formats, "progress", lambda items, *_: map(shown.append, items))
+    monkeypatch.setattr(detection, "progress", lambda items, *_: map(shown.append, items))
     monkeypatch.setattr(
         code_filter.CodeFilter,
         "rows_of",

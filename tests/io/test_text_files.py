@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
 from skpharmaco.exceptions import RecordWarning
-from skpharmaco.io import delimited, unpacking
+from skpharmaco.io.formats import delimited, unpacking
 from tests.series import as_dates, base_series, first_effect
 
 CLEAN = """\

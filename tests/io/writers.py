@@ -2,7 +2,7 @@
 
 import pyreadstat
 
-from skpharmaco.io import columnar, delimited, statistical, unpacking
+from skpharmaco.io.formats import columnar, delimited, statistical, unpacking
 
 
 def write_xport(table, path):

@@ -10,7 +10,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import skpharmaco as sp
 from skpharmaco.model_selection import cache
-from skpharmaco.model_selection.fingerprints import cohort_digest, digest
+from skpharmaco.model_selection.cache import cohort_digest, digest
 from tests.series import add_rows, base_series, sccs_study
 
 ODD_NAME = "../$B/\N{GREEK SMALL LETTER BETA}"

@@ -8,9 +8,9 @@ from statsmodels.stats.multitest import multipletests
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.inference.empirical_null import Posterior, spread_prior
-from skpharmaco.inference.likelihood_curves import CountCurves
-from skpharmaco.inference.random_effects import RandomEffects
+from skpharmaco.inference.meta.empirical_null import Posterior, spread_prior
+from skpharmaco.inference.meta.likelihood_curves import CountCurves
+from skpharmaco.inference.meta.random_effects import RandomEffects
 from tests.reference import reference_dir
 from tests.validation.calibration_simulation import DRAWS, counted, screened
 from tests.validation.evidence import repeat

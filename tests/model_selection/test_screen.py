@@ -7,8 +7,8 @@ from joblib import parallel_config
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
+from skpharmaco.cohort import arrays
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.records import arrays
 from tests.model_selection.studies import DESIGNS, MATCHED, cohort_for, registry_cohort, study_of
 from tests.series import add_rows, base_series, sccs_study
 

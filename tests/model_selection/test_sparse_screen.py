@@ -6,7 +6,7 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.inference.likelihood_curves import CountCurves
+from skpharmaco.inference.meta.likelihood_curves import CountCurves
 from tests.series import base_series, sccs_study
 from tests.validation.calibration_simulation import DAYS, null_screen, pair
 from tests.validation.evidence import repeat

@@ -4,8 +4,8 @@ import dask.dataframe as dd
 import pandas as pd
 
 import skpharmaco as sp
-from skpharmaco.records.ledger import Ledger
 from skpharmaco.runtime.warning_capture import captured_warnings
+from skpharmaco.tables.ledger import Ledger
 
 STUDY = {"drug": "N05A*", "event": "stroke"}
 

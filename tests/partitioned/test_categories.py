@@ -5,7 +5,7 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.records.partitions import stack
+from skpharmaco.partitions.frames import stack
 from tests.partitioned.both_ways import STUDY, assert_same, both_ways
 
 

@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.inference import terms
+from skpharmaco.inference.likelihoods import terms
 from tests.partitioned.both_ways import STUDY, assert_same, both_cohorts, both_ways
 from tests.series import base_series, sccs_study
 

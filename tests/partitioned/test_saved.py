@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import skpharmaco as sp
-from skpharmaco.io import saved_file
+from skpharmaco.io.saved import file as saved_file
 from tests.io.test_saved import varied_cohort
 from tests.partitioned.both_ways import assert_same, assert_same_rows
 from tests.series import base_series

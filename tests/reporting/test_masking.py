@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.base.checks import Check, Finding
+from skpharmaco.checks.contract import Check, Finding
 from skpharmaco.reporting import figures
 from skpharmaco.reporting.events import Histogram
 from skpharmaco.reporting.free_text import TextFilter

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import special
 
 import skpharmaco as sp
-from skpharmaco.inference.likelihood_curves import PiecewiseCurves, parabola
-from skpharmaco.inference.meta_analysis import random_effects
+from skpharmaco.inference.meta.likelihood_curves import PiecewiseCurves, parabola
+from skpharmaco.inference.meta.meta_analysis import random_effects
 from skpharmaco.sites.tables import read_site
 from tests.validation.evidence import options, repeat
 

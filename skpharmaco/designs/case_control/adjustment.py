@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from skpharmaco.array_types import Mask
+from skpharmaco.codes.code_list import TABLE_MARKS, CodeList
+from skpharmaco.codes.marked_codes import code_terms
+from skpharmaco.codes.sets import Codes, CodeSet, read_sets, refuse_overlap, separate_sets
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.designs.case_control.schema import latent_exposure_schema
 from skpharmaco.designs.waiting_time.windows import Carried
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.code_list import TABLE_MARKS, CodeList
-from skpharmaco.records.codes import Codes, CodeSet, read_sets, refuse_overlap, separate_sets
-from skpharmaco.records.durations import DAYS_A_YEAR, Duration, whole_days
-from skpharmaco.records.marked_codes import code_terms
 from skpharmaco.selection.rules import warn_of_unmet_conditions
+from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, whole_days
 
 _AGE = "age"
 

@@ -8,15 +8,15 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from skpharmaco.array_types import Mask
+from skpharmaco.codes.marked_codes import outcome_set
+from skpharmaco.codes.sets import Codes, CodeSet
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes, CodeSet
-from skpharmaco.records.marked_codes import outcome_set
-from skpharmaco.records.problems import row_problem
-from skpharmaco.records.schemas import as_numbers
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import study_event
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.schemas import as_numbers
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import numpy as np
 
 from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import (
     Bars,
@@ -19,13 +18,14 @@ from skpharmaco.base.tallies import (
     prescriptions_around,
     with_baseline,
 )
+from skpharmaco.checks.contract import Study
+from skpharmaco.codes.wording import days_in_words, in_words
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.designs.waiting_time.description import describe_gaps
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.durations import whole_days
-from skpharmaco.records.phrases import days_in_words, in_words
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import study_drugs
+from skpharmaco.tables.durations import whole_days
 
 Arguments = Mapping[str, Any]
 # Returns the persons who are analysed, and marks the cases among them.

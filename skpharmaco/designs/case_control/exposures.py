@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.timeline import Spans
+from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Covariate
-from skpharmaco.records.arrays import Records
-from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DURATION
 

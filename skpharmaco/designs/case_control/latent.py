@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import flag, one_of
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.base.checks import Check, Study
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import INTERVALS, sum_by_person
 from skpharmaco.base.summary import Estimates
+from skpharmaco.checks.contract import Check, Study
 from skpharmaco.designs.case_control.description import describe_latent_model
 from skpharmaco.designs.case_control.estimator import is_matched
 from skpharmaco.designs.case_control.ordinary import outcomes
@@ -27,12 +27,12 @@ from skpharmaco.designs.waiting_time.base import (
     WaitingTimeModel,
     times_and_windows,
 )
-from skpharmaco.designs.waiting_time.checks import waiting_time_checks
+from skpharmaco.designs.waiting_time.checks.assumptions import waiting_time_checks
+from skpharmaco.designs.waiting_time.likelihood import Predictors, WaitingTimes
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference import autodiff
-from skpharmaco.inference.autodiff import Jet
-from skpharmaco.inference.gaps import Predictors, WaitingTimes
-from skpharmaco.inference.predictors import PredictorLikelihood, Rows, predictors
+from skpharmaco.inference.solvers import autodiff
+from skpharmaco.inference.solvers.autodiff import Jet
+from skpharmaco.inference.solvers.predictors import PredictorLikelihood, Rows, predictors
 from skpharmaco.matrix.columns import (
     ADJUST,
     CONFOUNDER,

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.waiting_time.windows import Carried, dispensing_in, waiting_times
-from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.timeline.intervals import Intervals
 
 

@@ -10,8 +10,8 @@ from skpharmaco.array_types import Floats
 from skpharmaco.base.concave import ConcaveEstimates, FitOptions, fit_likelihood
 from skpharmaco.base.estimator import sum_by_person
 from skpharmaco.base.summary import Influence
-from skpharmaco.inference.concave import Solution
-from skpharmaco.inference.logistic import Logistic
+from skpharmaco.inference.likelihoods.logistic import Logistic
+from skpharmaco.inference.solvers.concave import Solution
 from skpharmaco.matrix.columns import (
     NUISANCE,
     effect_columns,

@@ -9,15 +9,20 @@ from numpy.typing import NDArray
 
 from skpharmaco.arguments import Columns, column_names, flag, is_listlike
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.checks import Check, NotEvaluated, Study
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer
-from skpharmaco.designs.case_control import checks
+from skpharmaco.checks.contract import Check, NotEvaluated, Study
+from skpharmaco.checks.same_day import warn_of_same_day_treatment
+from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.case_control.adjustment import Adjustment
 from skpharmaco.designs.case_control.cases import Cases, note_one_sided_sets
+from skpharmaco.designs.case_control.checks import records as record_checks
+from skpharmaco.designs.case_control.checks.earlier_use import earlier_use_check
 from skpharmaco.designs.case_control.description import describe_case_control
-from skpharmaco.designs.case_control.earlier_use import earlier_use_check
 from skpharmaco.designs.case_control.exposures import (
     OPEN_END,
     DaysBefore,
@@ -27,7 +32,7 @@ from skpharmaco.designs.case_control.exposures import (
 )
 from skpharmaco.designs.case_control.look_back import LookBack, spread
 from skpharmaco.designs.case_control.probability import ExposureProbability
-from skpharmaco.designs.waiting_time.checks import waiting_time_checks
+from skpharmaco.designs.waiting_time.checks.assumptions import waiting_time_checks
 from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.transformer import A_YEAR
 from skpharmaco.designs.waiting_time.windows import Carried, observed_throughout
@@ -35,16 +40,10 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import ADJUST, EXPOSURE
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
 from skpharmaco.messages import shorten
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.fit_subset import FitSubset
-from skpharmaco.records.nesting import NESTED_COLUMNS
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.named_records import everybody_with
-from skpharmaco.selection.rules import StudyDrug, study_drugs
-from skpharmaco.selection.same_day import warn_of_same_day_treatment
-from skpharmaco.selection.unseen_supplies import warn_of_unseen_supplies
+from skpharmaco.selection.rules import StudyDrug, everybody_with, study_drugs
+from skpharmaco.tables.durations import Duration, whole_days
+from skpharmaco.tables.nesting import NESTED_COLUMNS
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack
 
@@ -286,7 +285,7 @@ class CaseControlTransformer(DesignTransformer):
 
     def _warn_of_biases(self, study: LookBack, is_case: Mask) -> None:
         cohort, recency, adjusted = study.cohort, self._recency, self._adjustment.carried.of_person
-        checks.warn_of_later_records(study, [self.exposure] * (not self._drugs) + adjusted)
+        record_checks.warn_of_later_records(study, [self.exposure] * (not self._drugs) + adjusted)
         # A look-back beyond the window is how a search over windows is set up.
         is_search = self._exposure == "window" and self.look_back_ > self._lag + self.window_
         is_crude = not (adjusted or self._adjustment.derived) and self.comparator is None
@@ -302,7 +301,9 @@ class CaseControlTransformer(DesignTransformer):
                 warn_of_unseen_supplies(cohort, name, records, supplies, days_read)
             if is_search and is_crude and not recency.labelled:
                 whole = study.with_length(self.look_back_ - self._lag)
-                checks.warn_of_risk_in_past_users(whole, is_case, self._sets(study), records, name)
+                record_checks.warn_of_risk_in_past_users(
+                    whole, is_case, self._sets(study), records, name
+                )
 
     def _sets(self, study: LookBack) -> Ints:
         if not self._matched:
@@ -341,7 +342,7 @@ class CaseControlTransformer(DesignTransformer):
         if self._probability is not None:
             found += waiting_time_checks(self._control_waiting_times)
         if self._exposure in ("window", "supply"):
-            found.append(checks.beyond_window_check(self._with_earlier_use))
+            found.append(record_checks.beyond_window_check(self._with_earlier_use))
         # What users share with those of a comparator is no bias.
         if self._drugs and self.comparator is None:
             found.append(earlier_use_check(self._histories))
@@ -372,7 +373,7 @@ class CaseControlTransformer(DesignTransformer):
         eligible = self._with_past_users(cohort)
         for drug in self._drugs:
             records = self._records(cohort, drug)
-            added |= checks.earlier_use(eligible, self._recency, records, drug.column)
+            added |= record_checks.earlier_use(eligible, self._recency, records, drug.column)
         tested = [key for key in added if not key.startswith(ADJUST)]
         return self._design(cohort, Attrition(cohort)).assign(**added), tested
 

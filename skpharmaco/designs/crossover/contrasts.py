@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.designs.crossover.likelihood import PeriodSets
 from skpharmaco.designs.crossover.methods import Method, learn_method
-from skpharmaco.inference.concave import ConcaveFit, fit_concave
-from skpharmaco.inference.difference import JointObjective
-from skpharmaco.inference.period_sets import PeriodSets
-from skpharmaco.inference.profile_likelihood import Profile
+from skpharmaco.inference.intervals.difference import JointObjective
+from skpharmaco.inference.intervals.profile_likelihood import Profile
+from skpharmaco.inference.solvers.concave import ConcaveFit, fit_concave
 
 TREND = " (trend)"
 

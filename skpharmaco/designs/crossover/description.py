@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import (
     BASELINE,
@@ -19,8 +18,9 @@ from skpharmaco.base.tallies import (
     days_of_rows,
     effect_rows,
 )
+from skpharmaco.checks.contract import Study
+from skpharmaco.codes.wording import days_in_words
 from skpharmaco.designs.crossover.periods import Periods
-from skpharmaco.records.phrases import days_in_words
 
 Arguments = Mapping[str, Any]
 

@@ -11,28 +11,28 @@ import pandas as pd
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.base.checks import Check, Study
 from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
 from skpharmaco.base.summary import Estimates, collinearity_reasons
-from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
-from skpharmaco.designs.crossover.cross_check import (
+from skpharmaco.checks.contract import Check, Study
+from skpharmaco.designs.crossover.checks.persistence import (
     USUAL_THRESHOLD,
     Side,
     beyond_chance,
     compare,
     exclusive_terms,
+    succession_check,
 )
+from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
+from skpharmaco.designs.crossover.likelihood import PairedLogistic, PeriodSets
 from skpharmaco.designs.crossover.methods import METHODS, Conditional, discordance
-from skpharmaco.designs.crossover.succession import succession_check
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.period_sets import PairedLogistic, PeriodSets
-from skpharmaco.inference.sandwich import robust_covariance
-from skpharmaco.inference.terms import encode_terms
+from skpharmaco.inference.intervals.sandwich import robust_covariance
+from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, numeric_values, term_columns
 from skpharmaco.matrix.layout import TermLayout
 from skpharmaco.matrix.strata import Strata
 from skpharmaco.messages import shorten
-from skpharmaco.records.problems import row_problem
+from skpharmaco.tables.problems import row_problem
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.codes.sets import CodeSet
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import CodeSet
-from skpharmaco.records.problems import row_problem
-from skpharmaco.records.times import read_times
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.lookups import count_between
 
 

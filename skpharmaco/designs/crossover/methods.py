@@ -11,10 +11,10 @@ import numpy as np
 
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.base.conditional import StratifiedLikelihood
+from skpharmaco.designs.crossover.likelihood import PairedLogistic, PeriodSets
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.period_sets import PairedLogistic, PeriodSets
-from skpharmaco.inference.sandwich import sandwich
-from skpharmaco.inference.terms import as_dense
+from skpharmaco.inference.intervals.sandwich import sandwich
+from skpharmaco.inference.likelihoods.terms import as_dense
 
 
 class Method(ABC):

@@ -11,22 +11,20 @@ from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.timeline import Spans, exposed_spans, spans_of
 from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.codes.sets import Codes, CodeSet
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.crossover import index_days
-from skpharmaco.designs.crossover.beyond_window import days_beyond
-from skpharmaco.designs.crossover.charting import Charting
-from skpharmaco.designs.crossover.confounders import find_confounders
+from skpharmaco.designs.crossover.checks.beyond_window import days_beyond
+from skpharmaco.designs.crossover.checks.records import check_records
 from skpharmaco.designs.crossover.description import describe_periods
+from skpharmaco.designs.crossover.period_terms import Charting, find_confounders
 from skpharmaco.designs.crossover.periods import Periods
-from skpharmaco.designs.crossover.record_checks import check_records
 from skpharmaco.designs.crossover.schema import PERMUTATION_WEIGHT
 from skpharmaco.exceptions import DesignError
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes, CodeSet
-from skpharmaco.records.durations import Duration
-from skpharmaco.records.fit_subset import FitSubset
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.named_records import everybody_with
-from skpharmaco.selection.rules import study_drugs, study_event
+from skpharmaco.selection.rules import everybody_with, study_drugs, study_event
+from skpharmaco.tables.durations import Duration
 
 
 class PeriodTransformer(DesignTransformer):

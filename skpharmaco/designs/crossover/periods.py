@@ -10,10 +10,10 @@ import numpy as np
 
 from skpharmaco.arguments import flag, one_of, whole_number
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.cohort.arrays import Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
-from skpharmaco.records.arrays import Records
-from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DURATION
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.base.checks import Check
 from skpharmaco.base.description import ModelDescription
+from skpharmaco.checks.contract import Check
 from skpharmaco.designs.crossover.case_crossover import CaseCrossover
-from skpharmaco.designs.crossover.checks import crossover_checks
+from skpharmaco.designs.crossover.checks.assumptions import crossover_checks
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.description import describe_period_model
 from skpharmaco.designs.crossover.estimator import Group, PeriodEstimator

@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.crossover import index_days
-from skpharmaco.designs.crossover.charting import Charting
-from skpharmaco.designs.crossover.histories import Histories
+from skpharmaco.designs.crossover.period_terms import Charting, Histories
 from skpharmaco.designs.crossover.period_transformer import PeriodTransformer
 from skpharmaco.designs.crossover.schema import PERMUTATION_WEIGHT
 from skpharmaco.exceptions import DesignError
-from skpharmaco.records.arrays import CohortArrays
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import study_event
 

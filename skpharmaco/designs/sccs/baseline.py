@@ -7,7 +7,7 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats
 from skpharmaco.designs.sccs.time_effects.semiparametric import ScoringBands
-from skpharmaco.inference.terms import Factor, SparseColumn
+from skpharmaco.inference.likelihoods.terms import Factor, SparseColumn
 from skpharmaco.matrix.columns import ADJUST, numeric_values
 from skpharmaco.matrix.layout import TermLayout
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Mask
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import (
     Bars,
@@ -23,6 +22,9 @@ from skpharmaco.base.tallies import (
     prescriptions_around,
     with_baseline,
 )
+from skpharmaco.checks.contract import Study
+from skpharmaco.codes.marked_codes import is_marked
+from skpharmaco.codes.wording import in_words
 from skpharmaco.designs.sccs.intervals.other_records import DEFAULT_DAYS
 from skpharmaco.designs.sccs.intervals.risk_windows import (
     RiskWindows,
@@ -31,8 +33,6 @@ from skpharmaco.designs.sccs.intervals.risk_windows import (
     read_days,
 )
 from skpharmaco.matrix.columns import main_effects, numeric_values, term_label
-from skpharmaco.records.marked_codes import is_marked
-from skpharmaco.records.phrases import in_words
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events, study_drugs, study_event
 from skpharmaco.timeline.windows import OPEN_END

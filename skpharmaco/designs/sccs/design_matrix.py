@@ -8,18 +8,18 @@ import pandas as pd
 
 from skpharmaco.array_types import Ints
 from skpharmaco.base.transformer import Cache
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms
 from skpharmaco.designs.sccs.intervals.follow_up import FollowUp
 from skpharmaco.designs.sccs.intervals.splitting import NEVER, Splitter, StepName
+from skpharmaco.designs.sccs.likelihoods.quadrature import gauss_rows
 from skpharmaco.designs.sccs.time_effects.bands import AgeBands
 from skpharmaco.designs.sccs.time_effects.residual_age import warn_of_residual_age
 from skpharmaco.designs.sccs.time_effects.smooth import steps_towards_the_end
 from skpharmaco.limits import check_size
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.times import read_times
 from skpharmaco.selection.attrition import Attrition
+from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.quadrature import gauss_rows
 from skpharmaco.timeline.steps import Steps
 
 _ONLY_CUTS = ("after event", "end")

@@ -10,7 +10,6 @@ import pandas as pd
 from sklearn.base import clone
 
 from skpharmaco.arguments import one_of
-from skpharmaco.base.checks import Check
 from skpharmaco.base.concave import FitOptions, Penalty
 from skpharmaco.base.conditional import (
     ConditionalEstimator,
@@ -21,9 +20,10 @@ from skpharmaco.base.conditional import (
 )
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.partitioned import refusal
+from skpharmaco.checks.contract import Check
 from skpharmaco.designs.sccs.baseline import Baseline, bands_with_events
 from skpharmaco.designs.sccs.checks.assumptions import CheckedModel, series_checks
-from skpharmaco.designs.sccs.checks.counts import warn_of_unused_covariates
+from skpharmaco.designs.sccs.checks.records import warn_of_unused_covariates
 from skpharmaco.designs.sccs.description import describe_standard_model
 from skpharmaco.designs.sccs.model import CaseSeries
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
@@ -32,7 +32,7 @@ from skpharmaco.designs.sccs.time_effects.semiparametric import (
     ScoringBands,
 )
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.penalty import unpenalized
+from skpharmaco.inference.solvers.penalty import unpenalized
 from skpharmaco.matrix.columns import CONFOUNDER, term_columns
 from skpharmaco.matrix.strata import Strata
 

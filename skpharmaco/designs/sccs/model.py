@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from skpharmaco.base.conditional import ConditionalModel, StratifiedLikelihood
+from skpharmaco.designs.sccs.likelihoods.rowwise_poisson import RowwisePoisson
 from skpharmaco.designs.sccs.time_effects.semiparametric import EventAges, is_semiparametric
-from skpharmaco.inference.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.rowwise_poisson import RowwisePoisson
-from skpharmaco.inference.terms import Terms, UnpooledTerms
+from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
+from skpharmaco.inference.likelihoods.terms import Terms, UnpooledTerms
 from skpharmaco.matrix.strata import Strata
 
 _LARGEST_OFFSET = 25  # A user's own offset need not be days, and must not overflow the count.

@@ -9,7 +9,7 @@ from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import not_finite, numeric_values
 from skpharmaco.matrix.strata import Strata
-from skpharmaco.records.problems import row_problem
+from skpharmaco.tables.problems import row_problem
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import expand_ranges
 from skpharmaco.timeline.steps import band_ranges

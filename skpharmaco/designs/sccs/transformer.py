@@ -10,18 +10,21 @@ from skpharmaco.arguments import Columns, column_names, flag
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.transformer import Cache, DesignTransformer
-from skpharmaco.designs.sccs.checks.counts import mark_covariates, warn_of_traps
+from skpharmaco.checks.same_day import needed_for_same_day
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.fit_subset import FitSubset, first_of_each
+from skpharmaco.designs.sccs.checks.records import mark_covariates, warn_of_traps
 from skpharmaco.designs.sccs.description import describe_series
 from skpharmaco.designs.sccs.design_matrix import MatrixBuilder
 from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms, adjusts_for_all
-from skpharmaco.designs.sccs.intervals.follow_up import CaseRules
+from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, Segments
 from skpharmaco.designs.sccs.intervals.risk_windows import (
     RiskWindows,
     WindowRules,
     Windows,
     windows_of,
 )
-from skpharmaco.designs.sccs.intervals.segments import Segments
 from skpharmaco.designs.sccs.intervals.splitting import Splitter
 from skpharmaco.designs.sccs.rows import LEAVES_DAYS_OUT
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
@@ -34,14 +37,9 @@ from skpharmaco.designs.sccs.time_effects.smooth import (
 )
 from skpharmaco.matrix.columns import refuse_reserved
 from skpharmaco.matrix.covariates import Covariate
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.fit_subset import FitSubset, first_of_each
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.named_records import everybody_with
-from skpharmaco.selection.rules import StudyDrug, study_drugs, study_event
-from skpharmaco.selection.same_day import needed_for_same_day
+from skpharmaco.selection.rules import StudyDrug, everybody_with, study_drugs, study_event
+from skpharmaco.tables.durations import Duration, whole_days
 
 
 class SCCSTransformer(DesignTransformer):

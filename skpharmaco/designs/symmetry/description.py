@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart
+from skpharmaco.checks.contract import Study
+from skpharmaco.codes.sets import pooled_set
+from skpharmaco.codes.wording import days_in_words
 from skpharmaco.matrix.columns import (
     effect_columns,
     interactions,
@@ -17,10 +19,8 @@ from skpharmaco.matrix.columns import (
     numeric_values,
     term_label,
 )
-from skpharmaco.records.codes import pooled_set
-from skpharmaco.records.durations import whole_days
-from skpharmaco.records.phrases import days_in_words
 from skpharmaco.selection.rules import study_event
+from skpharmaco.tables.durations import whole_days
 from skpharmaco.timeline.keys import run_starts
 
 Arguments = Mapping[str, Any]

@@ -8,7 +8,6 @@ import pandas as pd
 
 from skpharmaco.arguments import flag
 from skpharmaco.array_types import Floats, Ints
-from skpharmaco.base.checks import Check
 from skpharmaco.base.concave import (
     ConcaveEstimates,
     ConcaveEstimator,
@@ -18,14 +17,15 @@ from skpharmaco.base.concave import (
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import INTERVALS, sum_by_person
 from skpharmaco.base.summary import Estimates, Influence
-from skpharmaco.designs.symmetry.checks import symmetry_checks
+from skpharmaco.checks.contract import Check
+from skpharmaco.designs.symmetry.checks.assumptions import symmetry_checks
 from skpharmaco.designs.symmetry.description import describe_symmetry_model
 from skpharmaco.designs.symmetry.jeffreys import JeffreysProfile, Orders
 from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.inference.concave import Solution, fit_concave
-from skpharmaco.inference.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.terms import Factor, encode_terms
+from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
+from skpharmaco.inference.likelihoods.terms import Factor, encode_terms
+from skpharmaco.inference.solvers.concave import Solution, fit_concave
 from skpharmaco.matrix.columns import numeric_values
 from skpharmaco.matrix.layout import TermLayout, term_totals
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 from skpharmaco.array_types import Floats, Ints
-from skpharmaco.inference.profile_likelihood import Profile
+from skpharmaco.inference.intervals.profile_likelihood import Profile
 
 _GRID_POINTS = 2001
 _REACH = 40.0  # On the log scale. The heaviest tail falls as exp(-x / 2).

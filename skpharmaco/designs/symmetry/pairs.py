@@ -8,10 +8,9 @@ import numpy as np
 
 from skpharmaco.arguments import flag, one_of
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.codes.sets import CodeSet, chosen_codes, pooled_set, refuse_overlap
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import CodeSet, chosen_codes, pooled_set, refuse_overlap
-from skpharmaco.records.durations import whole_days
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import (
     StudyDrug,
@@ -20,6 +19,7 @@ from skpharmaco.selection.rules import (
     study_event,
     warn_of_unmet_conditions,
 )
+from skpharmaco.tables.durations import whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 

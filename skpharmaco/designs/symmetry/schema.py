@@ -11,7 +11,7 @@ from skpharmaco.matrix.columns import (
     is_numeric,
     number_column,
 )
-from skpharmaco.records.problems import rule
+from skpharmaco.tables.problems import rule
 
 # The log of a null-effect ratio is not finite where the trends allow only one order, or none.
 _log_ratio = pa.Column(

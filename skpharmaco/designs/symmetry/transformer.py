@@ -7,33 +7,32 @@ import pandas as pd
 
 from skpharmaco.arguments import Columns, column_names
 from skpharmaco.array_types import Floats, Ints
-from skpharmaco.base.checks import Check
 from skpharmaco.base.description import DesignDescription
-from skpharmaco.base.question import Question
 from skpharmaco.base.timeline import Spans
-from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.base.transformer import DesignTransformer, Question
+from skpharmaco.checks.contract import Check
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.fit_subset import FitSubset, first_of_each
+from skpharmaco.designs.symmetry.checks.order import order_checks
+from skpharmaco.designs.symmetry.checks.records import check_records
+from skpharmaco.designs.symmetry.checks.starters import starter_checks
+from skpharmaco.designs.symmetry.checks.trends import own_trend_check
 from skpharmaco.designs.symmetry.description import describe_pairs
-from skpharmaco.designs.symmetry.event_rates import EventRate
 from skpharmaco.designs.symmetry.null_effect import (
+    EventRate,
     TrendGroups,
     learn_event_rates,
     log_null_effects,
     own_log_null_effects,
     share_one_observation,
 )
-from skpharmaco.designs.symmetry.order_checks import order_checks
 from skpharmaco.designs.symmetry.pairs import Onsets, PairRules, Sequences
-from skpharmaco.designs.symmetry.record_checks import check_records
-from skpharmaco.designs.symmetry.starter_checks import starter_checks
-from skpharmaco.designs.symmetry.trend_checks import own_trend_check
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.fit_subset import FitSubset, first_of_each
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import warn_if_sampled
+from skpharmaco.tables.durations import Duration, whole_days
 
 
 class SequenceSymmetryTransformer(DesignTransformer):

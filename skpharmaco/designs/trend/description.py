@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import BASELINE, Bars, Binned, Breakdown, Chart, NamedPlot
+from skpharmaco.checks.contract import Study
+from skpharmaco.codes.wording import days_in_words, in_words
 from skpharmaco.designs.trend.periods import Calendar
-from skpharmaco.records.durations import whole_days
-from skpharmaco.records.phrases import days_in_words, in_words
+from skpharmaco.tables.durations import whole_days
 
 Arguments = Mapping[str, Any]
 

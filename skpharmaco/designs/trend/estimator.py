@@ -9,17 +9,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats
-from skpharmaco.base.checks import Check
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.summary import Estimates, wald_limits
+from skpharmaco.checks.contract import Check
 from skpharmaco.designs.trend import statistics
-from skpharmaco.designs.trend.checks import TREND_CHECKS
+from skpharmaco.designs.trend.checks.assumptions import TREND_CHECKS
 from skpharmaco.designs.trend.description import describe_trend_model
+from skpharmaco.designs.trend.likelihood import Cells, cell_loglik, fit_trend
 from skpharmaco.designs.trend.schema import trend_schema
 from skpharmaco.designs.trend.table import Clock, CountTable, drug_name
 from skpharmaco.exceptions import DesignError, DesignWarning, IdentifiabilityWarning
-from skpharmaco.inference.trend_in_trend import Cells, cell_loglik, fit_trend
 
 _COMMON_OVERALL, _COMMON_IN_EXPOSED = 0.05, 0.10
 

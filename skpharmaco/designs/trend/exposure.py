@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpharmaco.arguments import flag
+from skpharmaco.cohort.arrays import Records
 from skpharmaco.exceptions import DesignError
-from skpharmaco.records.arrays import Records
-from skpharmaco.records.durations import Duration, whole_days
+from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, person_of
 

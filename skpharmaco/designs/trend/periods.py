@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.durations import whole_days
-from skpharmaco.records.times import first_day_of, month_of
+from skpharmaco.tables.durations import whole_days
+from skpharmaco.tables.times import first_day_of, month_of
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import blocks
 

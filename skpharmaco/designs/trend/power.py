@@ -13,14 +13,14 @@ from scipy import optimize, special
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import fraction, significance
 from skpharmaco.array_types import Floats
+from skpharmaco.designs.trend.likelihood import Cells, RiskModel, cell_loglik, fit_trend
 from skpharmaco.designs.trend.schema import exposure_counts_schema, trend_schema
 from skpharmaco.designs.trend.statistics import FLAT_TREND, trend_strength
 from skpharmaco.designs.trend.table import Clock, CountTable
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
-from skpharmaco.inference.trend_in_trend import Cells, RiskModel, cell_loglik, fit_trend
 from skpharmaco.matrix.columns import check_design
 from skpharmaco.messages import shorten
-from skpharmaco.records.tables import as_pandas
+from skpharmaco.tables.frames import as_pandas
 
 ByStratum = float | Mapping[Any, float]
 

@@ -11,7 +11,7 @@ from skpharmaco.matrix.columns import (
     is_numeric,
     numeric_values,
 )
-from skpharmaco.records.problems import rule
+from skpharmaco.tables.problems import rule
 
 FOLLOW_UP = ("follow_up0", "follow_up1")
 IN_BOTH = "n_both"  # Persons who count among the exposed and among the unexposed of one period.

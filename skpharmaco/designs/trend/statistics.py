@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special
 
 from skpharmaco.array_types import Floats
-from skpharmaco.inference.newton import Evaluation, Mask, solve_information
-from skpharmaco.inference.trend_in_trend import Cells, TrendFit
+from skpharmaco.designs.trend.likelihood import Cells, TrendFit
+from skpharmaco.inference.solvers.newton import Evaluation, Mask, solve_information
 
 FLAT_TREND, WEAK_TREND = 2.0, 10.0
 _ENOUGH_EVENTS = 5.0

@@ -9,12 +9,12 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Covariate
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.problems import row_problem
-from skpharmaco.records.times import read_times
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.keys import blocks
 
 # Matrix products can give equal rows probabilities that differ in the last bits.

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.designs.trend.likelihood import Cells
 from skpharmaco.designs.trend.schema import FOLLOW_UP, IN_BOTH
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.trend_in_trend import Cells
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import (
     TERM_PREFIXES,
@@ -19,8 +19,8 @@ from skpharmaco.matrix.columns import (
     term_columns,
 )
 from skpharmaco.messages import shorten
-from skpharmaco.records.problems import row_problem
-from skpharmaco.records.times import month_of, read_times
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.times import month_of, read_times
 
 _SHORT_PERIOD = 0.8
 _QUARTER_OR_MONTH = re.compile(r"\s*(\d{4})(?:[- ]?[Qq]([1-4])|[-M](0?[1-9]|1[0-2]))\s*")

@@ -11,26 +11,26 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import Columns, column_names, whole_number
 from skpharmaco.array_types import Ints
-from skpharmaco.base.checks import Check
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.checks.contract import Check
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.fit_subset import FitSubset
+from skpharmaco.designs.trend.checks.records import StudyRecords, window_checks
 from skpharmaco.designs.trend.description import describe_trends
 from skpharmaco.designs.trend.exposure import Exposure, remainder
 from skpharmaco.designs.trend.periods import Calendar, Grid
-from skpharmaco.designs.trend.record_checks import StudyRecords, window_checks
 from skpharmaco.designs.trend.schema import IN_BOTH
 from skpharmaco.designs.trend.strata import Stratifier
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.messages import shorten
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.fit_subset import FitSubset
-from skpharmaco.records.times import write_times
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events, study_drugs, study_event, warn_if_sampled
+from skpharmaco.tables.durations import Duration, whole_days
+from skpharmaco.tables.times import write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack, run_starts
 

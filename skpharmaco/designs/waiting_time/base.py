@@ -16,25 +16,31 @@ from skpharmaco.arguments import flag, fraction, one_of, whole_number
 from skpharmaco.array_types import Floats
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.summary import Estimates, collinearity_reasons
-from skpharmaco.designs.waiting_time.goodness import daily_density, distances
-from skpharmaco.designs.waiting_time.identification import (
+from skpharmaco.designs.waiting_time.checks.goodness_of_fit import (
     FEWEST_INFORMATIVE_TIMES,
+    daily_density,
+    distances,
     n_informative_times,
     window_problem,
 )
+from skpharmaco.designs.waiting_time.likelihood import (
+    FAMILIES,
+    LOGIT_BOUNDS,
+    Predictors,
+    WaitingTimes,
+)
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
-from skpharmaco.inference.concave import Solution
-from skpharmaco.inference.gaps import FAMILIES, LOGIT_BOUNDS, Predictors, WaitingTimes
-from skpharmaco.inference.predictor_fit import PredictorFit, fit_predictors
-from skpharmaco.inference.predictors import (
+from skpharmaco.inference.intervals.sandwich import robust_covariance
+from skpharmaco.inference.solvers.concave import Solution
+from skpharmaco.inference.solvers.predictor_fit import PredictorFit, fit_predictors
+from skpharmaco.inference.solvers.predictors import (
     PredictorLikelihood,
     consecutive_blocks,
     predictors,
 )
-from skpharmaco.inference.sandwich import robust_covariance
 from skpharmaco.matrix.columns import check_design, numeric_values
 from skpharmaco.matrix.regressors import ColumnsByParameter, Regressors
-from skpharmaco.records.tables import as_pandas
+from skpharmaco.tables.frames import as_pandas
 
 PARAMETERS = ("prevalence", "location", "shape")
 SYMBOLS = {"p_x": "prevalence", "mu": "location", "sigma": "shape"}

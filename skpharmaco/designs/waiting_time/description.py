@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from skpharmaco.base.checks import Study
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart, bin_width
+from skpharmaco.checks.contract import Study
+from skpharmaco.codes.wording import days_in_words
 from skpharmaco.matrix.columns import numeric_values
-from skpharmaco.records.durations import whole_days
-from skpharmaco.records.phrases import days_in_words
+from skpharmaco.tables.durations import whole_days
 
 Arguments = Mapping[str, Any]
 

@@ -7,21 +7,21 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import flag, one_of
 from skpharmaco.array_types import Floats
-from skpharmaco.base.checks import Check
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import INTERVALS, sum_by_person
 from skpharmaco.base.summary import Estimates
+from skpharmaco.checks.contract import Check
 from skpharmaco.designs.waiting_time.base import (
     PARAMETERS,
     SYMBOLS,
     WaitingTimeModel,
     times_and_windows,
 )
-from skpharmaco.designs.waiting_time.checks import waiting_time_checks
+from skpharmaco.designs.waiting_time.checks.assumptions import waiting_time_checks
 from skpharmaco.designs.waiting_time.description import describe_waiting_time_model
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.predictors import PredictorLikelihood, Rows
+from skpharmaco.inference.solvers.predictors import PredictorLikelihood, Rows
 from skpharmaco.matrix.columns import check_design
 from skpharmaco.matrix.regressors import ColumnsByParameter, columns_by_parameter
 

@@ -13,19 +13,18 @@ from skpharmaco.arguments import Columns, column_names, fraction
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.gathering import gather_subset
 from skpharmaco.base.transformer import CohortTransformer
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema
 from skpharmaco.designs.waiting_time.windows import Carried, waiting_times
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.fit_subset import FitSubset
-from skpharmaco.records.nesting import arrow_days, nest
-from skpharmaco.records.tables import is_dask
-from skpharmaco.selection.named_records import everybody_with
-from skpharmaco.selection.rules import study_drugs
+from skpharmaco.selection.rules import everybody_with, study_drugs
+from skpharmaco.tables.durations import Duration, whole_days
+from skpharmaco.tables.frames import is_dask
+from skpharmaco.tables.nesting import arrow_days, nest
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DURATION, expand_ranges
 

@@ -6,8 +6,8 @@ import pandera.pandas as pa
 
 from skpharmaco.array_types import Mask
 from skpharmaco.matrix.columns import complete_column, number_column
-from skpharmaco.records.problems import rule
-from skpharmaco.records.schemas import as_numbers
+from skpharmaco.tables.problems import rule
+from skpharmaco.tables.schemas import as_numbers
 
 
 def _outside_window(design: pd.DataFrame) -> Mask:

@@ -7,20 +7,19 @@ from skpharmaco.api_types import DayLike
 from skpharmaco.arguments import Columns, column_names, flag, whole_number
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.waiting_time.description import describe_waiting_times
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema
 from skpharmaco.designs.waiting_time.windows import Carried, observed_throughout, waiting_times
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.randomness import RandomState, as_generator
 from skpharmaco.limits import check_size
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.codes import Codes
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.fit_subset import FitSubset
-from skpharmaco.records.times import read_day, write_times
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.named_records import everybody_with
-from skpharmaco.selection.rules import study_drugs
+from skpharmaco.selection.rules import everybody_with, study_drugs
+from skpharmaco.tables.durations import Duration, whole_days
+from skpharmaco.tables.times import read_day, write_times
 from skpharmaco.timeline.intervals import Intervals
 
 A_YEAR = 365

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import refuse_reserved
 from skpharmaco.messages import shorten
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.nesting import NESTED_COLUMNS
+from skpharmaco.tables.nesting import NESTED_COLUMNS
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.lookups import earliest_on_or_after, latest_on_or_before
 

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.cells import Column, Sheet, all_true, matches
-from skpharmaco.io.dates import DateColumn, read_typed_dates
-from skpharmaco.io.header import Header
-from skpharmaco.io.labels import read_labels
+from skpharmaco.io.parsing.cells import Column, Sheet, all_true, matches
+from skpharmaco.io.parsing.dates import DateColumn, read_typed_dates
+from skpharmaco.io.parsing.header import Header
+from skpharmaco.io.parsing.labels import read_labels
 
 _SECONDS_A_DAY = 86_400
 # A timestamp is read only in the rows that lack one of the columns that it stands in for.

@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.cells import Sheet
+from skpharmaco.io.formats.paths import naming
 from skpharmaco.io.omop.columns import CONCEPT_ANCESTOR, CdmTable, MissingTableError, rows_with
 from skpharmaco.io.omop.passwords import Passwords, driver_errors
-from skpharmaco.io.paths import naming
+from skpharmaco.io.parsing.cells import Sheet
 from skpharmaco.messages import shorten
-from skpharmaco.runtime.progress import progress
+from skpharmaco.runtime.workers import progress
 
 ROWS_PER_FETCH = 50_000
 _IDS_PER_QUERY = 450  # Each is bound twice, and some databases take only 999 parameters.

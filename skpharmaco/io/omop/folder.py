@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.exceptions import RecordError, RecordWarning
-from skpharmaco.io.cells import Column, is_text
-from skpharmaco.io.dates import DateColumn
-from skpharmaco.io.formats import file_pieces
+from skpharmaco.io.formats.detection import file_pieces
+from skpharmaco.io.formats.paths import list_files, naming
+from skpharmaco.io.formats.pieces import Options, Piece, joined
 from skpharmaco.io.omop.columns import CdmTable, MissingTableError, read_ids
-from skpharmaco.io.paths import list_files, naming
-from skpharmaco.io.pieces import Options, Piece, joined
+from skpharmaco.io.parsing.cells import Column, is_text
+from skpharmaco.io.parsing.dates import DateColumn
 from skpharmaco.messages import shorten
 
 _FORMATS = "csv|tsv|txt|dat|parquet|parq|pq|feather|arrow|sas7bdat|xpt|dta|sav|xlsx"

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.cohort.observation import open_ends
 from skpharmaco.exceptions import RecordError
-from skpharmaco.records.ledger import Ledger
-from skpharmaco.records.nesting import arrow_days
-from skpharmaco.records.observation import open_ends
-from skpharmaco.records.problems import row_problem
-from skpharmaco.records.times import first_day_of, write_times
+from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.nesting import arrow_days
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.times import first_day_of, write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY
 

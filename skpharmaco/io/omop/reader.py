@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.arguments import flag, is_listlike, one_of
+from skpharmaco.cohort.making import build_cohort
+from skpharmaco.cohort.observation import CohortOptions, StudyPeriod
 from skpharmaco.exceptions import RecordError, RecordWarning
 from skpharmaco.io.omop import columns as cdm
 from skpharmaco.io.omop.concepts import Concepts, read_concept_sets
 from skpharmaco.io.omop.persons import persons_table
 from skpharmaco.io.omop.records import Request, read_clinical_tables, read_if_present
 from skpharmaco.io.omop.sources import Source, check_sql_name, conceal, open_source
-from skpharmaco.records.cohort import build_cohort
-from skpharmaco.records.ledger import Ledger
-from skpharmaco.records.nesting import arrow_days
-from skpharmaco.records.options import CohortOptions, StudyPeriod
+from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.nesting import arrow_days
 
 _OUR_TABLES = {"drugs": "prescriptions", "events": "events"}
 _IGNORABLE = [

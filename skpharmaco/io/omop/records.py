@@ -13,8 +13,8 @@ from skpharmaco.io.omop.concepts import Hierarchy
 from skpharmaco.io.omop.persons import complete_rows
 from skpharmaco.io.omop.sources import OpenSource
 from skpharmaco.messages import shorten
-from skpharmaco.records.ledger import Ledger
-from skpharmaco.records.nesting import CODE_COLUMNS, arrow_days, arrow_times
+from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.nesting import CODE_COLUMNS, arrow_days, arrow_times
 from skpharmaco.timeline.keys import MAX_DURATION
 
 _FIELDS = {

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 from skpharmaco.api_types import FilePath
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.io.extras import optional_module
+from skpharmaco.io.formats.paths import as_path, first_bytes
 from skpharmaco.io.omop.database import Client, Database
 from skpharmaco.io.omop.dbapi import DbapiClient
 from skpharmaco.io.omop.folder import Folder
@@ -21,7 +22,6 @@ from skpharmaco.io.omop.passwords import (
     may_hold_password,
     without_chained_errors,
 )
-from skpharmaco.io.paths import as_path, first_bytes
 
 if TYPE_CHECKING:
     import sqlalchemy as sa

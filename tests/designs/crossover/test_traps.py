@@ -6,9 +6,9 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.designs.crossover.beyond_window import log_ratio_beyond
+from skpharmaco.designs.crossover.checks.beyond_window import log_ratio_beyond
+from skpharmaco.designs.crossover.checks.records import weekday_ratio
 from skpharmaco.designs.crossover.periods import Periods
-from skpharmaco.designs.crossover.record_checks import weekday_ratio
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.timeline.intervals import Intervals
 from tests.designs.crossover.studies import tables

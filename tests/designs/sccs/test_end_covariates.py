@@ -6,7 +6,11 @@ import pytest
 from scipy import optimize, special, stats
 
 import skpharmaco as sp
-from skpharmaco.inference.mixtures.families import FAMILIES, Mixture, MixtureLikelihood
+from skpharmaco.designs.sccs.likelihoods.mixtures.families import (
+    FAMILIES,
+    Mixture,
+    MixtureLikelihood,
+)
 from tests.designs.sccs.test_mixtures import POINTS, endings, point_of, second_component
 from tests.validation.end_model_simulation import BOTH, PAPER, RATIO, design_of
 

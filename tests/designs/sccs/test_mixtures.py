@@ -2,9 +2,14 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from skpharmaco.inference.mixtures import tails
-from skpharmaco.inference.mixtures.families import FAMILIES, Endings, Mixture, MixtureLikelihood
-from skpharmaco.inference.mixtures.fit import fit_mixture
+from skpharmaco.designs.sccs.likelihoods.mixtures import tails
+from skpharmaco.designs.sccs.likelihoods.mixtures.families import (
+    FAMILIES,
+    Endings,
+    Mixture,
+    MixtureLikelihood,
+)
+from skpharmaco.designs.sccs.likelihoods.mixtures.fit import fit_mixture
 
 POINTS = {
     "EWA": (0.1, 0.3, 80.0, 7.0),

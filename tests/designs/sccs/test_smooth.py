@@ -8,6 +8,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
+from skpharmaco.designs.sccs.likelihoods.quadrature import gauss_rows
+from skpharmaco.designs.sccs.likelihoods.range_sums import RangeSums
 from skpharmaco.designs.sccs.time_effects import splines
 from skpharmaco.exceptions import (
     DesignWarning,
@@ -15,9 +17,7 @@ from skpharmaco.exceptions import (
     NoCasesWarning,
     SeparationWarning,
 )
-from skpharmaco.inference.range_sums import RangeSums
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.quadrature import gauss_rows
 from tests.contract import FRAME_CHECKS
 from tests.series import as_dates, base_series, sccs_study
 from tests.validation.event_dependent_sccs import (

@@ -7,7 +7,7 @@ from scipy import integrate, special
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.designs.symmetry.event_rates import EventRate
+from skpharmaco.designs.symmetry.null_effect import EventRate
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.timeline.intervals import Intervals
 from tests.designs.symmetry.sequences import fit_study, orders, tables_of

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from statsmodels.stats.contingency_tables import StratifiedTable
 
 import skpharmaco as sp
+from skpharmaco.designs.trend.likelihood import TrendLikelihood
 from skpharmaco.designs.trend.table import Clock, CountTable
 from skpharmaco.exceptions import (
     DesignWarning,
@@ -16,7 +17,6 @@ from skpharmaco.exceptions import (
     NoCasesWarning,
     SeparationWarning,
 )
-from skpharmaco.inference.trend_in_trend import TrendLikelihood
 from tests.designs.trend.tables import COUNTS, draw_table, paper_fit, three_periods
 
 

@@ -5,7 +5,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.records.stacked import long_tables
+from skpharmaco.cohort.stacked import long_tables
 
 
 def refills(n_persons=2_000):

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from skpharmaco.base.checks import (
+from skpharmaco.checks import repeated_codes, same_day
+from skpharmaco.checks.contract import (
     LARGEST_DETECTABLE_RATIO,
     Check,
     Finding,
@@ -14,11 +15,7 @@ from skpharmaco.base.checks import (
     Study,
     interval_meets,
 )
-from skpharmaco.designs.sccs.checks.added_terms import (
-    days_of_rows,
-    persons_of_rows,
-)
-from skpharmaco.designs.sccs.checks.counts import (
+from skpharmaco.designs.sccs.checks.records import (
     day_zero_remedy,
     day_zeros,
     empties_the_reference,
@@ -26,10 +23,12 @@ from skpharmaco.designs.sccs.checks.counts import (
 )
 from skpharmaco.designs.sccs.checks.refits import (
     CheckedModel,
+    days_of_rows,
     events_and_days,
     exposures_of,
     find_repeats,
     fit_added_terms,
+    persons_of_rows,
     rebuilt,
     with_cases,
     without_repeats,
@@ -51,7 +50,6 @@ from skpharmaco.matrix.columns import (
     term_columns,
     term_label,
 )
-from skpharmaco.selection import repeated_codes, same_day
 from skpharmaco.selection.rules import study_event
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack, run_starts

@@ -8,9 +8,9 @@ from scipy import optimize, special
 
 from skpharmaco.array_types import Floats
 from skpharmaco.designs.sccs.baseline import Baseline
-from skpharmaco.designs.sccs.checks.added_terms import days_of_rows, within_months
+from skpharmaco.designs.sccs.checks.refits import days_of_rows, within_months
 from skpharmaco.matrix.columns import numeric_values
-from skpharmaco.records.times import month_of
+from skpharmaco.tables.times import month_of
 
 TOLERATED_RATIO = 1.1
 _LOG_RATIOS = np.linspace(0, np.log(10), 200)

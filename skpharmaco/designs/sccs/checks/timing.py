@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Mask
-from skpharmaco.base.checks import Finding, NotEvaluated, Study, interval_meets
+from skpharmaco.checks.contract import Finding, NotEvaluated, Study, interval_meets
+from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.sccs.checks.refits import (
     CheckedModel,
     events_and_days,
@@ -20,7 +21,6 @@ from skpharmaco.designs.sccs.intervals.analysed_days import days_around
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
 from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows, days_label, read_days
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.records.arrays import Records
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.lookups import usual_gap

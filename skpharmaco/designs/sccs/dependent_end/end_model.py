@@ -11,8 +11,7 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.designs.sccs import rows as design_rows
-from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.mixtures.families import (
+from skpharmaco.designs.sccs.likelihoods.mixtures.families import (
     DAY,
     FAMILIES,
     Endings,
@@ -20,8 +19,8 @@ from skpharmaco.inference.mixtures.families import (
     Mixture,
     MixtureLikelihood,
 )
-from skpharmaco.inference.mixtures.fit import MixtureFit
-from skpharmaco.inference.mixtures.grouped import fit_groups
+from skpharmaco.designs.sccs.likelihoods.mixtures.fit import MixtureFit, fit_groups
+from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.strata import Strata
 from skpharmaco.messages import shorten
 from skpharmaco.timeline.intervals import Intervals

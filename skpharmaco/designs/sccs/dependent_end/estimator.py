@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import flag, one_of, significance
-from skpharmaco.base.checks import Check
 from skpharmaco.base.conditional import (
     ConditionalFit,
     StratifiedLikelihood,
@@ -23,14 +22,14 @@ from skpharmaco.base.conditional import (
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import NestedFit
 from skpharmaco.base.summary import summarize
+from skpharmaco.checks.contract import Check
 from skpharmaco.designs.sccs.checks.assumptions import CheckedModel, series_checks
 from skpharmaco.designs.sccs.dependent_end.end_model import EndModel
-from skpharmaco.designs.sccs.dependent_end.model import WeightedSeries, regress
-from skpharmaco.designs.sccs.dependent_end.weights import Weights
+from skpharmaco.designs.sccs.dependent_end.model import WeightedSeries, Weights, regress
 from skpharmaco.designs.sccs.description import describe_dependent_end
 from skpharmaco.designs.sccs.estimator import SCCS
+from skpharmaco.designs.sccs.likelihoods.mixtures.families import EARLY, FAMILIES, PREDICTORS
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.mixtures.families import EARLY, FAMILIES, PREDICTORS
 from skpharmaco.matrix.columns import check_design
 from skpharmaco.matrix.regressors import ColumnsByParameter, columns_by_parameter
 from skpharmaco.matrix.strata import Strata

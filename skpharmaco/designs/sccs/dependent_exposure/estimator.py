@@ -9,11 +9,11 @@ from sklearn.base import clone
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.base.checks import Check
 from skpharmaco.base.concave import gain_over_zero
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import EffectEstimator, sum_by_person
 from skpharmaco.base.summary import Estimates, collinearity_reasons
+from skpharmaco.checks.contract import Check
 from skpharmaco.designs.sccs.baseline import Baseline, bands_with_events
 from skpharmaco.designs.sccs.checks.assumptions import CheckedModel, series_checks
 from skpharmaco.designs.sccs.dependent_exposure.dose_series import DoseSeries
@@ -22,11 +22,11 @@ from skpharmaco.designs.sccs.estimator import SCCS
 from skpharmaco.designs.sccs.model import events_and_days
 from skpharmaco.designs.sccs.schema import sccs_schema
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.inference.concave import Solution, fit_concave
-from skpharmaco.inference.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.newton import Evaluation, maximize
-from skpharmaco.inference.sandwich import robust_covariance
-from skpharmaco.inference.terms import encode_terms
+from skpharmaco.inference.intervals.sandwich import robust_covariance
+from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
+from skpharmaco.inference.likelihoods.terms import encode_terms
+from skpharmaco.inference.solvers.concave import Solution, fit_concave
+from skpharmaco.inference.solvers.newton import Evaluation, maximize
 from skpharmaco.matrix.layout import TermLayout, term_totals
 
 _LARGEST_LOG_WEIGHT = 100.0

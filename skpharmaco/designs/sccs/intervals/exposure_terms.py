@@ -8,6 +8,8 @@ import numpy as np
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.codes.sets import CodeSet
+from skpharmaco.cohort.arrays import CodeIndex, CohortArrays, Records
 from skpharmaco.designs.sccs.intervals.analysed_days import AnalysedDays
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure, curve_steps
 from skpharmaco.designs.sccs.intervals.follow_up import FollowUp
@@ -24,8 +26,6 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
-from skpharmaco.records.arrays import CodeIndex, CohortArrays, Records
-from skpharmaco.records.codes import CodeSet
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import StudyDrug, study_terms
 from skpharmaco.timeline.intervals import Intervals

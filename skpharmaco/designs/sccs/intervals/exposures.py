@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows
 from skpharmaco.designs.sccs.time_effects.splines import Spline
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Levels
-from skpharmaco.records.arrays import Records
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import StudyDrug
 from skpharmaco.timeline.keys import day_of, expand_ranges, person_of, run_starts, sorted_union

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from skpharmaco.array_types import Ints
+from skpharmaco.codes.sets import CodeSet
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import CONFOUNDER
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.codes import CodeSet
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, expand_ranges, pack, person_of, run_starts
 from skpharmaco.timeline.steps import Steps

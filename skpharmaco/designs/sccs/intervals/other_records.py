@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from skpharmaco.arguments import column_names, is_listlike
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.codes.code_list import CodeList
+from skpharmaco.codes.marked_codes import CodeTerm, is_marked
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows, WindowRules, windows_of
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.covariates import Covariate, Levels
-from skpharmaco.records.arrays import CohortArrays
-from skpharmaco.records.code_list import CodeList
-from skpharmaco.records.marked_codes import CodeTerm, is_marked
 from skpharmaco.timeline.keys import sorted_union
 from skpharmaco.timeline.steps import Steps
 from skpharmaco.timeline.windows import fixed_windows

@@ -9,12 +9,12 @@ import numpy as np
 
 from skpharmaco.arguments import flag, is_listlike, one_of
 from skpharmaco.array_types import Ints
+from skpharmaco.cohort.arrays import Records
+from skpharmaco.cohort.supplies import stockpiled_ends
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.messages import shorten
-from skpharmaco.records.arrays import Records
-from skpharmaco.records.durations import Duration, whole_days
-from skpharmaco.records.supplies import stockpiled_ends
+from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import run_starts
 from skpharmaco.timeline.steps import Steps

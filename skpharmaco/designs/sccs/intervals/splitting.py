@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 
 from skpharmaco.array_types import Ints
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, FollowUp
 from skpharmaco.designs.sccs.time_effects.bands import TimeEffect
 from skpharmaco.designs.sccs.time_effects.smooth import (
@@ -14,7 +15,6 @@ from skpharmaco.designs.sccs.time_effects.smooth import (
     season_piece,
     steps_towards_the_end,
 )
-from skpharmaco.records.arrays import CohortArrays, Records
 from skpharmaco.selection.rules import StudyDrug
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, day_of, pack, person_of, run_starts, sorted_union

@@ -12,14 +12,14 @@ import pandas as pd
 
 from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.time_effects.auto_bands import auto_cuts
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
 from skpharmaco.matrix.covariates import Levels
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.durations import DAYS_A_YEAR, duration_days
-from skpharmaco.records.times import first_day_of, format_day, month_of, read_day
+from skpharmaco.tables.durations import DAYS_A_YEAR, duration_days
+from skpharmaco.tables.times import first_day_of, format_day, month_of, read_day
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.steps import Steps, band_ranges, band_steps
 

@@ -10,11 +10,11 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.designs.sccs import rows as design_rows
+from skpharmaco.designs.sccs.likelihoods.free_baseline import Events, FreeBaseline
+from skpharmaco.designs.sccs.likelihoods.range_sums import RangeSums, RangeTable
 from skpharmaco.designs.sccs.schema import AGE_CURVE
 from skpharmaco.designs.sccs.time_effects.auto_bands import quantile_cuts
-from skpharmaco.inference.free_baseline import Events, FreeBaseline
-from skpharmaco.inference.range_sums import RangeSums, RangeTable
-from skpharmaco.inference.terms import Terms
+from skpharmaco.inference.likelihoods.terms import Terms
 from skpharmaco.matrix.columns import ADJUST
 from skpharmaco.matrix.covariates import Levels
 from skpharmaco.matrix.strata import Strata

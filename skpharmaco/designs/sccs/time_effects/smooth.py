@@ -8,15 +8,15 @@ import pandas as pd
 
 from skpharmaco.arguments import column_names
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.schema import AGE_CURVE
 from skpharmaco.designs.sccs.time_effects import bands, splines
 from skpharmaco.designs.sccs.time_effects.bands import AgeGroups, TimeEffect, bands_of, birth_days
 from skpharmaco.designs.sccs.time_effects.splines import Spline
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
-from skpharmaco.records.arrays import CohortArrays, Records
-from skpharmaco.records.durations import DAYS_A_YEAR
-from skpharmaco.records.times import format_day
+from skpharmaco.tables.durations import DAYS_A_YEAR
+from skpharmaco.tables.times import format_day
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.steps import Steps
 

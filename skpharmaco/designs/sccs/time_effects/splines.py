@@ -20,10 +20,10 @@ from scipy.interpolate import CubicSpline
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.designs.sccs.likelihoods.quadrature import MOST_ROWS
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.limits import check_size
 from skpharmaco.timeline.keys import blocks
-from skpharmaco.timeline.quadrature import MOST_ROWS
 
 YEAR = 365.2425  # The calendar's own mean year, so that a season does not drift.
 _DEFAULT_KNOTS = 6

@@ -1,0 +1,1 @@
+"""The contract of a check, and the checks that several designs share."""

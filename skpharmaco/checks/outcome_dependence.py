@@ -1,0 +1,226 @@
+"""Notice when the choice of a case series' days or persons follows from its own event.
+
+A case series takes each case's observed days as given, and any of them as a day on which the
+event could have fallen. The cohort's ledger says which cuts and columns to suspect, and the
+events say whether the suspicion holds.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import poisson
+
+from skpharmaco.array_types import Ints, Mask
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.tables.ledger import Cut, Source
+from skpharmaco.tables.times import read_times
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DAY, run_starts
+
+_LEVEL = 0.002
+_LEAST_EXCESS = 1.5  # Age alone makes late events somewhat more common than early ones.
+_LAST_DAYS = 30
+_SHARE_AT_ONE_LAG = 0.2
+_USE_CROSSOVER = (
+    "use a design that reads no day after the event: a case-crossover, or a case-time-control "
+    "study if use of the drug has a trend"
+)
+
+
+class _Tally(NamedTuple):
+    """Events on some days, and how many there would be if each case's days were all alike."""
+
+    observed: int
+    expected: float
+
+    @classmethod
+    def of(cls, events: Records, periods: Intervals, days: Intervals) -> "_Tally":
+        n_rows = len(events.person_ids)
+        events, days = _inside(events, periods), periods.overlap(days)
+        some, every = (np.bincount(each.person, each.days, n_rows) for each in (days, periods))
+        expected = np.sum(some[events.person] / every[events.person])
+        return cls(len(_inside(events, days)), float(expected))
+
+    @property
+    def is_excess(self) -> bool:
+        is_large = self.observed > _LEAST_EXCESS * self.expected
+        return is_large and bool(poisson.sf(self.observed - 1, self.expected) < _LEVEL)
+
+    @property
+    def is_void(self) -> bool:
+        return self.observed == 0 and self.expected > -np.log(_LEVEL)
+
+    def __str__(self) -> str:
+        return f"{self.observed:,} events, where {self.expected:,.1f} were expected"
+
+
+def check_case_series(cohort: CohortArrays, events: Records) -> None:
+    """Raise or warn if the cohort's steps depend on these `events`, which are all observed."""
+    ledger = cohort.ledger
+    if len(events) == 0 or not (ledger.cuts or ledger.sources):
+        return
+    periods = cohort.periods.where(cohort.has_any(events.person)[cohort.periods.person])
+    found = [_cut_problem(cohort, cut, events, periods) for cut in ledger.cuts]
+    for problem in dict.fromkeys(filter(None, [*found, _selection(cohort, events, periods)])):
+        warnings.warn(f"This case series is biased. {problem}", DesignWarning, stacklevel=2)
+
+
+def _cut_problem(cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals) -> str | None:
+    if cut["rule"] == "outside":
+        return _own_stays(cohort, cut["source"], events, periods)
+    if cut["rule"] == "during":
+        by_supply = ~_ends_early(cohort, periods)
+        for other in (each for each in cohort.ledger.cuts if each["rule"] == "outside"):
+            by_supply &= ~_ends_at_admission(cohort, other["source"], periods)
+        tally = _before_ends(events, periods, by_supply)
+        return (
+            f"restrict(during=...) ends observation with the supply, and the event seems to stop "
+            f"the drug: the last {_LAST_DAYS} days on it hold {tally}. Do not restrict, and "
+            f"{_USE_CROSSOVER}."
+            if tally.is_excess
+            else None
+        )
+    return _cut_at_date(cohort, cut, events, periods)
+
+
+def _ends_at_admission(cohort: CohortArrays, stays: Source | None, periods: Intervals) -> Mask:
+    """A stay that was removed leaves its day of admission as the last of a period."""
+    codes = set(stays["events"] if stays else ())
+    is_stay = np.array([code in codes for code in cohort.events.codes], dtype=bool)
+    return np.isin(periods.last_keys, cohort.events.where(is_stay[cohort.events.code]).keys)
+
+
+def _own_stays(
+    cohort: CohortArrays, stays: Source | None, events: Records, periods: Intervals
+) -> str | None:
+    ends = periods.where(_ends_at_admission(cohort, stays, periods) & ~_ends_early(cohort, periods))
+    tally = _Tally.of(events, periods, Intervals(ends.person, ends.last, ends.last))
+    if not tally.is_excess:
+        return None
+    return (
+        f"restrict(outside=...) removed the stays that {tally.observed:,} of its {len(events):,} "
+        "events opened, so the days that are left depend on when the event happened. Pass the "
+        "study's event as keep_stays_of=... in that call."
+    )
+
+
+def _cut_at_date(cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals) -> str | None:
+    shift = cut.get("shift", 0)
+    date = (cut["column"], shift) if shift else cut["column"]
+    call, is_end = f"restrict({cut['rule']}={date!r})", cut["rule"] == "until"
+    remedy = f"Leave out {call}" + (f", or {_USE_CROSSOVER}." if is_end else ".")
+    opens = run_starts(periods.person)
+    edge = np.zeros(len(cohort), dtype=np.int64)
+    edge[periods.person[opens]] = (
+        periods.last[np.roll(opens, -1)] if is_end else periods.first[opens]
+    )
+    was_cut = np.ones(len(cohort), dtype=bool)
+    if cut["column"] in cohort.frame.columns:
+        days, known = _dates(cohort, cut["column"])
+        was_cut = known & (days + shift == edge)
+    own = events.where(was_cut[events.person])
+    lags = edge[own.person] - own.day
+    if _reads(cut["source"], events) and not shift and (lags == 0).any():
+        raise DesignError(
+            f"{call} cuts observation at the study's own event, so the event is always on the "
+            f"{'last' if is_end else 'first'} day, and a case series is not valid. {remedy}"
+        )
+    if len(own) == 0 or (cut["source"] and not is_end and not _reads(cut["source"], events)):
+        return None  # Events that cluster after a drug's start are what the study looks for.
+    values, counts = np.unique(lags, return_counts=True)
+    lag, cases = int(values[counts.argmax()]), np.unique(own.person)
+    at_lag = _Tally.of(own, periods, Intervals(cases, edge[cases] - lag, edge[cases] - lag))
+    # The commonest of many lags is common by chance, so it must also be a large share.
+    if at_lag.observed >= max(5, _SHARE_AT_ONE_LAG * len(cases)) and at_lag.is_excess:
+        return (
+            f"The date of {call} seems to follow from the event: in {at_lag.observed:,} cases it "
+            f"is {abs(lag):,} days {'after' if is_end else 'before'} it. {remedy}"
+        )
+    is_cut_end = was_cut[periods.person] & (periods.last == edge[periods.person])
+    if cohort.has("censored"):  # A cut clears the flag, so it did not make these ends.
+        is_cut_end &= ~cohort.frame["censored"].to_numpy(bool)[periods.person]
+    if is_end and (tally := _before_ends(events, periods, is_cut_end)).is_excess:
+        return (
+            f"The date of {call} seems to follow from the event: the last {_LAST_DAYS} days up to "
+            f"it hold {tally}. {remedy}"
+        )
+    return None
+
+
+def _before_ends(events: Records, periods: Intervals, chosen: Mask) -> _Tally:
+    """Tally the last days of the `chosen` periods. The first days may have a risk of their own."""
+    ends, settled = periods.where(chosen), periods.clipped(periods.first + _LAST_DAYS, MAX_DAY)
+    return _Tally.of(events, settled, ends.clipped(ends.last - _LAST_DAYS + 1, MAX_DAY))
+
+
+def _ends_early(cohort: CohortArrays, periods: Intervals) -> Mask:
+    """Mark the periods that death or censoring ended, and no cut."""
+    early = np.zeros(len(periods), dtype=bool)
+    if cohort.has("censored"):
+        end = cohort.days("observation_end", "censored")[periods.person]
+        early |= cohort.frame["censored"].to_numpy(bool)[periods.person] & (periods.last == end)
+    if cohort.has("death_date"):
+        days, known = _dates(cohort, "death_date")
+        early |= known[periods.person] & (periods.last == days[periods.person])
+    return early
+
+
+def _selection(cohort: CohortArrays, events: Records, periods: Intervals) -> str | None:
+    """Look for observed days on which the choice of persons left no event."""
+    ledger = cohort.ledger
+    by_hand = ledger.size is not None and len(cohort) < ledger.size.persons
+    chosen = by_hand or any(each.removed.persons and not each.set_aside for each in ledger.entries)
+    if not (chosen and any(_reads(source, events) for source in ledger.sources.values())):
+        return None
+    # A rule on a first event says nothing of when later ones fall.
+    single = events.where(np.bincount(events.person)[events.person] == 1)
+    for where, days, remedy in _suspect_days(cohort, single):
+        if (tally := _Tally.of(single, periods, days)).is_void:
+            return (
+                f"Persons seem to have been chosen by the date of their event: the observed days "
+                f"{where} hold {tally}. Leave those days out too{remedy}."
+            )
+    return None
+
+
+def _suspect_days(cohort: CohortArrays, events: Records) -> Iterator[tuple[str, Intervals, str]]:
+    def around(key: str, first: int, last: int) -> Intervals:
+        days, known = _dates(cohort, key)
+        rows = np.flatnonzero(known)
+        return Intervals(rows, days[rows] + first, days[rows] + last).clipped(-MAX_DAY, MAX_DAY)
+
+    for name, source in cohort.ledger.sources.items():
+        anchor, window = source["anchor"], source["window"]
+        if anchor and window and _reads(source, events) and anchor in cohort.frame.columns:
+            remedy = f", with restrict(since={anchor!r})" if window[1] <= 0 else ""
+            yield f"in the window of {name!r}", around(anchor, *window), remedy
+        elif not anchor and not _reads(source, events) and name in cohort.frame.columns:
+            before, after = around(name, -2 * MAX_DAY, -1), around(name, 1, 2 * MAX_DAY)
+            yield f"before {name!r}", before, f", with restrict(since={name!r})"
+            yield f"after {name!r}", after, f", with restrict(until={name!r})"
+    for key in filter(cohort.has, ("death_date", "observation_end")):
+        days, known = _dates(cohort, key)
+        lags = (days[events.person] - events.day)[known[events.person]]
+        if len(lags) and (lag := int(lags.min())) > 0:
+            remedy = f", with restrict(until=({key!r}, {-lag})), or the days that your rule names"
+            yield f"under {lag:,} days before {key}", around(key, 1 - lag, 0), remedy
+
+
+def _reads(source: Source | None, events: Records) -> bool:
+    """Tell whether a column was made from one of the codes that these events have."""
+    if source is None:
+        return False
+    codes = source["drugs"] if events.name == "prescriptions" else source["events"]
+    return not {events.codes[k] for k in np.unique(events.code).tolist()}.isdisjoint(codes)
+
+
+def _dates(cohort: CohortArrays, key: str | None) -> tuple[Ints, Mask]:
+    times = read_times(cohort.frame[key])
+    return times.days, times.known
+
+
+def _inside(events: Records, days: Intervals) -> Records:
+    return events.where(days.locate(events.person, events.day) >= 0)

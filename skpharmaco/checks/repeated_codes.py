@@ -1,0 +1,149 @@
+"""Find events that were coded several times, and so pass for independent recurrences."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skpharmaco.array_types import Floats, Ints
+from skpharmaco.cohort.arrays import Records
+from skpharmaco.exceptions import DesignWarning
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import person_of, run_starts
+
+_LONGEST_GAP, _LATEST_REFILL = 200, 1.5
+
+
+def warn_of_marker_refills(events: Records, periods: Intervals, argument: str) -> bool:
+    """Warn if too many `events` follow the one before within a usual gap, and say whether.
+
+    A long course has few close pairs for its length, so `RepeatedCodes` misses it. `argument` is
+    the one that leaves refills out; ``{days}`` in it becomes a gap that ends a course.
+    """
+    gaps, person = np.diff(events.keys), events.person[1:]
+    if events.name != "prescriptions" or not (gaps <= _LONGEST_GAP).any():
+        return False
+    span = int(np.ceil(_LATEST_REFILL * np.median(gaps[gaps <= _LONGEST_GAP])))
+    person = person[person == events.person[:-1]]
+    n_events, days = np.bincount(events.person), np.bincount(periods.person, periods.days)
+    # The gap between neighbours, of so many events that fall at random.
+    chance = 1 - np.maximum(1 - span / days[person], 0) ** n_events[person]
+    tolerated = np.mean(TOLERATED_ODDS * chance / (1 + (TOLERATED_ODDS - 1) * chance))
+    observed, expected = int(np.count_nonzero(gaps <= span)), chance.sum()
+    if observed - expected <= SMALLEST_SHARE * len(events):
+        return False
+    if special.bdtrc(observed - 1, len(person), tolerated) >= LEVEL:
+        return False
+    warnings.warn(
+        f"Refills of the marker drug count as events: {observed:,} of its {len(events):,} "
+        f"prescriptions follow another within {span} days, where chance would give "
+        f"{expected:,.0f}. That hides an effect on starting it. Count new use alone: pass "
+        f"{argument.format(days=2 * span)}, and fit "
+        f"cohort.pharmaco.restrict(prior_observation={2 * span}).",
+        DesignWarning,
+        stacklevel=3,
+    )
+    return True
+
+
+# Age, season and the drug itself bring a person's events together, though far less than repeats.
+TOLERATED_ODDS = 3
+LEVEL = 0.01
+SMALLEST_SHARE = 0.05  # Of the events. So many repeats understate a standard error by about 5%.
+_SPANS = (7, 30, 90)
+_QUARANTINES = (7, 30, 90, 180, 365)
+
+
+@dataclass(frozen=True)
+class RepeatedCodes:
+    """Pairs of one person's events at most `span` days apart, and those that chance would give.
+
+    `quarantine` is the length beyond which pairs are no longer too many.
+    """
+
+    n_events: int
+    span: int
+    observed: int
+    expected: float
+    p_value: float
+    quarantine: int
+
+    @classmethod
+    def of(cls, event_keys: Ints, periods: Intervals, quarantine: int = 0) -> "RepeatedCodes":
+        """Count the events that a design keeps: sorted, distinct, and inside `periods`."""
+        person = person_of(event_keys)
+        firsts = np.flatnonzero(run_starts(person))
+        sizes = np.diff(firsts, append=len(person))
+        spans = [span for span in _SPANS if span > quarantine]
+        if not spans or len(firsts) == len(person):
+            return cls(len(person), _SPANS[-1], 0, 0.0, 1.0, quarantine)
+        recurs = sizes > 1
+        days = np.bincount(periods.person, periods.days)[person[firsts[recurs]]].astype(float)
+        pairs = _Pairs(event_keys[np.repeat(recurs, sizes)], sizes[recurs], days)
+
+        tests = [cls(len(person), span, *pairs.test(quarantine, span), span) for span in spans]
+        worst = min(tests, key=lambda test: (not test.stands_out, test.p_value))
+        if not worst.stands_out:
+            return worst
+        needed = worst.span
+        for longer in (length for length in _QUARANTINES if length > worst.span):
+            if pairs.test(needed, longer)[2] >= LEVEL:
+                break
+            needed = longer
+        return cls(len(person), worst.span, worst.observed, worst.expected, worst.p_value, needed)
+
+    @property
+    def ratio(self) -> float:
+        return self.observed / self.expected if self.expected else np.nan
+
+    @property
+    def stands_out(self) -> bool:
+        matters = self.observed - self.expected > SMALLEST_SHARE * self.n_events
+        return matters and self.p_value < LEVEL
+
+    def __str__(self) -> str:
+        return (
+            f"{self.observed:,} pairs of a person's events lie within {self.span} days of each "
+            f"other, where chance would give {self.expected:,.0f}"
+        )
+
+
+def warn_of_repeated_codes(
+    event_keys: Ints, periods: Intervals, remedy: str, quarantine: int = 0
+) -> None:
+    """For a design that keeps recurrences. ``{days}`` in `remedy` becomes a long enough gap."""
+    found = RepeatedCodes.of(event_keys, periods, quarantine)
+    if found.stands_out:
+        warnings.warn(
+            f"Events look repeated: {found}. One event may have been coded several times, as at "
+            "follow-up visits. Each code counts as a new event, which dates events too late and "
+            f"makes intervals too narrow. {remedy.format(days=found.quarantine)}",
+            DesignWarning,
+            stacklevel=3,
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class _Pairs:
+    """The `keys` of persons with several events, and each one's `sizes` and observed `days`."""
+
+    keys: Ints
+    sizes: Ints
+    days: Floats
+
+    def test(self, above: int, up_to: int) -> tuple[int, float, float]:
+        """Return the pairs that far apart, those expected, and the p-value of their excess."""
+        near, far = (np.searchsorted(self.keys, self.keys + k, "right") for k in (above, up_to))
+        observed = int((far - near).sum())
+        beyond, further = self._apart(above), self._apart(up_to)
+        chance = 1 - further / np.maximum(beyond, 1e-12)
+        n_pairs = self.sizes * (self.sizes - 1) / 2
+        tolerated = n_pairs @ (TOLERATED_ODDS * chance / (1 + (TOLERATED_ODDS - 1) * chance))
+        p_value = special.gammainc(observed, tolerated) if observed else 1.0
+        return observed, float(n_pairs @ chance), float(p_value)
+
+    def _apart(self, gap: int) -> Floats:
+        """Return the chance that two of a person's days are more than `gap` days apart."""
+        room = np.maximum(self.days - gap, 1)
+        return room * (room - 1) / (self.days * (self.days - 1))

@@ -1,0 +1,1 @@
+"""Which records a drug or an event stands for."""

@@ -1,0 +1,1 @@
+"""The cohort frame: making it, and reading it as arrays."""

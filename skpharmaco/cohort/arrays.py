@@ -1,0 +1,295 @@
+"""A cohort as the plain arrays that transformers work on. A person is a row position."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from skpharmaco.array_types import Ints, Mask
+from skpharmaco.codes.conditions import Conditions, WhereCounts, levels_of, meeting
+from skpharmaco.codes.sets import Code, CodeList, CodeSet
+from skpharmaco.cohort.stacked import as_cohort
+from skpharmaco.cohort.supplies import stockpiled_ends, warn_of_long_supplies
+from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.messages import shorten
+from skpharmaco.tables.frames import arrow_to_series, one_chunk
+from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, arrow_days, unnest
+from skpharmaco.tables.periods import cohort_days, observation_periods
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.schemas import as_numbers
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import expand_ranges, pack
+
+
+@dataclass(frozen=True, repr=False)
+class CodeIndex:
+    """The records with code c are ``order[starts[c]:][:counts[c]]``."""
+
+    order: Ints
+    starts: Ints
+    counts: Ints
+
+    @classmethod
+    def of(cls, code: Ints, n_codes: int) -> CodeIndex:
+        counts = np.bincount(code, minlength=n_codes)
+        narrow = code.astype(np.min_scalar_type(n_codes))  # Up to 16 bits get a radix sort.
+        return cls(np.argsort(narrow, kind="stable"), np.cumsum(counts) - counts, counts)
+
+    def find(self, wanted: Mask) -> Ints:
+        """Return the positions, in order, of the records with the `wanted` codes."""
+        places = expand_ranges(self.starts[wanted], self.counts[wanted])[1]
+        return np.sort(self.order[places], kind="stable")
+
+
+@dataclass(frozen=True, repr=False)
+class Records:
+    """Some of a cohort's prescriptions or events, sorted by person and day.
+
+    Record i is row ``rows[i]`` of `table`, and has the code ``codes[code[i]]``. `chosen_by` names
+    the other columns by which code lists have chosen the records.
+    """
+
+    name: str
+    person: Ints
+    day: Ints
+    code: Ints
+    rows: Ints
+    codes: list[Code]
+    table: pa.Table
+    person_ids: pd.Series
+    index: CodeIndex | None = None
+    chosen_by: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    @property
+    def keys(self) -> Ints:
+        return pack(self.person, self.day)
+
+    def where(self, keep: Mask | Ints) -> Records:
+        if keep.dtype == bool:
+            if keep.all():
+                return self
+            keep = np.flatnonzero(keep)  # Once, where a mask would be searched for each array.
+        person, day, code, rows = (a[keep] for a in (self.person, self.day, self.code, self.rows))
+        return replace(self, person=person, day=day, code=code, rows=rows, index=None)
+
+    def matching(self, *sets: CodeSet) -> Records:
+        """Return the records that are in one of the `sets`."""
+        if foreign := [each.name for each in sets if each.table not in (None, self.name)]:
+            raise DesignError(f"{shorten(foreign)} cannot be used here, as only {self.name} can.")
+        parts = [part for each in sets for part in each.by_condition(self.codes)]
+        wanted = np.logical_or.reduce([codes for codes, _ in parts])
+        found = self.where(wanted[self.code] if self.index is None else self.index.find(wanted))
+        columns = {key for _, conditions in parts for key in conditions}
+        if not columns or len(found) == 0:
+            return found
+        kept = [codes[found.code] & found.meeting(conditions) for codes, conditions in parts]
+        chosen_by = tuple(sorted({*self.chosen_by, *columns}))
+        return replace(found.where(np.logical_or.reduce(kept)), chosen_by=chosen_by)
+
+    def meeting(self, conditions: Conditions, *, loose: bool = False) -> Mask:
+        """Mark the records whose other columns hold one of the values given for each."""
+        return meeting(conditions, self.levels, len(self), loose=loose)
+
+    def where_counts(self, *sets: CodeSet) -> list[WhereCounts]:
+        """Count, for each code list with a ``where``, the records that meet it."""
+        counts = []
+        for each in (each for codes in sets for each in codes.lists if each.where):
+            bare = CodeList(list(each.codes), exclude=list(each.exclude), normalize=each.normalize)
+            found = self.matching(CodeSet(each.label, (bare,)))
+            counts.append(WhereCounts.of(each, found.levels, len(found)))
+        return counts
+
+    def levels(self, key: str) -> tuple[Ints, list[Any]]:
+        """Return each record's place among a column's distinct values, and those; None is last."""
+        return levels_of(self._values(key, "where"))
+
+    def column(self, key: str, argument: str) -> pd.Series:
+        """Return the complete column that `argument` names."""
+        values = self._values(key, argument)
+        self._refuse(values, values.isna().to_numpy(), "is missing", "Fill it in, or drop them.")
+        return values
+
+    def _values(self, key: str, argument: str) -> pd.Series:
+        if key not in self.table.column_names:
+            if len(self) == 0:
+                return pd.Series([], dtype=float, name=key)
+            raise DesignError(
+                f"{argument} names {key!r}, but the {self.name} have only "
+                f"{shorten(self.table.column_names)}."
+            )
+        return arrow_to_series(self.table[key].take(self.rows)).rename(key)
+
+    def supply_end(self, *, stockpiling: bool = False) -> Ints:
+        """Return the last day that each prescription covers.
+
+        With `stockpiling`, a supply starts when the person's earlier ones are used up. These
+        records then count as one drug, and must include the earlier ones.
+        """
+        fields = self.table.column_names
+        if len(self) and "days_supply" not in fields and "end_date" not in fields:
+            raise DesignError(
+                "This exposure needs the days of supply, but the prescriptions have neither "
+                "days_supply nor end_date. Add one of them, or use a fixed window."
+            )
+        supply: Ints = np.zeros(len(self), dtype=np.int64)
+        if "days_supply" in fields:
+            supply = arrow_days(self.table["days_supply"].take(self.rows))
+        if "end_date" in fields:
+            end = self.table["end_date"].take(self.rows)
+            supply = np.where(np.asarray(end.is_valid()), arrow_days(end) - self.day + 1, supply)
+        shown = pd.Series(supply, name="days_supply" if "days_supply" in fields else "end_date")
+        remedy = "Fill in days_supply or end_date, or use a fixed window."
+        self._refuse(shown, supply < 1, "is missing or covers no day", remedy)
+        each = supply
+        if "n_prescriptions" in fields:  # A row of `episodes` joins many supplies.
+            each = supply // np.fmax(as_numbers(self._values("n_prescriptions", "")), 1)
+        warn_of_long_supplies(each, str(shown.name))
+        last = self.day + supply - 1
+        return stockpiled_ends(Intervals(self.person, self.day, last)) if stockpiling else last
+
+    def _refuse(self, values: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
+        if bad.any():
+            rows = values.to_frame().set_axis(pd.Index(self.person_ids.take(self.person)))
+            raise RecordError(row_problem(f"{self.name}.{values.name}", problem, rows, bad, remedy))
+
+
+class CohortArrays:
+    """A read-only view of a cohort or of stacked records, unpacked as far as it is used.
+
+    If it is `indexed`, its records are sorted by code once, which pays over many look-ups.
+    """
+
+    def __init__(
+        self, X: Any, *, indexed: bool = False, known: dict[str, list[Code]] | None = None
+    ) -> None:
+        self.frame = as_cohort(X)
+        self.periods, self.are_dates = observation_periods(self.frame)
+        self._indexed = indexed
+        self._known = known or {}
+
+    @classmethod
+    def of(cls, X: Any) -> CohortArrays:
+        """Unpack `X`, unless a caller that fits many models has done so already."""
+        return X if isinstance(X, cls) else cls(X)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker unpacks the records in less time than it takes to send them twice.
+        return {key: v for key, v in vars(self).items() if key not in CODE_COLUMNS}
+
+    def take(self, rows: Ints) -> CohortArrays:
+        """Return some rows, which still answer `known_codes` for the whole."""
+        known = {name: self.known_codes(name) for name in CODE_COLUMNS}
+        return CohortArrays(self.frame.take(rows), indexed=self._indexed, known=known)
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger.of(self.frame)
+
+    @cached_property
+    def prescriptions(self) -> Records:
+        return self._records("prescriptions")
+
+    @cached_property
+    def events(self) -> Records:
+        return self._records("events")
+
+    def records_of(self, codes: CodeSet) -> Records:
+        """Return the records of an outcome or a term: events, or prescriptions if it is a drug."""
+        return self._table_of(codes).matching(codes)
+
+    def where_counts(self, *sets: CodeSet) -> list[WhereCounts]:
+        """As for `Records`, each in the table that `records_of` reads."""
+        listed = (codes for codes in sets if any(each.where for each in codes.lists))
+        return [own for codes in listed for own in self._table_of(codes).where_counts(codes)]
+
+    def _table_of(self, codes: CodeSet) -> Records:
+        return self.prescriptions if codes.table == "prescriptions" else self.events
+
+    @cached_property
+    def representative_rows(self) -> Ints:
+        """A few rows with which some of the cohort has the span and the columns that all of it has.
+
+        They are observed first or last, or are the first with a value in a column.
+        """
+        periods = self.periods
+        ends = [periods.first.argmin(), periods.last.argmax()] if len(periods) else []
+        columns = (values for key, values in self.frame.items() if key not in NESTED_COLUMNS)
+        filled = [np.flatnonzero(values.notna().to_numpy())[:1] for values in columns]
+        return np.concatenate([periods.person[ends], *filled])
+
+    def known_codes(self, name: str) -> list[Code]:
+        """The codes in "prescriptions" or "events", with those of the cohort this was cut from.
+
+        A rare code that one fold lacks is thus no misspelling.
+        """
+        if name not in self._known:
+            present = getattr(self, name).codes
+            self._known[name] = sorted({*present, *self.ledger.codes.get(name, ())}, key=str)
+        return self._known[name]
+
+    def has(self, key: str) -> bool:
+        """Tell whether the persons have this column, and it is not wholly empty."""
+        return key in self.frame.columns and bool(len(self) == 0 or self.frame[key].notna().any())
+
+    def person_ids(self, person: Ints) -> Any:
+        ids = self.frame["person_id"]
+        return ids.to_numpy()[person] if ids.dtype.kind in "iu" else ids.array.take(person)
+
+    def has_any(self, person: Ints) -> Mask:
+        """Mark the rows of the cohort that occur in `person`."""
+        found = np.zeros(len(self), dtype=bool)
+        found[person] = True
+        return found
+
+    def days(self, key: str, argument: str, needed: Ints | None = None, or_else: str = "") -> Ints:
+        """Return a time column for every row. It must be known in the `needed` rows."""
+        self._require(key, argument)
+        return cohort_days(self.frame, key, needed, or_else)
+
+    def column(self, key: str, argument: str, needed: Ints | None = None) -> pd.Series:
+        """Return a person column for every row. It must be known in the `needed` rows."""
+        self._require(key, argument)
+        values = self.frame[key].reset_index(drop=True)
+        missing = values.isna().to_numpy()
+        if needed is not None:
+            missing = missing & self.has_any(needed)
+        if missing.any():
+            rows = values.to_frame().set_axis(pd.Index(self.frame["person_id"]))
+            remedy = f"{argument} needs it: fill it in, or leave these persons out."
+            raise RecordError(row_problem(f"persons.{key}", "is missing", rows, missing, remedy))
+        return values
+
+    def _require(self, key: str, argument: str) -> None:
+        present = [name for name in self.frame.columns if name not in NESTED_COLUMNS]
+        if key not in present:
+            raise DesignError(
+                f"{argument} needs the column {key!r}, but the persons have {shorten(present)}."
+            )
+
+    def _records(self, name: str) -> Records:
+        table, person = unnest(self.frame[name])
+        encoded = one_chunk(table[CODE_COLUMNS[name]]).dictionary_encode()
+        code, codes = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+        return Records(
+            name=name,
+            person=person,
+            day=arrow_days(table["date"]),
+            code=code,
+            rows=np.arange(len(person)),
+            codes=codes,
+            table=table,
+            person_ids=self.frame["person_id"],
+            index=CodeIndex.of(code, len(codes)) if self._indexed else None,
+        )

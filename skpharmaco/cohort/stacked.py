@@ -1,0 +1,174 @@
+"""The records as one long frame, and the way between that form and a cohort."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.api_types import Table
+from skpharmaco.cohort.making import assemble, make_cohort
+from skpharmaco.cohort.observation import CohortOptions, StudyPeriod
+from skpharmaco.cohort.plausibility import Doubts
+from skpharmaco.exceptions import RecordError
+from skpharmaco.tables.columns import ColumnNames
+from skpharmaco.tables.durations import Duration
+from skpharmaco.tables.frames import arrow_to_series, as_pandas
+from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, unnest
+from skpharmaco.tables.periods import observation_periods
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.schemas import SCHEMAS
+from skpharmaco.tables.times import read_times, write_times
+
+_KINDS = {"persons": "person", "prescriptions": "prescription", "events": "event"}
+_OWN_COLUMNS = ("record", "n_records")
+
+
+def stack_records(
+    persons: Table | None = None,
+    prescriptions: Table | None = None,
+    events: Table | None = None,
+    *,
+    observation: Table | None = None,
+    columns: ColumnNames | None = None,
+    study_period: StudyPeriod | None = None,
+    max_gap: Duration = 0,
+    after_death: Literal["warn", "cut", "keep"] = "warn",
+    bad_rows: Literal["raise", "set_aside"] = "raise",
+) -> pd.DataFrame:
+    """Check the long tables, and stack them into one frame that transformers accept.
+
+    The rules are those of `make_cohort`. Split the result with `PersonKFold`.
+
+    Parameters
+    ----------
+    persons, prescriptions, events, observation : table, optional
+        As for `make_cohort`.
+    columns, study_period, max_gap, after_death, bad_rows
+        As for `make_cohort`.
+
+    Returns
+    -------
+    DataFrame
+        The columns of all three tables. ``record`` is "person", "prescription" or "event".
+        ``n_records`` counts the person's rows, so that a split through a person is noticed.
+
+    See Also
+    --------
+    make_cohort : The same records with one row for each person.
+    PersonKFold : Splits stacked records without splitting a person.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> events = pd.DataFrame({"person_id": [7], "date": [45], "event": ["stroke"]})
+    >>> sp.stack_records(events=events, study_period=(1, 100))["record"].tolist()
+    ['person', 'event']
+    """
+    cohort = make_cohort(
+        persons,
+        prescriptions,
+        events,
+        observation=observation,
+        columns=columns,
+        study_period=study_period,
+        max_gap=max_gap,
+        after_death=after_death,
+        bad_rows=bad_rows,
+    )
+    tables = long_tables(as_pandas(cohort, "A table"))
+    for name, table in tables.items():
+        if taken := [key for key in _OWN_COLUMNS if key in table.columns]:
+            raise RecordError(f"{name} has a column {taken[0]!r}, which stacking needs. Rename it.")
+    parts = [_with_nullable_types(t).assign(record=_KINDS[name]) for name, t in tables.items()]
+    stacked = pd.concat(parts, ignore_index=True)
+    stacked.insert(0, "record", stacked.pop("record").astype(pd.CategoricalDtype(_KINDS.values())))
+    stacked["n_records"] = _rows_of_person(stacked)
+    return Ledger.of(cohort).attach(stacked)
+
+
+def as_cohort(X: Any) -> pd.DataFrame:
+    """Return a cohort frame, given one or a stacked frame."""
+    frame = as_pandas(X, "X")
+    required = {"person_id", "observation_start", "observation_end"}
+    if required | set(NESTED_COLUMNS) <= set(frame.columns):
+        return frame
+    if {"record", "person_id"} <= set(frame.columns):
+        return _unstack(frame)
+    lacking = sorted((required | set(NESTED_COLUMNS)) - set(frame.columns))
+    raise RecordError(
+        f"X is not a cohort: it lacks the columns {lacking}. Pass the result of "
+        "make_cohort(persons, prescriptions, events), or of stack_records."
+    )
+
+
+def long_tables(cohort: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return a cohort's persons (a row for each period), prescriptions and events."""
+    periods, are_dates = observation_periods(cohort)
+    persons = cohort.drop(columns=list(NESTED_COLUMNS)).take(periods.person).reset_index(drop=True)
+    persons["observation_start"] = write_times(periods.first, are_dates)
+    persons["observation_end"] = write_times(periods.last, are_dates)
+    persons.attrs = {}
+    tables = {"persons": persons}
+    once = cohort[~cohort["person_id"].duplicated().to_numpy()]
+    for name in CODE_COLUMNS:
+        records, person = unnest(once[name])
+        fields = {key: arrow_to_series(records[key]) for key in records.column_names}
+        tables[name] = pd.DataFrame({"person_id": once["person_id"].array.take(person), **fields})
+        for key in {"date", "end_date" if name == "prescriptions" else "date"} & set(fields):
+            times = read_times(fields[key])
+            tables[name][key] = write_times(times.days, are_dates, times.missing)
+    return tables
+
+
+def _with_nullable_types(table: pd.DataFrame) -> pd.DataFrame:
+    """Stacking pads with nulls, which would turn integers into floats."""
+    padded = [key for key in table.columns if key != "person_id" and table[key].dtype.kind in "iub"]
+    table = table.copy(deep=False)
+    for key in padded:
+        table[key] = table[key].convert_dtypes()
+    return table
+
+
+def _rows_of_person(stacked: pd.DataFrame) -> np.ndarray:
+    """Count each person's rows. In matched data a fold may hold only some of a person's sets."""
+    person = pd.factorize(stacked["person_id"], use_na_sentinel=False)[0]
+    counted = (stacked["record"] != "person").to_numpy() | ("match_id" not in stacked.columns)
+    return np.bincount(person, weights=counted).astype(np.int64)[person]
+
+
+def _unstack(stacked: pd.DataFrame) -> pd.DataFrame:
+    if (unknown := ~stacked["record"].isin(_KINDS.values()).to_numpy()).any():
+        problem, remedy = "is not 'person', 'prescription' or 'event'", "Use stack_records."
+        raise RecordError(row_problem("X.record", problem, stacked[["record"]], unknown, remedy))
+    _refuse_cut_persons(stacked)
+    tables = {}
+    for name, kind in _KINDS.items():
+        rows = stacked[(stacked["record"] == kind).to_numpy()]
+        required = [key for key, column in SCHEMAS[name].columns.items() if column.required]
+        filled = [key for key in rows.columns if key in required or rows[key].notna().any()]
+        table = rows[[key for key in filled if key not in _OWN_COLUMNS]]
+        tables[name] = table if len(table) or name == "persons" else None
+    options = CohortOptions.read(None, after_death="keep")
+    return assemble(tables, Ledger.of(stacked), Doubts(), columns=None, options=options)
+
+
+def _refuse_cut_persons(stacked: pd.DataFrame) -> None:
+    ids = stacked["person_id"]
+    cut = ~ids.isin(ids[(stacked["record"] == "person").to_numpy()]).to_numpy()
+    if "n_records" in stacked.columns:
+        cut |= _rows_of_person(stacked) != stacked["n_records"].to_numpy()
+    if cut.any():
+        raise RecordError(
+            row_problem(
+                "X.person_id",
+                "is cut off from other records of that person",
+                stacked[["person_id"]],
+                cut,
+                "Split stacked records with cv=PersonKFold(), or use make_cohort, which any "
+                "splitter can split. Filter the tables before stack_records, not after.",
+            )
+        )

@@ -1,0 +1,60 @@
+"""Use of the drug long before the index date, as a negative control exposure."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, converged
+from skpharmaco.cohort.arrays import Records
+from skpharmaco.designs.case_control.estimator import CaseControl
+from skpharmaco.designs.case_control.look_back import LookBack
+from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE, term_columns
+from skpharmaco.timeline.keys import MAX_DAY
+from skpharmaco.timeline.lookups import count_between, usual_gap
+
+# Gives the persons in the design matrix, each drug's name and records, and the days at risk.
+Histories = Callable[[Study], tuple[LookBack, Iterable[tuple[str, Records]], int]]
+
+_TOLERATED_RATIO, _FEWEST_DAYS, _LONGEST_GAP = 1.05, 90, 365
+
+
+def earlier_use_check(histories: Histories) -> Check:
+    return Check(
+        "earlier use",
+        lambda study: _earlier_use(histories, study),
+        f"lower limit at most {_TOLERATED_RATIO}",
+        "Among persons who are off the drug, those who used it more are at higher risk. Unless its "
+        "effect lasts, users differ from non-users in a way that the covariates miss, which "
+        "inflates the estimate. Use SCCSTransformer and SCCS on the cohort from before sampling.",
+    )
+
+
+def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
+    """The ratio is that for as many earlier dispensings as a typical recent user has."""
+    persons, drugs, days_at_risk = histories(study)
+    design = study.design
+    if len(design) == 0 or len(design) != len(persons.person):
+        raise NotEvaluated("it needs every row of the transformer's design matrix")
+    kept = [key for key in ("person_id", "stratum", "outcome") if key in design.columns]
+    design = design[kept + term_columns(design, ADJUST, CONFOUNDER)]
+    model = CaseControl(conditional=getattr(study.estimator, "conditional", False))
+    for name, records in drugs:
+        gap = usual_gap(persons.known(records).keys, _LONGEST_GAP)
+        days = max(3 * days_at_risk, 2 * gap, _FEWEST_DAYS)
+        recent = persons.with_length(days)
+        is_recent, first = recent.has_record(records), recent.windows.first
+        count = count_between(
+            records.keys, persons.person, np.full_like(first, -MAX_DAY), first - 1
+        )
+        amount, term = np.log1p(count), f"{name} before day -{days - 1 + persons.lag}"
+        if not (amount[is_recent].any() and amount[~is_recent].any()):
+            yield Finding(None, term=term, note="too few persons have earlier use on record")
+            continue
+        added = {
+            EXPOSURE + term: amount * ~is_recent / amount[is_recent].mean(),
+            f"{ADJUST}recent use of {name}": is_recent.view(np.int8),
+        }
+        row = converged(model.fit(design.assign(**added))).summary().iloc[0]
+        passes = row["lower"] <= _TOLERATED_RATIO if np.isfinite(row["coef"]) else None
+        note = f"{row['n_cases']:,} cases are past users"
+        yield Finding(passes, row["estimate"], term, row["lower"], row["upper"], note=note)

@@ -1,0 +1,1 @@
+"""The checks of the case-crossover and the case-time-control design."""

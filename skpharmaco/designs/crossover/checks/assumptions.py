@@ -1,0 +1,149 @@
+"""The checks of the case-crossover and the case-time-control design."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.base import clone
+
+from skpharmaco.array_types import Mask
+from skpharmaco.checks.contract import (
+    Check,
+    Finding,
+    NotEvaluated,
+    Study,
+    converged,
+    interval_meets,
+)
+from skpharmaco.designs.crossover.checks.beyond_window import (
+    BEYOND,
+    EXPOSED,
+    UNEXPOSED,
+    log_ratio_beyond,
+)
+from skpharmaco.designs.crossover.checks.persistence import USUAL_THRESHOLD
+from skpharmaco.designs.crossover.index_days import has_index_dates
+from skpharmaco.designs.crossover.period_transformer import PeriodTransformer
+from skpharmaco.designs.crossover.transformer import CaseTimeControlTransformer
+from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, numeric_values, term_columns, term_label
+from skpharmaco.sampling.controls import sample_controls
+from skpharmaco.selection.rules import study_event
+
+_TREND_FACTOR = 1.03  # The check must fire reliably at a bias of 5%.
+_BEYOND_FACTOR = 1.1
+_CONTROLS_WANTED, _CONTROLS_A_CASE = 200_000, (1, 50)
+
+
+def crossover_checks(
+    estimator: Any, strays: Mask, crossover: Any, has_controls: bool
+) -> list[Check]:
+    """`crossover` is the plain estimator with which the non-cases' trend is measured.
+
+    `strays` marks the terms whose two odds ratios differ by more than chance can explain.
+    """
+    return [
+        Check(
+            "conditional against Mantel-Haenszel",
+            partial(_conditional_against_mantel_haenszel, strays),
+            f"within {_tolerated_difference(estimator):.0%}, or a method that allows for it",
+            "Drug use that continues from one period to the next biases the conditional method. "
+            "Use method='weighted'.",
+        ),
+        Check(
+            "exposure trend among non-cases",
+            partial(_exposure_trend, crossover, has_controls),
+            f"within {_TREND_FACTOR - 1:.0%} of 1, or within chance, or time controls are used",
+            "Use of the drug rises or falls with time, which multiplies the odds ratio by about "
+            "this much. Draw time controls with sample_controls, and use CaseTimeControl.",
+        ),
+        Check(
+            "risk beyond the window",
+            _risk_beyond_the_window,
+            f"interval meets {1 / _BEYOND_FACTOR:.2f} to {_BEYOND_FACTOR}",
+            "The effect outlasts the days that count as exposed, which pulls the odds ratio "
+            "towards 1. If it lasts as long as the supply, use exposure='last_day'. Otherwise "
+            "lengthen window, or grace_period if exposure follows the supply, until this check "
+            "passes. Rule out a trend in use first.",
+        ),
+    ]
+
+
+def _tolerated_difference(estimator: Any) -> float:
+    return USUAL_THRESHOLD if estimator.threshold is None else estimator.threshold
+
+
+def _conditional_against_mantel_haenszel(straying: Mask, study: Study) -> Iterator[Finding]:
+    estimator = study.estimator
+    for (term, row), strays in zip(estimator.cross_check_.iterrows(), straying, strict=True):
+        note = f"{row['conditional']:.3g} against {row['mantel_haenszel']:.3g}"
+        if not np.isfinite(row["difference"]):
+            yield Finding(None, term=term, note=f"it needs two finite odds ratios; got {note}")
+            continue
+        passes = abs(row["difference"]) <= _tolerated_difference(estimator)
+        if not passes and estimator.method_ != "conditional":
+            passes, note = True, f"{note}; method={estimator.method_!r} allows for lasting use"
+        elif not passes and estimator.threshold is not None and not strays:
+            passes, note = True, f"{note}, which chance can explain"
+        yield Finding(passes, row["difference"], term, note=note)
+
+
+def _exposure_trend(crossover: Any, is_removed: bool, study: Study) -> Iterator[Finding]:
+    design = study.design if is_removed else _time_controls(study)
+    controls = design[numeric_values(design["case"]) == 0].drop(columns="case")
+    if len(controls) == 0:
+        raise NotEvaluated("no non-case is observed in the cases' periods")
+    fit = converged(clone(crossover).fit(controls))
+    note = f"{controls['person_id'].nunique():,} time controls"
+    for term, row in fit.summary().iterrows():
+        finding = interval_meets(row, 1, term, note)
+        if finding.passes is False and 1 / _TREND_FACTOR <= finding.value <= _TREND_FACTOR:
+            finding = replace(finding, passes=True)
+        if is_removed and finding.passes is False:
+            finding = replace(finding, passes=True, note=f"{note}; their trend is divided out")
+        yield finding
+
+
+def _risk_beyond_the_window(study: Study) -> Iterator[Finding]:
+    """Estimate the ratio in the periods that would be exposed if the effect lasted longer."""
+    transformer = study.transformer
+    if not isinstance(transformer, PeriodTransformer):
+        raise NotEvaluated("it needs the design's own transformer")
+    days, design, longer = transformer._with_longer_exposure(study.cohort)
+    if len(design) == 0:
+        raise NotEvaluated(f"no case is observed for {days} days before a control period")
+    stratum, outcome = design["stratum"].to_numpy(), design["outcome"].to_numpy() == 1
+    groups = [np.ones(len(design), dtype=bool)]
+    if "case" in design.columns:  # The time controls' ratio is divided out.
+        groups = [design["case"].to_numpy() == value for value in (1, 0)]
+    for key in term_columns(design, EXPOSURE, COMPARATOR):
+        state = np.select([design[key] == 1, longer[key] == 1], [EXPOSED, BEYOND], UNEXPOSED)
+        fits = np.array([log_ratio_beyond(stratum[g], outcome[g], state[g]) for g in groups])
+        coef, se = fits[0, 0] - fits[1:, 0].sum(), np.sqrt(fits[:, 1].sum())
+        ratios = np.exp(coef + special.ndtri([0.5, 0.025, 0.975]) * se)
+        row = pd.Series(
+            [*ratios, "too few discordant cases"], ["estimate", "lower", "upper", "note"]
+        )
+        yield interval_meets(row, _BEYOND_FACTOR, term_label(key), f"the next {days} days")
+
+
+def _time_controls(study: Study) -> pd.DataFrame:
+    """Chart the cases' periods for persons who had not had the event by then."""
+    cohort, arguments = study.cohort, study.transformer.get_params(deep=False)
+    n_cases, matched = int(study.design["outcome"].sum()), cohort.frame
+    if n_cases == 0:
+        raise NotEvaluated("no cases")
+    if arguments["anchor"] is not None and "case" not in cohort.frame.columns:
+        raise NotEvaluated("with an anchor, it needs time controls: rows whose case is False")
+    if arguments["anchor"] is None and not has_index_dates(cohort):
+        events = cohort.records_of(study_event(cohort, arguments["event"]))
+        if cohort.has_any(events.person).all():
+            raise NotEvaluated("it needs non-cases, and the cohort has cases only")
+        n_controls = int(np.clip(_CONTROLS_WANTED // n_cases, *_CONTROLS_A_CASE))
+        matched = sample_controls(
+            cohort.frame, event=arguments["event"], n_controls=n_controls, random_state=0
+        )
+    return CaseTimeControlTransformer(**arguments).fit_transform(matched)

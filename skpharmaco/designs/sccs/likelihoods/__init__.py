@@ -1,0 +1,1 @@
+"""The likelihoods of the case series alone, on plain arrays."""

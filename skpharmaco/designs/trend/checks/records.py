@@ -1,0 +1,212 @@
+"""The checks that read the records: counts that `fit` makes, and those of the window."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study
+from skpharmaco.checks.repeated_codes import warn_of_marker_refills, warn_of_repeated_codes
+from skpharmaco.checks.same_day import warn_of_same_day_treatment
+from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.designs.trend.exposure import Exposure, remainder
+from skpharmaco.designs.trend.periods import Grid
+from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.runtime.warning_capture import captured_warnings
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DAY, run_starts
+
+_MOST_SPILLED = 0.15
+_MOST_MISMATCHED = 0.1
+_DAYS_A_WEEK = 7
+_LAST_DAYS = 30  # An event in a person's last days may itself have ended observation.
+_LEAST_DRIFT, _LEAVERS_Z = 0.03, 3.0
+_TOLERATED_RATIO = 1.1
+_BY_DAY = "Count each day by its own exposure, with window='supply' or the days at risk."
+
+
+@dataclass(frozen=True, repr=False)
+class StudyRecords:
+    """The `drug`'s prescriptions, and the events that count."""
+
+    cohort: CohortArrays
+    grid: Grid
+    exposure: Exposure
+    drug: str
+    prescriptions: Records
+    events: Records
+
+    def warn_of_biases(self, quarantine: int) -> None:
+        cohort, own, exposure = self.cohort, self.prescriptions, self.exposure
+        if not exposure.by_day:
+            self._warn_of_spilling_supplies()
+        # Records that are dated by their month or period all share a day.
+        has_exact_dates = (np.diff(np.unique(self.events.day)) < _DAYS_A_WEEK).any()
+        if has_exact_dates and not exposure.lag:
+            needed = "lag=1" if exposure.by_day else "lag=1 and a window: days, or 'supply'"
+            remedy = f"Leave that day out with {needed}."
+            warn_of_same_day_treatment(self.events.keys, own.keys, self.drug, remedy)
+        if exposure.days != 1:
+            supplies = exposure.prescribed(own)
+            warn_of_unseen_supplies(cohort, self.drug, own, supplies, cohort.periods)
+        remedy = "Count each event once, with quarantine={days}."
+        if not warn_of_marker_refills(self.events, cohort.periods, "quarantine={days}"):
+            warn_of_repeated_codes(self.events.keys, cohort.periods, remedy, quarantine)
+        self._warn_of_selective_exit()
+
+    def supply_mismatch(self) -> tuple[float, float]:
+        """Compare the observed days of supply with the periods in which a prescription falls.
+
+        Return the share of each that lies outside the other, or NaN without a supply on record.
+        """
+        own, observed = self.prescriptions, self.cohort.periods
+        try:
+            with captured_warnings():  # The study itself does not read the supplies.
+                supplied = observed.overlap(replace(self.exposure, days=None).covered(own))
+        except (DesignError, RecordError):
+            return np.nan, np.nan
+        exposed = self.grid.touched(observed, self.exposure.prescribed(own))
+        if len(supplied) == 0 or len(exposed) == 0:
+            return np.nan, np.nan
+        shared = exposed.covered_days(supplied.person, supplied.first, supplied.last).sum()
+        return float(1 - shared / supplied.days.sum()), float(1 - shared / exposed.days.sum())
+
+    def _warn_of_spilling_supplies(self) -> None:
+        if (spilled := self.supply_mismatch()[0]) > _MOST_SPILLED:
+            warnings.warn(
+                f"{spilled:.0%} of the days of supply of {self.drug!r} spill over into periods "
+                "without a prescription, which count as unexposed. Events that the drug causes on "
+                f"those days would exaggerate its effect. {_BY_DAY}",
+                DesignWarning,
+                stacklevel=7,
+            )
+
+    def _warn_of_selective_exit(self) -> None:
+        """Compare, period by period, the event rates of those who leave early and who stay."""
+        observed, grid = self.cohort.periods, self.grid
+        end = np.full(len(self.cohort), -MAX_DAY)
+        np.maximum.at(end, observed.person, observed.last)
+        leaves = (end < end.max(initial=0)).astype(np.int64)
+        events = self.events.where(self.events.day <= end[self.events.person] - _LAST_DAYS)
+        if len(events) == 0:
+            return
+        days = grid.count(observed.clipped(-MAX_DAY, end[observed.person] - _LAST_DAYS), leaves, 2)[
+            1
+        ]
+        period = grid.position(events.day)
+        share = days[1, period] / days[:, period].sum(axis=0)
+        ratio, z, _ = _rate_ratio(leaves[events.person] == 1, share)
+        if abs(z) > _LEAVERS_Z and leaves.mean() * abs(ratio - 1) > _LEAST_DRIFT:
+            warnings.warn(
+                f"The {leaves.mean():.0%} of persons whose observation ends early, as by death, "
+                f"have {ratio:.2f} times the event rate of those who stay. The mix of frail and "
+                "healthy persons then drifts, which trend-in-trend mistakes for an effect of the "
+                "drug. Study those who are observed throughout: cohort.pharmaco.keep(lambda c: "
+                "(c['observation_start'] == c['observation_start'].min()) & (c['observation_end'] "
+                "== c['observation_end'].max()), 'observed throughout').",
+                DesignWarning,
+                stacklevel=7,
+            )
+
+
+def window_checks(exposure: Exposure, read: Callable[[CohortArrays], StudyRecords]) -> list[Check]:
+    if not exposure.by_day:
+        return [
+            Check(
+                "exposure by period",
+                partial(_exposure_by_period, read),
+                f"at most {_MOST_MISMATCHED}, or no evidence of an effect",
+                "The periods that count as exposed do not match the days of supply, which biases "
+                f"the estimate. {_BY_DAY}",
+            )
+        ]
+    threshold = f"lower limit at most {_TOLERATED_RATIO}"
+    beyond = Check(
+        "risk beyond the window",
+        partial(_risk_beyond_window, read),
+        threshold,
+        "The risk is still raised after the window, and those events exaggerate the effect. Use "
+        "window='supply', or lengthen window until this check passes.",
+    )
+    within = Check(
+        "risk within the window",
+        partial(_risk_within_window, read),
+        threshold,
+        "The risk is highest early in the window, so its later days dilute the effect. Choose the "
+        "window with a WindowScan of SCCS; the score of trend-in-trend favours long windows.",
+    )
+    return [beyond] if exposure.days is None else [beyond, within]
+
+
+def _exposure_by_period(
+    read: Callable[[CohortArrays], StudyRecords], study: Study
+) -> Iterator[Finding]:
+    records, effect = read(study.cohort), study.estimator.summary().iloc[0]
+    spilled, uncovered = records.supply_mismatch()
+    if np.isnan(spilled):
+        raise NotEvaluated("the prescriptions have no days of supply")
+    has_effect = effect["lower"] > 1 or effect["upper"] < 1
+    note = (
+        f"{spilled:.0%} of supplied days count as unexposed, and {uncovered:.0%} of exposed days "
+        "have no supply"
+    )
+    worst = max(spilled, uncovered)
+    yield Finding(worst <= _MOST_MISMATCHED or not has_effect, worst, records.drug, note=note)
+
+
+def _risk_beyond_window(
+    read: Callable[[CohortArrays], StudyRecords], study: Study
+) -> Iterator[Finding]:
+    """Compare the days just after the window with the same persons' later unexposed days."""
+    records = read(study.cohort)
+    covered, days = records.exposure.covered(records.prescriptions), records.exposure.days
+    length = max(days or 0, 30)
+    longer = Intervals(covered.person, covered.first, covered.last + length).merged()
+    first = longer.where(run_starts(longer.person))
+    since_first = Intervals(first.person, first.first, np.full(len(first), MAX_DAY + length))
+    later = remainder(since_first, since_first.overlap(longer))
+    note = f"the {length} days after the window, against later days"
+    yield _within_persons(records, remainder(longer, covered), later, note)
+
+
+def _risk_within_window(
+    read: Callable[[CohortArrays], StudyRecords], study: Study
+) -> Iterator[Finding]:
+    records = read(study.cohort)
+    exposure, own = records.exposure, records.prescriptions
+    if not (length := (exposure.days or 0) // 4):
+        raise NotEvaluated("the window is too short to divide")
+    early = replace(exposure, days=length).covered(own)
+    note = f"the first {length} days of the window, against the others"
+    yield _within_persons(records, early, remainder(exposure.covered(own), early), note)
+
+
+def _within_persons(
+    records: StudyRecords, tested: Intervals, reference: Intervals, note: str
+) -> Finding:
+    """Return the rate ratio of two kinds of days within persons, which no lasting trait biases."""
+    cohort, events = records.cohort, records.events
+    parts = [cohort.periods.overlap(each) for each in (tested, reference)]
+    is_tested, is_reference = (each.locate(events.person, events.day) >= 0 for each in parts)
+    person = events.person[is_tested | is_reference]
+    days, other = (np.bincount(each.person, each.days, len(cohort))[person] for each in parts)
+    ratio, _, se = _rate_ratio(is_tested[is_tested | is_reference], days / (days + other))
+    if np.isnan(se):
+        return Finding(None, term=records.drug, note=f"too few events in {note}")
+    lower, upper = ratio * np.exp([-1.96 * se, 1.96 * se])
+    return Finding(lower <= _TOLERATED_RATIO, ratio, records.drug, lower, upper, note=note)
+
+
+def _rate_ratio(is_tested: np.ndarray, share: np.ndarray) -> tuple[float, float, float]:
+    """Return Mantel and Haenszel's rate ratio, its score z, and the standard error of its log.
+
+    For each event, `share` is the part of its stratum's time that is of the tested kind.
+    """
+    above, below = (1 - share)[is_tested].sum(), share[~is_tested].sum()
+    if above == 0 or below == 0:
+        return np.nan, np.nan, np.nan
+    variance = share @ (1 - share)
+    return above / below, (above - below) / np.sqrt(variance), np.sqrt(variance / (above * below))

@@ -1,0 +1,70 @@
+"""The checks of a waiting time distribution, alone or within a case-control study."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.checks.contract import Check, Finding, Study, converged
+from skpharmaco.designs.waiting_time.checks.goodness_of_fit import (
+    MOST_BEYOND_WINDOW,
+    MOST_OF_WINDOW,
+)
+
+# Gives each drug's name, its fitted model, and the waiting times of its users who are no cases.
+Fits = Callable[[Study], Iterable[tuple[str, Any, pd.DataFrame]]]
+
+_MISFIT_LEVEL, _MISFIT_DISTANCE = 0.01, 0.02
+
+
+def waiting_time_checks(fits: Fits) -> list[Check]:
+    return [
+        Check(
+            "waiting time fit",
+            partial(_waiting_time_fit, fits),
+            f"at most {_MISFIT_DISTANCE}, or p > {_MISFIT_LEVEL}",
+            "The gaps between dispensings do not follow this distribution. Try another, or give it "
+            "covariates such as the quantity dispensed. plot_waiting_time shows where it misses. "
+            "If users often stop and restart, none may fit: in a case-control study, use a fixed "
+            "window or the days of supply.",
+        ),
+        Check(
+            "waiting time window",
+            partial(_waiting_time_window, fits),
+            f"at most {MOST_OF_WINDOW:.2f}, and {MOST_BEYOND_WINDOW:.0%} of gaps beyond it",
+            "The gaps between dispensings nearly fill the window. Take one several gaps long.",
+        ),
+    ]
+
+
+def _goodness(fits: Fits, study: Study) -> Iterator[tuple[str, pd.Series, int]]:
+    """Yield each model's drug, its goodness of fit, and the number of waiting times."""
+    for drug, model, users in fits(study):
+        if len(users) == 0:
+            yield drug, pd.Series(np.nan, ["distance", "p_value", "beyond_window", "usual_gap"]), 0
+        else:
+            fit = converged(model).goodness_of_fit(users)
+            fit["usual_gap"] = np.mean(model.predict_duration(users, 0.8) / users["window"])
+            yield drug, fit, len(users)
+
+
+def _waiting_time_fit(fits: Fits, study: Study) -> Iterator[Finding]:
+    for drug, fit, n_times in _goodness(fits, study):
+        distance, p_value, note = fit["distance"], fit["p_value"], f"{n_times:,} waiting times"
+        if np.isnan(p_value):
+            yield Finding(None, distance, drug, note=f"{note} are too few for a test")
+        else:
+            passes = distance <= _MISFIT_DISTANCE or p_value > _MISFIT_LEVEL
+            yield Finding(passes, distance, drug, p_value=p_value, note=note)
+
+
+def _waiting_time_window(fits: Fits, study: Study) -> Iterator[Finding]:
+    for drug, fit, n_times in _goodness(fits, study):
+        usual, beyond = fit["usual_gap"], fit["beyond_window"]
+        if np.isnan(usual + beyond):
+            yield Finding(None, term=drug, note=f"{n_times:,} waiting times give no fit")
+        else:
+            passes = usual <= MOST_OF_WINDOW and beyond <= MOST_BEYOND_WINDOW
+            yield Finding(passes, usual, drug, note=f"{beyond:.1%} of the gaps outlast the window")

@@ -1,0 +1,1 @@
+"""From records to the days that are exposed."""

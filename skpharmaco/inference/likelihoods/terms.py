@@ -1,0 +1,270 @@
+"""Hold the terms of a model once for each distinct row, and never expand a factor by row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from skpharmaco.array_types import Floats, Ints
+from skpharmaco.inference.likelihoods.distinct_rows import pool_columns, pool_sparse, rows_repeat
+from skpharmaco.timeline.keys import blocks, expand_ranges
+
+_MAX_DENSE_TERMS = 32
+_MAX_PATTERN_TABLE = 1 << 22
+_MANY_ROWS = 1 << 15
+_SPARSE_SHARE = 0.15  # With more of its cells filled, a matrix multiplies faster as a dense one.
+
+
+@dataclass(frozen=True, repr=False)
+class Factor:
+    """Dummies in short: a row of level k sets term ``term_of_level[k]``, or none if that is -1."""
+
+    level: Ints
+    term_of_level: Ints
+    n_terms: int
+
+
+Column = NDArray[Any] | Factor
+
+
+@dataclass(frozen=True, repr=False)
+class SparseColumn:
+    """A numeric column of `size` rows, which is zero but in `rows` (sorted)."""
+
+    rows: Ints
+    values: NDArray[Any]
+    size: int
+
+    @classmethod
+    def of(cls, column: "Column | SparseColumn") -> "SparseColumn":
+        if isinstance(column, SparseColumn):
+            return column
+        if isinstance(column, Factor):
+            raise TypeError("A factor is several columns.")
+        rows = np.flatnonzero(column != 0)
+        return cls(rows, column[rows], len(column))
+
+    def dense(self) -> NDArray[Any]:
+        column = np.zeros(self.size, dtype=self.values.dtype)
+        column[self.rows] = self.values
+        return column
+
+
+@dataclass(frozen=True, repr=False)
+class Terms:
+    """Row i of the model matrix is ``matrix[pattern[i]]``. The matrix is dense or sparse."""
+
+    pattern: Ints
+    matrix: Floats | sparse.csr_array
+
+    @property
+    def scale(self) -> Floats:
+        """Each term's largest absolute value, or 1 if it is all zero."""
+        if 0 in self.matrix.shape:
+            return np.ones(self.matrix.shape[1])
+        largest = as_dense(abs(self.matrix).max(axis=0)).ravel()
+        return np.where(largest > 0, largest, 1.0)
+
+
+class UnpooledTerms(Terms):
+    """Many rows, nearly all distinct. The `matrix` is made only for those who ask for it."""
+
+    columns: Sequence[Column]
+    n_rows: int
+
+    def __init__(self, columns: Sequence[Column], n_rows: int) -> None:
+        vars(self).update(columns=columns, n_rows=n_rows)
+
+    @cached_property
+    def pattern(self) -> Ints:
+        return np.arange(self.n_rows)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        return self.take(slice(0, self.n_rows))
+
+    @cached_property
+    def scale(self) -> Floats:
+        largest = np.concatenate(
+            [np.ones(c.n_terms) if isinstance(c, Factor) else [_largest(c)] for c in self.columns]
+        )
+        return np.where(largest > 0, largest, 1.0)
+
+    def take(self, rows: Ints | slice) -> Floats:
+        """Return a copy of these rows of the model matrix, with each column contiguous."""
+        n_rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+        return _dense_matrix(self.columns, rows, n_rows)
+
+
+def encode_terms(
+    columns: Sequence[Column | SparseColumn], bounds: Ints, outcome: Ints | None = None
+) -> Terms:
+    """Encode the columns of rows whose stratum s is ``bounds[s]:bounds[s + 1]``.
+
+    A numeric column other than 0/1 may be measured from one row of its stratum. That changes no
+    conditional likelihood, and keeps a large mean from swamping the variation. The row has an
+    `outcome` if possible, so it is no outlier that the fit will give zero probability.
+    """
+    n_rows = int(bounds[-1])
+    origins = bounds[:-1].copy()
+    if outcome is not None:
+        events = np.flatnonzero(outcome != 0)
+        origins[np.searchsorted(bounds, events, side="right") - 1] = events
+    is_wide = len(columns) > _MAX_DENSE_TERMS and n_rows > 0
+    prepared = [_prepare(column, bounds, origins, is_wide) for column in columns]
+    plain = [column for column in prepared if not isinstance(column, SparseColumn)]
+    if len(plain) < len(prepared):
+        return _pooled_sparse(_sparse_matrix(prepared, slice(None), n_rows))
+
+    factors = [column for column in plain if isinstance(column, Factor)]
+    numbers = [column for column in plain if not isinstance(column, Factor)]
+    dense = sum(map(_width, plain)) <= max(_MAX_DENSE_TERMS, 3 * len(plain))
+    keys = [*(factor.level for factor in factors), *numbers]
+    if not numbers:
+        pattern, examples = _distinct_rows(factors, n_rows)
+    elif n_rows >= _MANY_ROWS and rows_repeat(keys):
+        pattern, examples = pool_columns(keys)
+    elif n_rows >= _MANY_ROWS and dense:
+        return UnpooledTerms(plain, n_rows)
+    else:
+        pattern = examples = np.arange(n_rows)
+    if dense:
+        return Terms(pattern, np.ascontiguousarray(_dense_matrix(plain, examples, len(examples))))
+    return Terms(pattern, _sparse_matrix(plain, examples, len(examples)))
+
+
+def as_dense(matrix: Floats | sparse.sparray) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def weighted_gram(matrix: Floats | sparse.sparray, weights: Floats) -> Floats:
+    """Return ``matrix.T @ diag(weights) @ matrix``."""
+    n_rows, n_terms = matrix.shape
+    if not isinstance(matrix, np.ndarray):
+        matrix = sparse.csr_array(matrix)
+        if matrix.nnz < _SPARSE_SHARE * n_rows * n_terms:
+            return as_dense(matrix.T.tocsr() @ scale_rows(matrix, weights))
+    gram = np.zeros((n_terms, n_terms))
+    for rows in blocks(n_rows, 1 << (13 if n_terms < 100 else 10)):
+        block = as_dense(matrix[rows])
+        gram += block.T @ (block * weights[rows, None])
+    return gram
+
+
+def scale_rows(matrix: Floats | sparse.csr_array, factors: Floats) -> Floats | sparse.csr_array:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _prepare(
+    column: Column | SparseColumn, bounds: Ints, origins: Ints, is_wide: bool
+) -> Column | SparseColumn:
+    """Return a column in the form that is quickest to fit."""
+    if isinstance(column, Factor):
+        return column
+    if isinstance(column, SparseColumn):
+        if is_wide and len(column.rows) < _SPARSE_SHARE * column.size:
+            return column
+        column = column.dense()
+    if is_wide and np.count_nonzero(column) < _SPARSE_SHARE * len(column):
+        return SparseColumn.of(column)
+    if _is_dummy(column[:_MANY_ROWS]) and _is_dummy(column):
+        return Factor((column == 1).view(np.int8), np.array([-1, 0]), 1)
+    if len(column) >= _MANY_ROWS and _varies_widely(column, bounds):
+        return column.astype(float, copy=False)
+    centred = column.astype(float) - np.repeat(column[origins], np.diff(bounds))
+    only_rounding = _largest(centred) < 1e-14 * _largest(column)
+    return np.zeros_like(centred) if only_rounding else centred
+
+
+def _is_dummy(column: NDArray[Any]) -> bool:
+    return np.count_nonzero(column == 1) == np.count_nonzero(column != 0)
+
+
+def _largest(column: NDArray[Any]) -> float:
+    return max(float(column.max()), -float(column.min()))
+
+
+def _varies_widely(column: NDArray[Any], bounds: Ints) -> bool:
+    """Tell whether many strata span enough of the column's size to need no centring."""
+    chosen = np.arange(0, len(bounds) - 1, len(bounds) // 200 + 1)
+    sizes = bounds[chosen + 1] - bounds[chosen]
+    values, starts = column[expand_ranges(bounds[chosen], sizes)[1]] * 1.0, np.cumsum(sizes) - sizes
+    spans = np.maximum.reduceat(values, starts) - np.minimum.reduceat(values, starts)
+    return bool(np.quantile(spans, 0.9) > _largest(column) / 100)
+
+
+def _width(column: Column | SparseColumn) -> int:
+    return column.n_terms if isinstance(column, Factor) else 1
+
+
+def _distinct_rows(factors: Sequence[Factor], n_rows: int) -> tuple[Ints, Ints]:
+    """Number the distinct rows; return each row's number, and one row for each number."""
+    code: Ints = np.zeros(n_rows, dtype=np.int32)
+    n_codes = 1
+    for factor in factors:
+        n_levels = len(factor.term_of_level)
+        if n_codes * n_levels > _MAX_PATTERN_TABLE:
+            code, examples = _renumber(code, n_codes)
+            code, n_codes = code.astype(np.int64), len(examples)
+        code *= n_levels
+        code += factor.level
+        n_codes *= n_levels
+    return _renumber(code, n_codes)
+
+
+def _renumber(code: Ints, n_codes: int) -> tuple[Ints, Ints]:
+    if n_codes > _MAX_PATTERN_TABLE:
+        _, examples, number = np.unique(code, return_index=True, return_inverse=True)
+        return number, examples
+    example = np.full(n_codes, -1)
+    for rows in blocks(len(code)):
+        example[code[rows]] = np.arange(rows.start, rows.stop)
+    return (np.cumsum(example >= 0, dtype=np.int32) - 1)[code], example[example >= 0]
+
+
+def _dense_matrix(columns: Sequence[Column], rows: Ints | slice, n_rows: int) -> Floats:
+    parts: list[NDArray[Any]] = [np.empty(0)]
+    for column in columns:
+        if isinstance(column, Factor):
+            term = column.term_of_level.take(column.level[rows])
+            parts.append((term == np.arange(column.n_terms)[:, None]).ravel())
+        else:
+            parts.append(column[rows])
+    values = np.concatenate(parts)
+    return values.reshape(len(values) // n_rows if n_rows else sum(map(_width, columns)), n_rows).T
+
+
+def _sparse_matrix(
+    columns: Sequence[Column | SparseColumn], rows: Ints | slice, n_rows: int
+) -> sparse.csr_array:
+    """Only a selection of all `rows` can be made from a `SparseColumn`."""
+    filled: list[Ints] = []
+    values, terms, n_terms = [], [], 0
+    for column in columns:
+        if isinstance(column, Factor):
+            term = column.term_of_level.astype(np.int32)[column.level[rows]]
+            filled.append(np.flatnonzero(term >= 0))
+            values.append(np.ones(len(filled[-1])))
+            terms.append(n_terms + term[filled[-1]])
+        else:
+            own = column if isinstance(column, SparseColumn) else SparseColumn.of(column[rows])
+            filled.append(own.rows)
+            values.append(own.values)
+            terms.append(np.full(len(own.rows), n_terms, dtype=np.int32))
+        n_terms += _width(column)
+    cells = np.concatenate(filled, dtype=np.int32), np.concatenate(terms)
+    matrix = sparse.csr_array((np.concatenate(values, dtype=float), cells), shape=(n_rows, n_terms))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _pooled_sparse(matrix: sparse.csr_array) -> Terms:
+    pattern, examples = pool_sparse(matrix)
+    return Terms(pattern, matrix[examples])

@@ -1,0 +1,1 @@
+"""Combine many estimates: meta-analysis, and the error that negative controls reveal."""

@@ -1,0 +1,155 @@
+"""Run a step on every partition, and give its errors and warnings in this process."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.partitions.frames import (
+    categorical_types,
+    defer,
+    from_parts,
+    gather,
+    gather_singly,
+    keep,
+    with_categories,
+    with_common_categories,
+)
+from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn_again
+from skpharmaco.tables.ledger import Ledger
+
+Summary = TypeVar("Summary")
+
+_NUMBER = re.compile(r"\d[\d,.]*")
+
+
+class _Outcome(NamedTuple):
+    """An error is returned, as a worker would log it together with the partition's rows."""
+
+    value: Any
+    warnings: Captured
+    error: RecordError | DesignError | None = None
+
+
+def gather_step(
+    step: Callable[..., Summary], parts: Sequence[Any], *arguments: Any, warn: bool = True
+) -> list[Summary]:
+    """Return ``step(part, *arguments)`` for every delayed part."""
+    return _values(gather_singly(_attempt, parts, step, *arguments), warn)
+
+
+@dataclass(frozen=True, repr=False)
+class MappedStep(Generic[Summary]):
+    """The frames that a step made, which stay on the workers, and its `summaries` of them.
+
+    `header` has no rows, but the frames' common types and their ``attrs``.
+    """
+
+    outcomes: list[Any]
+    header: pd.DataFrame
+    summaries: list[Summary]
+
+    @classmethod
+    def run(
+        cls,
+        step: Callable[..., tuple[pd.DataFrame, Summary]],
+        parts: Sequence[Any],
+        *arguments: Any,
+    ) -> "MappedStep[Summary]":
+        outcomes = keep(defer(_attempt, parts, step, *arguments))
+        headers, sizes, summaries = zip(*_values(gather(_without_rows, outcomes)), strict=True)
+        filled = [header for header, size in zip(headers, sizes, strict=True) if size]
+        return cls(outcomes, _common_header(filled or headers[:1]), list(summaries))
+
+    def frame(self, ledger: Ledger | None = None) -> Any:
+        """Return the Dask DataFrame. Each of its partitions carries the whole `ledger`."""
+        header = self.header if ledger is None else ledger.store_in(self.header.copy())
+        return from_parts(defer(_conform, self.outcomes, header), header)
+
+
+def map_step(step: Callable[..., pd.DataFrame], parts: Sequence[Any], *arguments: Any) -> Any:
+    """Return the Dask DataFrame of ``step(part, *arguments)``."""
+    return MappedStep.run(_without_summary, parts, step, *arguments).frame()
+
+
+def _without_summary(
+    part: Any, step: Callable[..., pd.DataFrame], *arguments: Any
+) -> tuple[pd.DataFrame, None]:
+    return step(part, *arguments), None
+
+
+def _attempt(part: Any, step: Callable[..., Any], *arguments: Any) -> _Outcome:
+    with captured_warnings() as captured:
+        try:
+            return _Outcome(step(part, *arguments), captured)
+        except (RecordError, DesignError) as error:
+            return _Outcome(None, [], error.with_traceback(None))
+
+
+def _without_rows(outcome: _Outcome) -> _Outcome:
+    if outcome.error is not None:
+        return outcome
+    frame, summary = outcome.value
+    return outcome._replace(value=(frame.take([]), len(frame), summary))
+
+
+def _values(outcomes: Sequence[_Outcome], warn: bool = True) -> list[Any]:
+    errors = [each.error for each in outcomes if each.error is not None]
+    if errors and isinstance(errors[0], RecordError) and len(outcomes) > 1:
+        raise RecordError(
+            f"{errors[0]}\nThat is one partition; {len(errors)} of {len(outcomes)} have problems."
+        )
+    if errors:
+        raise errors[0]
+    if warn:
+        warn_again(_distinct_warnings([each.warnings for each in outcomes]))
+    return [each.value for each in outcomes]
+
+
+def _distinct_warnings(by_partition: Sequence[Captured]) -> Captured:
+    """Keep one of the warnings that differ only in their counts, and say whose counts they are."""
+    alike: dict[tuple[type[Warning], str], list[str]] = {}
+    for captured in by_partition:
+        for category, text in dict.fromkeys(captured):
+            alike.setdefault((category, _NUMBER.sub("", text)), []).append(text)
+    distinct, n_partitions = [], len(by_partition)
+    for (category, _), texts in alike.items():
+        if all(texts.count(text) == n_partitions for text in texts):
+            distinct += [(category, text) for text in texts]
+        else:
+            whose = f"That is one partition; {min(len(texts), n_partitions)} of {n_partitions}"
+            distinct.append((category, f"{texts[0]} {whose} have this problem."))
+    return distinct
+
+
+def _common_header(headers: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A column of integers or flags is nullable if it has a missing value in any partition."""
+    header = with_common_categories(headers)[0].copy()
+    for other in headers[1:]:
+        for key in _needing_nulls(header, other):
+            header[key] = header[key].astype(other[key].dtype)
+    return header
+
+
+def _needing_nulls(frame: pd.DataFrame, other: pd.DataFrame) -> list[Any]:
+    return [
+        key
+        for key, own, theirs in zip(frame.columns, frame.dtypes, other.dtypes, strict=True)
+        if isinstance(own, np.dtype) and own.kind in "iub" and own.kind == theirs.kind
+        if not isinstance(theirs, np.dtype)
+    ]
+
+
+def _conform(outcome: _Outcome, header: pd.DataFrame) -> pd.DataFrame:
+    frame = outcome.value[0]
+    if len(frame) == 0:
+        return header
+    frame = with_categories(frame, categorical_types(header)).copy(deep=False)
+    for key in _needing_nulls(frame, header):
+        frame[key] = frame[key].astype(header[key].dtype)
+    frame.attrs = header.attrs
+    return frame

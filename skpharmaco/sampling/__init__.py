@@ -1,0 +1,1 @@
+"""Risk-set sampling of controls."""

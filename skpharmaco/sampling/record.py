@@ -1,0 +1,62 @@
+"""What `sample_controls` leaves in the ledger for a report: its rules in words, and its event."""
+
+import datetime
+
+from skpharmaco.codes.code_list import CodeList
+from skpharmaco.codes.marked_codes import outcome_set
+from skpharmaco.codes.sets import CodeSet, chosen_codes
+from skpharmaco.codes.wording import days_in_words, in_words
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.sampling.risk_sets import SamplingRules
+from skpharmaco.tables.durations import whole_days
+from skpharmaco.tables.ledger import Ledger, SampledEvent
+
+
+def note_sampling(
+    ledger: Ledger, rules: SamplingRules, n_controls: int, source: CohortArrays
+) -> None:
+    outcome = outcome_set(rules.event, source.known_codes, check=False)
+    ledger.methods += _sentences(rules, n_controls, outcome.name)
+    table = outcome.table or "events"
+    known = source.known_codes(table)
+    lists = [
+        (chosen_codes(known, found), dict(where))
+        for found, where in outcome.by_condition(known)
+        if found.any()
+    ]
+    values = [value for _, where in lists for own in where.values() for value in own]
+    if any(isinstance(value, datetime.date) for value in values):
+        lists = []  # JSON holds no date, and the codes without their condition would count wrong.
+    ledger.sampled_event = SampledEvent(name=outcome.name, table=table, lists=lists)
+
+
+def sampled_codes(ledger: Ledger) -> CodeSet | None:
+    """Return the event on which a cohort was sampled, if it was."""
+    if (event := ledger.sampled_event) is None:
+        return None
+    lists = tuple(CodeList(codes, where=where) for codes, where in event["lists"])
+    return CodeSet(event["name"], lists, event["table"])
+
+
+def _sentences(rules: SamplingRules, n_controls: int, event: str) -> list[str]:
+    time = f"as long after their {rules.entry}" if rules.since_entry else "on that day"
+    calipers = [f"{key} within {distance}" for key, distance in rules.caliper.items()]
+    matched = [*rules.match_on, *calipers]
+    sentences = [
+        f"Each person with a first record of {event} was a case. For each we drew up to "
+        f"{n_controls} control{'s' * (n_controls != 1)} from those at risk {time}"
+        + f", matched on {in_words(matched)}" * bool(matched)
+        + "."
+    ]
+    if rules.entry is not None:
+        sentences.append(f"Persons were at risk from their {rules.entry} on.")
+    if prior := whole_days(rules.prior_observation or 0, "prior_observation"):
+        sentences.append(f"Cases and controls needed {days_in_words(prior)} of prior observation.")
+    if rules.users_of is not None:
+        when = "by the index date"
+        if rules.used_within is not None:
+            days = days_in_words(whole_days(rules.used_within, "used_within"))
+            when = f"in the {days} up to the index date"
+        drugs = in_words(rules.users_of, "or")
+        sentences.append(f"Cases and controls needed a prescription of {drugs} {when}.")
+    return sentences

@@ -1,0 +1,1 @@
+"""The steps that say who is studied, and when."""

@@ -1,0 +1,212 @@
+"""Cut a cohort's observation down to the days that qualify."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.array_types import Ints
+from skpharmaco.codes.sets import Codes
+from skpharmaco.codes.wording import days_in_words, in_words, range_in_words
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
+from skpharmaco.steps.changes import Change, Counts, date_column, named_records
+from skpharmaco.tables.durations import Duration, duration_days, whole_days
+from skpharmaco.tables.frames import arrow_to_series
+from skpharmaco.tables.ledger import Cut
+from skpharmaco.tables.nesting import GAPS, nest_gaps
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.times import format_day, read_day, read_times, write_times
+from skpharmaco.timeline.episodes import treatment_episodes
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DAY, run_starts
+
+_NO_END = (
+    "events that outside names have no end_date, and remove no day. Fill it in if they are stays."
+)
+
+
+def days_outside_stays(
+    cohort: CohortArrays, outside: Codes, keep_stays_of: Codes, counts: Counts
+) -> Intervals:
+    (stays,), source = named_records(cohort, None, outside, counts, "outside")
+    counts.ledger.cuts.append(Cut(rule="outside", column=None, source=source))
+    if keep_stays_of is not None:
+        (spared,), _ = named_records(cohort, None, keep_stays_of, counts, "keep_stays_of")
+        stays = stays.where(~np.isin(stays.keys, spared.keys))
+    inside = Intervals(stays.person, stays.day + 1, _discharges(cohort, stays, counts))
+    inside = inside.where(inside.days > 0)
+    # With a stay before and after all time, the days outside are the gaps between stays.
+    everybody, ever = np.arange(len(cohort)), np.full(len(cohort), MAX_DAY + 1)
+    bounded = Intervals(
+        np.r_[everybody, inside.person, everybody],
+        np.r_[-ever, inside.first, ever],
+        np.r_[-ever, inside.last, ever],
+    )
+    return bounded.merged().gaps()
+
+
+def _discharges(cohort: CohortArrays, stays: Records, counts: Counts) -> Ints:
+    if len(stays) == 0:
+        return stays.day
+    if "end_date" not in stays.table.column_names:
+        raise DesignError(
+            "outside needs the last day of each stay, but the events have no end_date. Add it, "
+            "or name yours with columns={'events': {'end_date': ...}} in make_cohort."
+        )
+    given = arrow_to_series(stays.table["end_date"].take(stays.rows)).rename("end_date")
+    times = read_times(given)
+    is_other_kind = times.unreadable | (times.known & (times.are_dates != cohort.are_dates))
+    problems = {
+        f"is not {'a date' if cohort.are_dates else 'a day number'}": is_other_kind,
+        "is before date": times.known & (times.days < stays.day),
+    }
+    for problem, bad in problems.items():
+        if bad.any():
+            rows = given.to_frame().set_axis(pd.Index(cohort.person_ids(stays.person)))
+            remedy = "Correct these stays before make_cohort."
+            raise RecordError(row_problem("events.end_date", problem, rows, bad, remedy))
+    counts.doubts[RecordWarning, _NO_END] = int(np.count_nonzero(times.missing))
+    return np.where(times.missing, stays.day, times.days)
+
+
+_OLDEST_IN_YEARS = 130
+
+Limits = tuple[Any, Any]
+CutDate = str | tuple[str, Duration]
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """The arguments of `restrict`, in the order in which they apply."""
+
+    prior_observation: Duration | None = None
+    period: Limits | None = None
+    age: Limits | None = None
+    since: CutDate | None = None
+    until: CutDate | None = None
+    during: Codes = None
+    grace_period: Duration = 0
+    outside: Codes = None
+    keep_stays_of: Codes = None
+
+
+def restrict(cohort: CohortArrays, rules: Restriction) -> Change:
+    counts, periods, n_left = Counts.of(cohort), cohort.periods, len(cohort)
+    for reason, left in _days_left(cohort, rules, counts):
+        n_before, n_left = n_left, int(np.count_nonzero(run_starts(left.person)))
+        lost_days = periods.days.sum() - left.days.sum()
+        counts.ledger.exclude(f"persons {reason} (restrict)", n_before - n_left, lost_days)
+        periods = left
+    return Change(_observed_in(cohort, periods), counts)
+
+
+def _days_left(
+    cohort: CohortArrays, rules: Restriction, counts: Counts
+) -> Iterator[tuple[str, Intervals]]:
+    """Yield who fails each rule, and the days that meet all the rules so far."""
+    grace_period = whole_days(rules.grace_period, "grace_period", minimum=0)
+    if grace_period and rules.during is None:
+        raise DesignError("grace_period lengthens a drug's supply. Name the drug with during=...")
+    if rules.keep_stays_of is not None and rules.outside is None:
+        raise DesignError("keep_stays_of makes exceptions to outside, so it needs outside=... too.")
+    days, say = cohort.periods, counts.ledger.methods.append
+    yield "with no day of observation", days
+    # First, so that days before the period or the youngest age count as prior observation.
+    if rules.prior_observation is not None:
+        prior = whole_days(rules.prior_observation, "prior_observation", minimum=0)
+        days = days.clipped(days.first + prior, MAX_DAY)
+        say(f"Follow-up began after {days_in_words(prior)} of observation.")
+        yield f"without {prior} days of prior observation", days
+    if rules.period is not None:
+        limits = _limits(rules.period, "period", lambda t: read_day(t, "period", cohort.are_dates))
+        days = days.clipped(*limits)
+        ends = (None if abs(t) == MAX_DAY else format_day(t, cohort.are_dates) for t in limits)
+        say(f"The study period ran {range_in_words(*ends)}.")
+        yield "not observed in the period", days
+    if rules.age is not None:
+        youngest, oldest = _limits(rules.age, "age", _age_days)
+        birth = cohort.days("birth_date", "age", days.person)[days.person]
+        days = days.clipped(birth + youngest, birth + oldest)
+        say(f"Persons were followed at ages {range_in_words(*rules.age)}.")
+        yield "not observed at the ages", days
+    if rules.since is not None:
+        first, words = _cut_days(cohort, "since", rules.since, counts)
+        days = days.clipped(first[days.person], MAX_DAY)
+        say(f"Follow-up began no earlier than {words}.")
+        yield f"not observed since {words}", days
+    if rules.until is not None:
+        last, words = _cut_days(cohort, "until", rules.until, counts)
+        days = days.clipped(-MAX_DAY, last[days.person])
+        say(f"Follow-up ended no later than {words}.")
+        yield f"not observed until {words}", days
+    if rules.during is not None:
+        (own,), source = named_records(cohort, rules.during, None, counts, "during")
+        counts.ledger.cuts.append(Cut(rule="during", column=None, source=source))
+        supplies = Intervals(own.person, own.day, own.supply_end())
+        days = days.overlap(treatment_episodes(supplies, grace_period, stockpiling=False))
+        grace = f", and {days_in_words(grace_period)} after it" * bool(grace_period)
+        say(f"Only the days of a supply of {in_words(rules.during, 'or')} counted{grace}.")
+        yield "not observed during a supply", days
+    if rules.outside is not None:
+        days = days.overlap(days_outside_stays(cohort, rules.outside, rules.keep_stays_of, counts))
+        spared = f", unless {in_words(rules.keep_stays_of, 'or')} opened it"
+        say(
+            f"The days after admission in each stay ({in_words(rules.outside, 'or')}) were left "
+            f"out{spared * (rules.keep_stays_of is not None)}."
+        )
+        yield "not observed outside the stays", days
+
+
+def _cut_days(
+    cohort: CohortArrays, rule: Literal["since", "until"], date: CutDate, counts: Counts
+) -> tuple[Ints, str]:
+    """Return each person's day, and its name. A missing date never comes."""
+    if isinstance(date, tuple | list) and len(date) != 2:
+        raise DesignError(
+            f"{rule} must be a date column, or a pair such as ('death_date', '-1y'); got {date!r}."
+        )
+    column, duration = date if isinstance(date, tuple | list) else (date, 0)
+    shift = whole_days(duration, f"The shift of {rule}")
+    days, known = date_column(cohort, column, rule)
+    source = cohort.ledger.sources.get(column)
+    counts.ledger.cuts.append(Cut(rule=rule, column=column, source=source, shift=shift))
+    words = f"{abs(shift):,} days {'after' if shift > 0 else 'before'} " if shift else ""
+    return np.where(known, days + shift, MAX_DAY + 1), f"{words}{column}"
+
+
+def _limits(pair: Limits, name: str, read: Callable[[Any], int]) -> tuple[int, int]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise DesignError(
+            f"{name} must be a pair (first, last), with None for no limit; got {pair!r}."
+        )
+    first = -MAX_DAY if pair[0] is None else read(pair[0])
+    last = MAX_DAY if pair[1] is None else read(pair[1])
+    if last < first:
+        raise DesignError(f"{name} ends before it starts: {pair!r}.")
+    return first, last
+
+
+def _age_days(age: Duration) -> int:
+    days = duration_days(age, "age", minimum=0)
+    if isinstance(age, Real) and 0 < days <= _OLDEST_IN_YEARS:
+        raise DesignError(
+            f"age: {age} could be years or days. Write '{age}y' for years, or '{age}d' for days."
+        )
+    return int(np.ceil(days))  # The day on which an age band of this age starts.
+
+
+def _observed_in(cohort: CohortArrays, periods: Intervals) -> pd.DataFrame:
+    opens = run_starts(periods.person)
+    kept, end = periods.person[opens], periods.last[np.roll(opens, -1)]
+    frame = cohort.frame.take(kept)
+    if "censored" in frame.columns:  # An end that the study sets is not an early one.
+        frame["censored"] &= end == cohort.days("observation_end", "restrict")[kept]
+    frame["observation_start"] = write_times(periods.first[opens], cohort.are_dates)
+    frame["observation_end"] = write_times(end, cohort.are_dates)
+    renumbered = Intervals(np.cumsum(opens) - 1, periods.first, periods.last)
+    frame[GAPS] = nest_gaps(renumbered.gaps(), len(frame), cohort.are_dates)
+    return frame

@@ -1,0 +1,1 @@
+"""Valid long tables: their schemas, columns, ids and dates."""

@@ -1,0 +1,65 @@
+"""Read a cohort's observation periods."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from skpharmaco.array_types import Ints
+from skpharmaco.exceptions import RecordError
+from skpharmaco.tables.nesting import GAPS, NESTED_COLUMNS, arrow_days, unnest
+from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.schemas import as_numbers
+from skpharmaco.tables.times import read_times
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DAY, day_of, pack, person_of
+
+
+def uses_dates(cohort: pd.DataFrame) -> bool:
+    """Tell dates from day numbers by the nested types, which even an empty cohort has."""
+    for key in NESTED_COLUMNS:
+        if not isinstance(cohort[key].dtype, pd.ArrowDtype):
+            raise RecordError(
+                f"cohort.{key} has lost its Arrow type, and is {cohort[key].dtype}. "
+                "Make the cohort again with make_cohort."
+            )
+    return bool(pa.types.is_date(cohort[GAPS].dtype.pyarrow_dtype.value_type.field("first").type))
+
+
+def cohort_days(
+    cohort: pd.DataFrame, key: str, needed: Ints | None = None, or_else: str = ""
+) -> Ints:
+    """Return a time column as days. It must be known in the `needed` rows; by default, in all."""
+    times, are_dates = read_times(cohort[key]), uses_dates(cohort)
+    bad = ~times.known | (times.are_dates != are_dates)
+    if needed is not None and bad.any():
+        bad &= np.bincount(needed, minlength=len(bad)) > 0
+    if bad.any():
+        problem = f"is missing or not {'a date' if are_dates else 'a day number'}"
+        if key == "birth_date" and are_dates and "birth_year" in cohort.columns:
+            years = as_numbers(cohort["birth_year"])[bad]
+            if not ((years >= 1000) & (years <= 9999)).any():  # The dates were made from these.
+                key, problem = "birth_year", "is missing or not a year"
+                or_else = f" Call make_cohort again after filling it in.{or_else}"
+        rows = cohort[[key]].set_axis(pd.Index(cohort["person_id"]))
+        remedy = f"Fill it in, or leave these persons out.{or_else}"
+        raise RecordError(row_problem(f"persons.{key}", problem, rows, bad, remedy))
+    return times.days
+
+
+def observation_periods(cohort: pd.DataFrame) -> tuple[Intervals, bool]:
+    """Return the days from start to end less the gaps, and whether they are dates.
+
+    Users may move ``observation_start`` and ``observation_end``; the gaps stay where they are.
+    """
+    start, end = cohort_days(cohort, "observation_start"), cohort_days(cohort, "observation_end")
+    gaps, gap_person = unnest(cohort[GAPS])
+    everybody = np.arange(len(cohort))
+    if len(gaps) == 0:
+        return Intervals(everybody, start, end).clipped(start, end), uses_dates(cohort)
+    ever = np.full(len(cohort), MAX_DAY)
+    opens = np.r_[pack(everybody, -ever), pack(gap_person, arrow_days(gaps["last"]) + 1)]
+    closes = np.r_[pack(everybody, ever), pack(gap_person, arrow_days(gaps["first"]) - 1)]
+    opens, closes = np.sort(opens), np.sort(closes)
+    person = person_of(opens)
+    periods = Intervals(person, day_of(opens), day_of(closes))
+    return periods.clipped(start[person], end[person]), uses_dates(cohort)
