@@ -1,23 +1,40 @@
 """What the benchmarks share. Run one as ``python -m tests.benchmarks.<name>``.
 
-Times are processor seconds, the best of a few runs. Set OMP_NUM_THREADS=1: the peers use one.
+Times are processor seconds, the best of a few runs, so a busy machine changes them little. Only
+the gain from several workers is measured by the clock. Set OMP_NUM_THREADS=1: the peers use one.
 """
 
+import math
 import multiprocessing
 import resource
+import signal
 import subprocess
 import tempfile
 import time
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 
+def processor_time():
+    """The seconds used by this process, and by the children that it has waited for."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
 def seconds(work, repeats=3):
-    times = []
+    return seconds_in_turn(work, repeats=repeats)[0]
+
+
+def seconds_in_turn(*works, repeats=3):
+    """Time each of the `works`. They take turns, so a slow spell of the machine spares a ratio."""
+    best = [math.inf] * len(works)
     for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
+        for k, work in enumerate(works):
+            start = processor_time()
+            work()
+            best[k] = min(best[k], processor_time() - start)
+    return best
 
 
 def peak_gigabytes():
@@ -29,18 +46,25 @@ def peak_gigabytes():
 
 
 def in_fresh_process(function, *arguments, cap=None):
-    """Return what a module-level function returns, or None if it takes over `cap` seconds."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    """Return what a module-level function returns, or None after `cap` processor seconds."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _limit, (cap,)) as pool:
         try:
-            return pool.apply_async(function, arguments).get(cap)
-        except multiprocessing.TimeoutError:
+            return pool.submit(function, *arguments).result()
+        except BrokenProcessPool:
+            if cap is None:
+                raise
             return None
+
+
+def _limit(cap):
+    """Have the system end this process after `cap` processor seconds."""
+    signal.setitimer(signal.ITIMER_PROF, cap or 0)
 
 
 def r_fit(library, call, table, cap=300):
     """Time one R `call` on `table`, there named ``d``, whose text columns are factors.
 
-    Return (seconds, first coefficient), or None if it takes over `cap` seconds.
+    Return (seconds, first coefficient), or None after `cap` processor seconds.
     On Debian: apt-get install r-cran-survival r-cran-gnm.
     """
     script = f"""
@@ -53,16 +77,13 @@ def r_fit(library, call, table, cap=300):
         data, program = Path(folder, "table.csv"), Path(folder, "fit.R")
         table.to_csv(data, index=False)
         program.write_text(script)
-        try:
-            done = subprocess.run(
-                ["Rscript", program, data],
-                stdout=subprocess.PIPE,
-                text=True,
-                timeout=cap,
-                check=True,
-            )
-        except subprocess.TimeoutExpired:
-            return None
+        command = ["Rscript", program, data]
+        done = subprocess.run(
+            command, stdout=subprocess.PIPE, text=True, preexec_fn=partial(_limit, cap), check=False
+        )
+    if done.returncode == -signal.SIGPROF:
+        return None
+    done.check_returncode()
     used, coefficient = done.stdout.split()[-2:]
     return float(used), float(coefficient)
 
