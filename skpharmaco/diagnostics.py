@@ -8,7 +8,12 @@ from sklearn.base import clone
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.partitioned import gathered
-from skpharmaco.base.transformer import DesignTransformer, gather_for
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+    steps_of,
+)
+from skpharmaco.base.transformer import gather_for
 from skpharmaco.checks.contract import (
     NOT_CONVERGED,
     PRECISION_CHECK,
@@ -19,7 +24,6 @@ from skpharmaco.checks.contract import (
 )
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.tables.frames import as_pandas, is_dask
 
@@ -69,11 +73,11 @@ def diagnose(pipeline: StudyLike, cohort: Table) -> pd.DataFrame:
     4  minimum detectable ratio    pass
     """
     with captured_warnings():
+        pipeline = chosen_pipeline(pipeline, cohort)
         if is_dask(cohort):
-            pipeline = _chosen_pipeline(pipeline, cohort)
-            *before, _ = steps_of(pipeline)
-            has_records = any(isinstance(step, DesignTransformer) for step in before)
-            cohort = gather_for(before, cohort) if has_records else gathered(cohort)
+            parts = Parts.of(pipeline)
+            has_records = parts.transformer is not None
+            cohort = gather_for(parts.transformers, cohort) if has_records else gathered(cohort)
         return findings(*fitted_study(pipeline, cohort))
 
 
@@ -100,33 +104,21 @@ def _checks_of(study: Study, fitted: EffectEstimator) -> list[Check]:
     ]
 
 
-def _chosen_pipeline(pipeline: Any, X: Any) -> Any:
-    """A search stands for its best pipeline."""
-    if hasattr(pipeline, "refit") or hasattr(pipeline, "param_grid"):
-        pipeline = pipeline if hasattr(pipeline, "best_estimator_") else clone(pipeline).fit(X)
-    return getattr(pipeline, "best_estimator_", pipeline)
-
-
 def fitted_study(pipeline: Any, X: Any) -> tuple[Study, EffectEstimator]:
-    """Fit copies of the steps in turn. Also return the last one."""
-    *before, estimator = steps_of(_chosen_pipeline(pipeline, X))
-    if not isinstance(estimator, EffectEstimator):
+    """Fit a copy of a pipeline. Also return its estimator."""
+    parts = Parts.of(clone(pipeline))
+    if not isinstance(parts.estimator, EffectEstimator):
         raise DesignError(
             "diagnose needs a pipeline that ends in the estimator of a design, such as SCCS(); "
-            f"got {type(estimator).__name__}."
+            f"got {type(steps_of(pipeline)[-1]).__name__}."
         )
-    source, edits = None, []
-    for step in map(clone, before):
-        if isinstance(step, DesignTransformer):
-            X = CohortArrays.of(X)
-            source = step, X
-        elif source is not None:
-            edits.append(step)
-        X = step.fit_transform(X)
-    estimator = clone(estimator).fit(X)
-    design = as_pandas(X, "The design matrix")
-    checked = estimator._checked_estimator(design)
-    return Study(source, edits, design, checked), estimator
+    fit = parts.fit(X)
+    design = as_pandas(fit.design, "The design matrix")
+    checked = parts.estimator._checked_estimator(design)
+    if parts.transformer is None:
+        return Study(None, [], design, checked), parts.estimator
+    source = parts.transformer, CohortArrays.of(fit.cohort)
+    return Study(source, parts.edits, design, checked), parts.estimator
 
 
 def _run(check: Check, study: Study) -> list[Finding]:

@@ -9,12 +9,14 @@ from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
+from skpharmaco.base.pipelines import (
+    Parts,
+)
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
 from skpharmaco.model_selection.batch import attempt, table_of
-from skpharmaco.model_selection.pipelines import FitInput, check_pipeline, fit_steps
 from skpharmaco.model_selection.scan import WindowScan
-from skpharmaco.model_selection.sharing import SharedCohort
+from skpharmaco.model_selection.sharing import FitInput, SharedCohort
 from skpharmaco.runtime.workers import progress, workers
 from skpharmaco.tables.frames import is_dask
 
@@ -73,7 +75,7 @@ def compare_designs(
         raise DesignError("pipelines must be a dict with a name for each pipeline, and not empty.")
     for name, pipeline in pipelines.items():
         if not isinstance(pipeline, WindowScan):
-            check_pipeline(pipeline, f"compare_designs: {name!r}", "summary")
+            Parts.of(pipeline).require(f"compare_designs: {name!r}", "summary")
     cohorts = cohort if isinstance(cohort, Mapping) else dict.fromkeys(pipelines, cohort)
     if lacking := [name for name in pipelines if name not in cohorts]:
         raise DesignError(f"cohort is a dict, but has no cohort for {shorten(lacking)}.")
@@ -92,7 +94,7 @@ def compare_designs(
 
 def _effects(pipeline: Any, X: FitInput, alpha: float) -> pd.DataFrame:
     if not isinstance(pipeline, WindowScan):
-        return fit_steps(pipeline, X).estimator.summary(alpha)
+        return X.fit(pipeline)[0].summary(alpha)
     summary = pipeline.fit(X.data).summary(alpha).drop(columns=["z", "unadjusted_p_value"])
     best = summary.index[pipeline.best_index_][0]
     candidate = summary.index.get_level_values("candidate")

@@ -9,11 +9,13 @@ from scipy import special
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.estimator import EffectEstimator, NestedFit, stored_result
+from skpharmaco.base.pipelines import (
+    steps_of,
+)
 from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import interactions
 from skpharmaco.messages import shorten
-from skpharmaco.model_selection.pipelines import steps_of
 
 
 def likelihood_ratio_test(smaller: StudyLike, larger: StudyLike) -> pd.Series:

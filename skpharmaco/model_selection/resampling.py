@@ -15,11 +15,13 @@ from sklearn.utils.parallel import Parallel, delayed
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance, whole_number
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.base.pipelines import (
+    steps_of,
+)
 from skpharmaco.base.transformer import gather_for
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.randomness import RandomState, as_generator
-from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.runtime.workers import progress, workers
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.timeline.keys import expand_ranges

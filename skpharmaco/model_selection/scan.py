@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from joblib import delayed
 from scipy import special
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.model_selection import ParameterGrid
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,19 +16,16 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
 from skpharmaco.array_types import Floats
 from skpharmaco.base.estimator import influence_table
+from skpharmaco.base.pipelines import (
+    Parts,
+    with_arguments,
+)
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
 from skpharmaco.inference.intervals.likelihood_root import LikelihoodRoot
 from skpharmaco.inference.intervals.simultaneous import LargestZ, influence_correlation
 from skpharmaco.limits import check_size
-from skpharmaco.model_selection.pipelines import (
-    FitInput,
-    Positions,
-    check_pipeline,
-    chosen_rows,
-    fit_steps,
-    read_positions,
-)
-from skpharmaco.model_selection.sharing import SharedCohort
+from skpharmaco.model_selection.batch import Positions, chosen_rows, read_positions
+from skpharmaco.model_selection.sharing import FitInput, SharedCohort
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn_again
 from skpharmaco.runtime.workers import progress, workers
 
@@ -123,11 +120,11 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     def fit(self, X: Table, y: object = None) -> Self:
         """Fit on a cohort or on stacked records. `y` is ignored."""
         self._is_fitted = False
-        check_pipeline(self.pipeline, "WindowScan", "summary", "influence")
+        Parts.of(self.pipeline).require("WindowScan", "summary", "influence")
         grid, positions = _read_grid(self.param_grid), read_positions(self.effects)
         _check_names(grid, self.pipeline)
         shared = SharedCohort(X)
-        candidates = [clone(self.pipeline).set_params(**clone(each, safe=False)) for each in grid]
+        candidates = [with_arguments(self.pipeline, each) for each in grid]
         results = workers(self.n_jobs, map(shared.stays_on_dask, candidates))(
             delayed(_examine)(each, shared.input_for(each), positions, _label(params))
             for each, params in zip(candidates, grid, strict=True)
@@ -236,7 +233,7 @@ def _label(params: dict[str, Any]) -> str:
 def _examine(pipeline: Any, X: FitInput, positions: list[int] | None, label: str) -> _Fit:
     try:
         with captured_warnings() as captured:
-            estimator, design, result = fit_steps(pipeline, X)
+            estimator, (_, design, result) = X.fit(pipeline)
             summary = estimator.summary()
             rows = chosen_rows(summary, positions)
             if result is None or result.influence is None:

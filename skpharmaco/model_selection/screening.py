@@ -14,25 +14,28 @@ from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
+from skpharmaco.base.pipelines import (
+    Parts,
+    steps_of,
+)
 from skpharmaco.base.transformer import Question, question_of
 from skpharmaco.codes.sets import Code, Codes
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import COMPARATOR, term_columns, term_label
 from skpharmaco.messages import shorten
-from skpharmaco.model_selection.batch import Outcome, Row, attempt, table_of
+from skpharmaco.model_selection.batch import (
+    Outcome,
+    Positions,
+    Row,
+    attempt,
+    chosen_rows,
+    read_positions,
+    table_of,
+)
 from skpharmaco.model_selection.cache import ResultCache, digest
 from skpharmaco.model_selection.calibration import calibrate
 from skpharmaco.model_selection.pairs import Named, Pair, list_pairs, read_names
-from skpharmaco.model_selection.pipelines import (
-    FitInput,
-    Positions,
-    check_pipeline,
-    chosen_rows,
-    fit_steps,
-    read_positions,
-    steps_of,
-)
-from skpharmaco.model_selection.sharing import SharedCohort
+from skpharmaco.model_selection.sharing import FitInput, SharedCohort
 from skpharmaco.model_selection.sparse_counts import likelihood_rows
 from skpharmaco.runtime.workers import progress, workers
 
@@ -110,7 +113,7 @@ def screen(
         drug   event
     0  N05A*  stroke
     """
-    check_pipeline(pipeline, "screen", "summary")
+    Parts.of(pipeline).require("screen", "summary")
     study = _Study(clone(pipeline), read_positions(effects), significance(alpha))
     cohorts = _Cohorts(cohort)
     pairs = list_pairs(*study.names(drugs, events, cohorts), negative_controls)
@@ -209,7 +212,7 @@ class _Study:
         return [(k, attempt(self._summary, pair, X)) for k, pair in batch.items()]
 
     def _summary(self, pair: Pair, X: FitInput) -> pd.DataFrame:
-        estimator, design, result = fit_steps(self.of(pair), X)
+        estimator, (_, design, result) = X.fit(self.of(pair))
         summary = estimator.summary(self.alpha)
         rows = chosen_rows(summary, self.positions)
         if self.positions is None:

@@ -2,23 +2,39 @@
 
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Ints
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.transformer import question_of, takes_arrays
+from skpharmaco.base.pipelines import (
+    Fit,
+    Parts,
+    steps_of,
+)
+from skpharmaco.base.transformer import Cache, question_of, takes_arrays
 from skpharmaco.codes.marked_codes import outcome_set
 from skpharmaco.codes.sets import Code, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection.cache import cohort_digest, digest
-from skpharmaco.model_selection.pipelines import FitInput, steps_of
 from skpharmaco.partitions.frames import gather, gather_singly, stack
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.tables.nesting import CODE_COLUMNS
+
+
+class FitInput(NamedTuple):
+    """What a pipeline is fitted on, and the `cache` that the fits on that data share."""
+
+    data: Any
+    cache: Cache | None = None
+
+    def fit(self, pipeline: Any) -> tuple[Any, Fit]:
+        """Fit a pipeline in place. Also return its estimator."""
+        parts = Parts.of(pipeline)
+        return parts.estimator, parts.fit(self.data, self.cache)
 
 
 class SharedCohort:

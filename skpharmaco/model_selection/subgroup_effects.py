@@ -9,13 +9,16 @@ import pandas as pd
 from skpharmaco.api_types import StudyLike
 from skpharmaco.arguments import significance
 from skpharmaco.base.contrasts import contrast_summary
-from skpharmaco.base.estimator import EffectEstimator, stored_result
-from skpharmaco.base.transformer import DesignTransformer, modifiers_of
+from skpharmaco.base.estimator import stored_result
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+)
+from skpharmaco.base.transformer import modifiers_of
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.messages import shorten
-from skpharmaco.model_selection.pipelines import steps_of
 
 Level = tuple[str, dict[str, float]]  # Its name, and the value of each of the modifier's terms.
 
@@ -55,12 +58,8 @@ def subgroups(
     >>> sp.subgroups(study).index.get_level_values("subgroup").tolist()
     ['sex F', 'sex M']
     """
-    *steps, estimator = steps_of(getattr(study, "best_estimator_", study))
-    transformer = next((step for step in steps if isinstance(step, DesignTransformer)), None)
-    if transformer is None or not isinstance(estimator, EffectEstimator):
-        raise DesignError(
-            "study must be a fitted pipeline of a design's transformer and estimator."
-        )
+    parts = Parts.of(chosen_pipeline(study)).require("subgroups")
+    transformer, estimator = parts.transformer, parts.estimator
     result, alpha, at = stored_result(estimator), significance(alpha), dict(at or {})
     if not (modifiers := modifiers_of(transformer)):
         raise DesignError("The study has no subgroups. Give the transformer modifiers=...")

@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.api_types import StudyLike
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+)
 from skpharmaco.designs.sccs import SCCSTransformer, baseline_curve, risk_curve
 from skpharmaco.designs.sccs.terms import learnt_terms
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import date_axis, legend, one_axes, ratio_axis, say_empty
-from skpharmaco.plotting.inputs import joined, named, study_steps
+from skpharmaco.plotting.inputs import joined, named
 from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, duration_days
 from skpharmaco.timeline.windows import OPEN_END
 
@@ -134,16 +138,15 @@ def plot_risk_curve(
     """
     curves, anchors = [], set()
     for name, study in named(studies):
-        steps = study_steps(study)
-        transformer = next((step for step in steps if isinstance(step, SCCSTransformer)), None)
-        if transformer is None or transformer is steps[-1]:
+        parts = Parts.of(study := chosen_pipeline(study))
+        if not isinstance(transformer := parts.transformer, SCCSTransformer) or not parts.estimator:
             raise DesignError("This plot needs a fitted pipeline that has an SCCSTransformer.")
         anchors.add(transformer.anchor)
         if transformer.window_shape == "spline":
             table = risk_curve(study, alpha=alpha, simultaneous=simultaneous)
             table = table.assign(first_day=table["day"], last_day=table["day"], is_step=False)
         else:
-            table = _window_steps(transformer, steps[-1].summary(alpha)).assign(is_step=True)
+            table = _window_steps(transformer, parts.estimator.summary(alpha)).assign(is_step=True)
         curves += [(joined(name, term), own) for term, own in table.groupby("term", sort=False)]
     ax = _draw(one_axes(ax), curves, 1)
     origin = "start of the episode" if anchors == {"episode"} else "prescription"

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.description import Diagram, Span
-from skpharmaco.base.transformer import DesignTransformer, design_description
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+)
+from skpharmaco.base.transformer import design_description
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, matplotlib, one_axes
-from skpharmaco.plotting.inputs import study_steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,16 +56,13 @@ def plot_design(study: StudyLike, *, ax: Axes | None = None) -> Axes:
     >>> ax.get_xlabel()
     'Days from a prescription'
     """
-    if not hasattr(study, "best_estimator_"):
-        study = getattr(study, "pipeline", study)
-    steps = [step for step in study_steps(study) if isinstance(step, DesignTransformer)]
-    if not steps:
+    if (transformer := Parts.of(chosen_pipeline(study)).transformer) is None:
         raise DesignError(
             "plot_design needs a design's transformer, or a pipeline that has one; got "
             f"{type(study).__name__}."
         )
-    if (diagram := design_description(steps[0]).diagram) is None:
-        raise DesignError(f"{type(steps[0]).__name__} declares no windows to draw.")
+    if (diagram := design_description(transformer).diagram) is None:
+        raise DesignError(f"{type(transformer).__name__} declares no windows to draw.")
     return draw_diagram(diagram, ax)
 
 

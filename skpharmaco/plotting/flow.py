@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+)
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, matplotlib, one_axes
-from skpharmaco.plotting.inputs import study_steps, with_columns
+from skpharmaco.plotting.inputs import with_columns
 from skpharmaco.tables.ledger import SAMPLED
 
 if TYPE_CHECKING:
@@ -91,12 +94,13 @@ def _side_height(lines: list[str]) -> float:
 def _attrition(study: Any, cohort: Any) -> Any:
     if cohort is None and isinstance(study, pd.DataFrame):
         return study
-    first = study_steps(study)[0]
-    if cohort is None or not isinstance(first, DesignTransformer):
+    parts = Parts.of(chosen_pipeline(study, cohort))
+    if cohort is None or parts.transformer is None:
         raise DesignError(
             "plot_flow needs the table from attrition(), or a design's transformer and a cohort."
         )
-    return first.attrition(cohort)
+    transformer, cohort = parts.prepared(cohort)
+    return transformer.attrition(cohort)
 
 
 def _boxes(table: pd.DataFrame) -> list[_Box]:

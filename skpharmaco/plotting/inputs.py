@@ -7,20 +7,19 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+    steps_of,
+)
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
-from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events
 
 Result = pd.DataFrame | StudyLike  # A summary, or something fitted that has one.
-
-
-def study_steps(study: Any) -> list[Any]:
-    """Return the steps in order. A fitted search stands for its winner."""
-    return steps_of(getattr(study, "best_estimator_", study))
 
 
 def named(given: Any) -> list[tuple[str, Any]]:
@@ -33,7 +32,9 @@ def named(given: Any) -> list[tuple[str, Any]]:
 def summary_of(result: Any) -> pd.DataFrame:
     """Return a summary as it is, or that of a fitted estimator, pipeline or search."""
     if not isinstance(result, pd.DataFrame):
-        model = result if hasattr(result, "summary") else study_steps(result)[-1]
+        model = (
+            result if hasattr(result, "summary") else Parts.of(chosen_pipeline(result)).estimator
+        )
         if not hasattr(model, "summary"):
             raise DesignError(
                 "Pass a summary, or a fitted estimator, pipeline or search that has one; got "
@@ -51,17 +52,15 @@ def with_columns(table: Any, columns: list[str], what: str) -> pd.DataFrame:
 
 def estimator_and_design(study: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
     """Return a fitted study's estimator, and what its other steps make of `X`."""
-    *steps, estimator = study_steps(study)
-    if not isinstance(estimator, kinds):
+    parts = Parts.of(study := chosen_pipeline(study))
+    if not isinstance(estimator := parts.estimator, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
         raise DesignError(
             f"This plot needs a fitted {wanted}, or a pipeline that ends in one; got "
-            f"{type(estimator).__name__}."
+            f"{type(steps_of(study)[-1]).__name__}."
         )
     check_is_fitted(estimator)
-    for step in steps:
-        X = step.transform(X)
-    return estimator, X
+    return estimator, parts.design(X)
 
 
 def first_events(cohort: CohortArrays, event: CodeSet) -> Records:

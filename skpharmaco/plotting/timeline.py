@@ -5,18 +5,20 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Ints
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+)
 from skpharmaco.base.timeline import Spans
-from skpharmaco.base.transformer import DesignTransformer, question_of
+from skpharmaco.base.transformer import question_of
 from skpharmaco.codes.sets import pooled_set
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, date_axis, matplotlib, one_axes
-from skpharmaco.plotting.inputs import study_steps
 from skpharmaco.selection.rules import study_drugs, study_event
 from skpharmaco.tables.times import write_times
 from skpharmaco.timeline.intervals import Intervals
@@ -106,15 +108,9 @@ def _transformer_and_person(study: Any, cohort: Any, person_id: Any) -> tuple[An
         raise DesignError(
             f"The cohort has no person {person_id!r}. Its ids are {frame['person_id'].dtype}."
         )
-    steps = study_steps(study)
-    position = next((k for k, s in enumerate(steps) if isinstance(s, DesignTransformer)), None)
-    if position is None:
+    if (parts := Parts.of(chosen_pipeline(study, frame))).transformer is None:
         raise DesignError("study must be a design's transformer, or a pipeline that has one.")
-    *before, transformer = steps[: position + 1]
-    is_fitted = transformer.__sklearn_is_fitted__()
-    for step in before:
-        frame = step.transform(frame) if is_fitted else clone(step).fit_transform(frame)
-    transformer = transformer if is_fitted else clone(transformer).fit(frame)
+    transformer, frame = parts.prepared(frame)
     return transformer, CohortArrays(frame[(frame["person_id"] == person_id).to_numpy(dtype=bool)])
 
 

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Floats
+from skpharmaco.base.pipelines import (
+    with_arguments,
+)
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError
 from skpharmaco.model_selection import WindowScan
@@ -131,7 +133,7 @@ def _searched(pipeline: Any, cohort: Any, windows: Sequence[Duration]) -> GridSe
 
 def _refitted(pipeline: Any, params: dict[str, Any], cohort: Any) -> pd.DataFrame:
     with captured_warnings():  # The plot shows a sparse fit, as an arrow or a gap.
-        return summary_of(clone(pipeline).set_params(**clone(params, safe=False)).fit(cohort))
+        return summary_of(with_arguments(pipeline, params).fit(cohort))
 
 
 def _window_key(keys: list[str]) -> str:

@@ -13,11 +13,16 @@ from sklearn.pipeline import make_pipeline
 from skpharmaco.array_types import Ints
 from skpharmaco.base.description import DesignDescription, ModelDescription
 from skpharmaco.base.estimator import EffectEstimator, model_description
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+    is_search,
+    searched_pipeline,
+    with_arguments,
+)
 from skpharmaco.base.transformer import (
-    DesignTransformer,
     design_description,
     modifiers_of,
-    takes_arrays,
 )
 from skpharmaco.checks.contract import Study
 from skpharmaco.cohort.arrays import CohortArrays
@@ -25,8 +30,6 @@ from skpharmaco.comparator.estimator import ActiveComparator
 from skpharmaco.diagnostics import fitted_study
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
-from skpharmaco.model_selection.pipelines import steps_of
-from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.model_selection.subgroup_effects import quantities, subgroups
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings
 
@@ -59,18 +62,14 @@ class Analysis:
 
     @classmethod
     def fit(cls, given: Any, cohort: Any, sensitivity: Changes | None) -> "Analysis":
-        is_search = hasattr(given, "param_grid") or hasattr(given, "refit")
-        pipeline = given
-        if is_search:
-            pipeline = given.pipeline if isinstance(given, WindowScan) else given.estimator
-        _check_steps(pipeline)
+        pipeline = searched_pipeline(given)
+        Parts.of(pipeline).require("report")
         changes = _read_sensitivity(sensitivity, pipeline)
         with captured_warnings() as captured:
-            search = clone(given).fit(cohort) if is_search else None
-            if search is not None:
-                pipeline = clone(pipeline).set_params(**clone(search.best_params_, safe=False))
+            search = clone(given).fit(cohort) if is_search(given) else None
+            pipeline = clone(given if search is None else chosen_pipeline(search))
             study, estimator = fitted_study(pipeline, cohort)
-        shared = study.cohort if takes_arrays(steps_of(pipeline)[0]) else cohort
+        shared = cohort if Parts.of(pipeline).steps else study.cohort
         variants = {name: _variant(name, pipeline, own, shared) for name, own in changes.items()}
         return cls(pipeline, search, study, estimator, captured, variants)
 
@@ -141,17 +140,6 @@ def _typical(column: pd.Series) -> list[float]:
     return [int(value) if value.is_integer() else value for value in typical.tolist()]
 
 
-def _check_steps(pipeline: Any) -> None:
-    steps = steps_of(pipeline)
-    has_design = any(isinstance(step, DesignTransformer) for step in steps)
-    if not has_design or not isinstance(steps[-1], EffectEstimator):
-        raise DesignError(
-            "report needs a pipeline of a design's transformer and its estimator, as in "
-            "make_pipeline(SCCSTransformer(), SCCS()), or a WindowScan of one; got "
-            f"{shorten([type(step).__name__ for step in steps])}."
-        )
-
-
 def _read_sensitivity(sensitivity: Any, pipeline: Any) -> dict[str, dict[str, object]]:
     given = {} if sensitivity is None else sensitivity
     if not isinstance(given, Mapping) or not all(isinstance(v, Mapping) for v in given.values()):
@@ -186,15 +174,11 @@ def _full_name(key: str, known: list[str], analysis: str) -> str:
 
 def _variant(name: str, pipeline: Any, changes: Mapping[str, object], X: Any) -> Variant:
     try:
-        changed = clone(pipeline).set_params(**clone(dict(changes), safe=False))
-        _check_steps(changed)
-        *steps, estimator = steps_of(changed)
+        parts = Parts.of(with_arguments(pipeline, changes)).require("report")
         with captured_warnings() as captured:
-            for step in steps:
-                X = step.fit_transform(X)
-            summary = estimator.fit(X).summary()
+            parts.fit(X)
+            summary = parts.estimator.summary()
     except Exception as error:
         error.add_note(f"report was fitting the sensitivity analysis {name!r}.")
         raise
-    transformer = next(step for step in steps if isinstance(step, DesignTransformer))
-    return Variant(changes, summary, design_description(transformer), captured)
+    return Variant(changes, summary, design_description(parts.transformer), captured)

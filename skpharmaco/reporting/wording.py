@@ -15,11 +15,13 @@ from sklearn.base import BaseEstimator
 
 from skpharmaco.base.description import Description
 from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.base.pipelines import (
+    steps_of,
+)
 from skpharmaco.base.transformer import DesignTransformer, question_of
 from skpharmaco.codes.code_list import CodeList
 from skpharmaco.codes.wording import in_words
 from skpharmaco.model_selection.cache import code_digest, cohort_digest
-from skpharmaco.model_selection.pipelines import steps_of
 from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.codes import NamedCodes

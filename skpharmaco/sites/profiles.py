@@ -6,10 +6,14 @@ from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Floats
+from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.base.pipelines import (
+    Parts,
+    is_search,
+)
 from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError, SeparationWarning
 from skpharmaco.inference.intervals.scaled_profile import scaled_to
-from skpharmaco.model_selection.pipelines import FitInput, fit_steps
 from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 
 _SHOWN_BY_THE_PROFILE = (SeparationWarning,)
@@ -53,17 +57,17 @@ def likelihood_profile(study: StudyLike, cohort: Table) -> pd.DataFrame:
     >>> table.columns.tolist(), float(table["loglik"].max().round(6) + 0)
     (['term', 'coef', 'loglik'], 0.0)
     """
-    if hasattr(study, "param_grid"):
+    if is_search(study):
         raise DesignError(
             "likelihood_profile does not accept a search: every site must fit the same windows. "
             "Pass the pipeline with the arguments that the protocol fixes."
         )
-    with captured_warnings() as captured:
-        result = fit_steps(clone(study), FitInput(cohort)).result
-    warn_again(each for each in captured if each[0] not in _SHOWN_BY_THE_PROFILE)
-    if result is None:
+    if not isinstance((parts := Parts.of(clone(study))).estimator, EffectEstimator):
         raise DesignError("likelihood_profile needs a study that ends in a design's estimator.")
-    if not result.converged:
+    with captured_warnings() as captured:
+        result = parts.fit(cohort).result
+    warn_again(each for each in captured if each[0] not in _SHOWN_BY_THE_PROFILE)
+    if result is None or not result.converged:
         raise DesignError(
             "The fit did not converge, so it has no profile. Raise max_iter, or simplify the model."
         )

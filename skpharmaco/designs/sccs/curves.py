@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.arguments import flag, one_of, significance
 from skpharmaco.array_types import Floats
+from skpharmaco.base.pipelines import (
+    Parts,
+    chosen_pipeline,
+)
 from skpharmaco.base.summary import wald_limits
 from skpharmaco.designs.sccs.baseline import Baseline
 from skpharmaco.designs.sccs.dependent_exposure.estimator import EventDependentExposureSCCS
@@ -129,19 +132,18 @@ def baseline_curve(study: StudyLike, effect: str = "age", *, alpha: float = 0.05
 
 
 def _fitted(study: Any) -> tuple[LearntTerms, Any, Baseline]:
-    study = getattr(study, "best_estimator_", study)
-    steps = [step for _, step in study.steps] if isinstance(study, Pipeline) else []
-    transformers = [step for step in steps[:-1] if isinstance(step, SCCSTransformer)]
-    if not transformers:
+    parts = Parts.of(chosen_pipeline(study))
+    transformer, estimator = parts.transformer, parts.estimator
+    if not isinstance(transformer, SCCSTransformer) or estimator is None:
         raise DesignError("study must be a fitted pipeline of SCCSTransformer and an estimator.")
-    if not isinstance(steps[-1], SCCS | EventDependentExposureSCCS):
+    if not isinstance(estimator, SCCS | EventDependentExposureSCCS):
         raise DesignError(
-            f"Curves come from a case-series estimator, not from {type(steps[-1]).__name__}. For "
+            f"Curves come from a case-series estimator, not from {type(estimator).__name__}. For "
             "ActiveComparator, fit its estimator alone: that gives a curve for each drug."
         )
-    check_is_fitted(transformers[0])
-    check_is_fitted(steps[-1])
-    return learnt_terms(transformers[0]), steps[-1], steps[-1]._baseline
+    check_is_fitted(transformer)
+    check_is_fitted(estimator)
+    return learnt_terms(transformer), estimator, estimator._baseline
 
 
 def _band(
