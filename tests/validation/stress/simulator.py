@@ -22,10 +22,12 @@ TREATED_RATIO = 1 + (RATIO - 1) * _GAPS.expect(lambda gap: min(gap, PACK)) / _GA
 
 SWITCHES = {
     "refills": "Courses average six packs, refilled after 28 ± 4 days. A third as many start.",
+    "late": "Refills come after 31 ± 5 days, and each pack is made to last until then.",
     "entry": "Half of the persons enter late, and 12% leave each year.",
     "death": "3% a year die at 70, doubling every 8 years of age, and more among the frail.",
     "fatal": "A quarter of events lead to death, after 14 days on average.",
     "stop": "After 30% of events, neither drug is ever dispensed again.",
+    "deter": "After an event, a new course is 40% less likely to start.",
     "prompt": "15% of events in untreated persons start a course within 30 days.",
     "switch": "5% of dispensings change the drug, as do half of the events during a course.",
     "same day": "3% of events are treated on that day.",
@@ -48,12 +50,17 @@ _START, _REFILL, _ADMISSION, _EVENT = range(4)
 
 @dataclass(frozen=True)
 class Registry:
-    """`first_year_ratio` is the true mean rate ratio in the year after a first recorded use."""
+    """`first_year_ratio` is the true mean rate ratio in the year after a first recorded use.
+
+    `luck` is the share by which the events exceed their true expectation, which is 0 on average,
+    and its variance: on the days of the "drug", of the "comparator", and on the "other" days.
+    """
 
     persons: pd.DataFrame
     prescriptions: pd.DataFrame
     events: pd.DataFrame
     first_year_ratio: float
+    luck: dict
 
     def cohort(self, after_death="cut"):
         return sp.make_cohort(
@@ -95,7 +102,9 @@ class _Simulation:
         self.most_use = max(self.most_use, self._use(days, False).max())
         self.most_risk *= RATIO * (5 if "hospital" in on else 1)
 
-        self.exposed_until, self.in_hospital_until, self.ill_until = np.full((3, n), -np.inf)
+        self.in_hospital_until, self.ill_until = np.full((2, n), -np.inf)
+        self.covered_until = np.full((2, n), -np.inf)  # By the comparator, and by the drug.
+        self.covered, self.weighted_events = [], np.zeros((3, 2))
         self.first_use = np.full(n, np.inf)
         self.stopped, self.had_event = np.zeros((2, n), dtype=bool)
         self.dispensed, self.occurred, self.first_year = [], [], np.zeros(2)
@@ -168,7 +177,8 @@ class _Simulation:
         return self._tables()
 
     def _start(self, who, day):
-        starts = self._chance(who, self._use(day, self.takes_drug[who]) / self.most_use)
+        deterred = np.where(self.had_event[who] & ("deter" in self.on), 0.6, 1)
+        starts = self._chance(who, deterred * self._use(day, self.takes_drug[who]) / self.most_use)
         self._await_course(who[~starts], day[~starts])
         self._dispense(who[starts], day[starts])
 
@@ -179,16 +189,22 @@ class _Simulation:
         given = ~self.stopped[who] & (self._is_sold(day) | ~self.takes_drug[who])
         who, day = who[given], day[given]
         is_drug = self.takes_drug[who]
-        self.exposed_until[who[is_drug]] = day[is_drug] + PACK - 1
         seen = (day >= self.entry[who]) & (day > self.in_hospital_until[who])
         self.dispensed.append((who[seen], day[seen], is_drug[seen]))
         users = who[seen & is_drug]
         self.first_use[users] = np.minimum(self.first_use[users], day[seen & is_drug])
 
         refills = self._chance(who, 5 / 6 * ("refills" in self.on))
-        gap = np.round(self.rng.lognormal(np.log(PACK), GAP_SPREAD, refills.sum()))
+        usual = PACK + 3 * ("late" in self.on)
+        gap = np.round(self.rng.lognormal(np.log(usual), GAP_SPREAD, refills.sum()))
         self.due[_REFILL, who[refills]] = self._open_day(day[refills] + gap)
         self._await_course(who[~refills], day[~refills] + PACK)
+
+        last, kind = day + PACK - 1, is_drug.astype(int)
+        if "late" in self.on:
+            last[refills] = np.maximum(last[refills], self.due[_REFILL, who[refills]] - 1)
+        self.covered.append((who, np.maximum(day, self.covered_until[kind, who] + 1), last, kind))
+        self.covered_until[kind, who] = last
 
     def _admit(self, who, day):
         self.ill_until[who] = self._stay(who, day)
@@ -203,12 +219,15 @@ class _Simulation:
 
     def _event(self, who, day):
         self._await_event(who, day + 1)
-        baseline = self._risk(day) * np.where(day <= self.ill_until[who], 5, 1)
-        ratio = np.where(day <= self.exposed_until[who], RATIO, 1)
+        illness = np.where(day <= self.ill_until[who], 5, 1)
+        baseline, covered = self._risk(day) * illness, day <= self.covered_until[:, who]
+        ratio = np.where(covered[1], RATIO, 1)
         lag = day - self.first_use[who]
         weight = baseline * ((lag >= 1) & (lag <= 365) & ~self.had_event[who])
         self.first_year += weight @ ratio, weight.sum()
         happens = self._chance(who, baseline * ratio / self.most_risk)
+        counted = happens / (illness * ratio)
+        self.weighted_events += np.r_[covered, ~covered[1:]] @ np.c_[counted, counted**2]
         self.occurred.append((who[happens], day[happens]))
         self.had_event[who[happens]] = True
         self._consequences(who[happens], day[happens])
@@ -232,6 +251,22 @@ class _Simulation:
             starts = np.isinf(self.due[_REFILL, who]) & self._chance(who, 0.15)
             visit = self._open_day(day[starts] + rng.integers(1, 31, starts.sum()))
             self.due[_REFILL, who[starts]] = np.maximum(visit, day[starts] + 1)
+
+    def _luck(self):
+        """Each event was weighted by the inverse of its rate ratio, so the baseline predicts it."""
+        cumulative = np.r_[0, np.cumsum(self._risk(np.arange(DAYS)))]
+        end = np.minimum(self.exit, self.death)
+
+        def expected(who, first, last):
+            days = np.clip([first, last + 1], self.entry[who], end[who] + 1).astype(int)
+            return self.event_rate[who] * np.maximum(np.diff(cumulative[days], axis=0)[0], 0)
+
+        who, first, last, kind = map(np.concatenate, zip(*self.covered, strict=True))
+        means = np.bincount(kind, expected(who, first, last), 2)
+        means = np.r_[means, expected(self.everybody, self.entry, end).sum() - means[1]]
+        totals, squares = self.weighted_events.T
+        pairs = zip(totals / means - 1, squares / means**2, strict=True)
+        return dict(zip(("comparator", "drug", "other"), pairs, strict=True))
 
     def _tables(self):
         who, day = map(np.concatenate, zip(*self.occurred, strict=True))
@@ -257,6 +292,7 @@ class _Simulation:
             prescriptions.assign(days_supply=PACK),
             _records(who, day, "event", np.zeros(len(who)), ["event"]),
             self.first_year[0] / self.first_year[1],
+            self._luck(),
         )
 
 
