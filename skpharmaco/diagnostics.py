@@ -24,6 +24,7 @@ from skpharmaco.checks.contract import (
 )
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.messages import Message, as_message
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.tables.frames import as_pandas, is_dask
 
@@ -83,13 +84,20 @@ def diagnose(pipeline: StudyLike, cohort: Table) -> pd.DataFrame:
 
 def findings(study: Study, fitted: EffectEstimator) -> pd.DataFrame:
     """Return the table of `diagnose`, for what `fitted_study` returned."""
+    return findings_table(run_checks(study, fitted))
+
+
+def findings_table(found: list[tuple[Check, Finding]]) -> pd.DataFrame:
+    return pd.DataFrame([_row(check, finding) for check, finding in found])
+
+
+def run_checks(study: Study, fitted: EffectEstimator) -> list[tuple[Check, Finding]]:
     converged = fitted.converged_ and study.estimator.converged_
-    rows = [
-        _row(check, finding)
+    return [
+        (check, finding)
         for check in _checks_of(study, fitted)
         for finding in (_run(check, study) if converged else [Finding(None, note=NOT_CONVERGED)])
     ]
-    return pd.DataFrame(rows)
 
 
 def _checks_of(study: Study, fitted: EffectEstimator) -> list[Check]:
@@ -123,9 +131,11 @@ def fitted_study(pipeline: Any, X: Any) -> tuple[Study, EffectEstimator]:
 
 def _run(check: Check, study: Study) -> list[Finding]:
     try:
-        return list(check.run(study)) or [Finding(None, note="there is no effect to check")]
+        return list(check.run(study)) or [
+            Finding(None, note=Message("there is no effect to check"))
+        ]
     except (NotEvaluated, DesignError, RecordError) as error:
-        return [Finding(None, note=str(error))]
+        return [Finding(None, note=as_message(error))]
 
 
 def _row(check: Check, finding: Finding) -> dict[str, Any]:
@@ -139,6 +149,6 @@ def _row(check: Check, finding: Finding) -> dict[str, Any]:
         **{key: float(getattr(finding, key)) for key in ("value", "lower", "upper", "p_value")},
         "threshold": check.threshold,
         "verdict": _VERDICTS[passes],
-        "note": finding.note,
+        "note": str(finding.note),
         "remedy": remedy,
     }

@@ -1,30 +1,43 @@
 """The text of warnings and notes, as a template whose fields say what they hold.
 
 A report decides from the kind of each field, and never from the finished text, what may leave a
-secure server.
+secure server. It withholds text that is no `Message`.
 """
 
 from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from numbers import Integral
 from types import FrameType
 from typing import Any, LiteralString, Self
 
+WITHHELD = "[…]"
+
 # The packages that stand between a user's line and ours.
 _INTERMEDIARIES = frozenset(
-    ["skpharmaco", "sklearn", "joblib", "pandas", "polars", "dask", "contextlib", "functools"]
+    {"skpharmaco", "sklearn", "joblib", "pandas", "pandera", "polars", "dask", "distributed"}
+    | {"contextlib", "functools", "tqdm"}
 )
+_given: ContextVar[set[tuple[type[Warning], str]]] = ContextVar("given")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Field:
+    """`persons` is the number of distinct persons behind the value, or a lower bound of it."""
+
     value: Any
+    persons: int | None = None
 
     def __format__(self, spec: str) -> str:
         return format(self.value, spec)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
 
 
 class Label(Field):
@@ -32,19 +45,43 @@ class Label(Field):
 
 
 class Count(Field):
-    """A number of persons, or of their records, events or days."""
+    """A number of records, events or days. Without `persons`, a masked report withholds it."""
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec or ("," if isinstance(self.value, Integral) else ",.0f"))
+
+
+class Persons(Count):
+    """A number of distinct persons."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value, int(value))
 
 
 class Figure(Field):
-    """Any other number that is worked out from the records, such as a ratio or a share."""
+    """Any other number that is worked out from the records, such as a ratio or a share.
+
+    Without `persons`, it rests on the same persons as the study's estimate.
+    """
 
 
 class Private(Field):
-    """A patient's own data: an id, a date, or a value from the records."""
+    """A patient's own data: an id, a date, or a value from the records. No report shows it."""
+
+
+class _Withheld:
+    def __format__(self, spec: str) -> str:
+        return WITHHELD
+
+    def __repr__(self) -> str:
+        return WITHHELD
 
 
 class Message(str):
-    """Text that remembers its `template` and `fields`. A field may be another message."""
+    """Text that remembers its `template` and `fields`. A field may be another message.
+
+    Adding or formatting messages gives plain text: use `joined`, or nest them.
+    """
 
     template: str
     fields: dict[str, Field | Message]
@@ -57,28 +94,62 @@ class Message(str):
     def __getnewargs_ex__(self) -> tuple[tuple[str], dict[str, Field | Message]]:
         return (self.template,), self.fields
 
-    def rendered(self, show: Callable[[Field], Any]) -> str:
-        """Return the text with what `show` makes of each field."""
+    def leaves(self) -> Iterator[Field]:
+        """Yield the fields, with those of the messages inside this one."""
+        for field in self.fields.values():
+            yield from field.leaves() if isinstance(field, Message) else [_typed(field)]
+
+    def rendered(self, show: Callable[[Field], Field | None]) -> str:
+        """Return the text with the field that `show` gives for each, or a gap for None."""
         shown = {
-            name: field.rendered(show) if isinstance(field, Message) else show(field)
-            for name, field in self.fields.items()
+            name: each.rendered(show)
+            if isinstance(each, Message)
+            else show(_typed(each)) or _Withheld()
+            for name, each in self.fields.items()
         }
         return self.template.format(**shown)
 
 
-def joined(messages: Iterable[Message], separator: LiteralString = " ") -> Message:
+def _typed(field: object) -> Field:
+    return field if isinstance(field, Field) else Private(field)
+
+
+def as_message(text: object) -> Message:
+    """Return the message of a warning, an error or a note. Other text may hold anything."""
+    if isinstance(text, BaseException) and len(text.args) == 1:
+        text = text.args[0] if isinstance(text.args[0], Message) else text
+    if isinstance(text, Message):
+        return text
+    return Message("{text}", text=Private(str(text))) if str(text) else Message("")
+
+
+def joined(messages: Iterable[str], separator: LiteralString = " ") -> Message:
     """Return the messages that are not empty, as one."""
-    parts = {f"part{k}": message for k, message in enumerate(filter(None, messages))}
+    parts = {f"part{k}": as_message(each) for k, each in enumerate(filter(None, messages))}
     return Message(separator.join(f"{{{name}}}" for name in parts), **parts)
 
 
 def warn(category: type[Warning], message: Message) -> None:
     """Give a warning that points at the user's line. Its ``args[0]`` is the `message`."""
+    given = _given.get(set())
+    if (category, message) in given:
+        return
+    given.add((category, message))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERMEDIARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(category(message), stacklevel=level)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Give no warning twice in this block, as one that both fits and transforms would."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def shorten(values: Sequence[Any], most: int = 10) -> str:

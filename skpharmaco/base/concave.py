@@ -20,7 +20,7 @@ from skpharmaco.inference.solvers.concave import (
     Solution,
     fit_concave,
 )
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten
 
 
 class HasLoglik(Protocol):
@@ -126,12 +126,14 @@ def fit_likelihood(
 
 def _reasons(fit: ConcaveFit, names: list[str], if_constant: str) -> dict[str, str]:
     """Say, by name, why terms are not estimable."""
-    reasons = {
+    reasons: dict[str, str] = {
         names[term]: (
-            "shows separation together with "
-            f"{shorten([names[k] for k in others], 3) or 'others'}: a combination of these terms "
-            "predicts the events perfectly, so its own effect cannot be estimated. Fit the terms "
-            "one at a time, or pool them"
+            Message(
+                "shows separation together with {terms}: a combination of these terms predicts the "
+                "events perfectly, so its own effect cannot be estimated. Fit the terms one at a "
+                "time, or pool them",
+                terms=Label(shorten([names[k] for k in others], 3) or "others"),
+            )
         )
         for term, others in fit.separated_with.items()
     }

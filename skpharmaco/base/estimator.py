@@ -1,6 +1,5 @@
 """The contract of every estimator: `fit`, `summary`, `score` and `influence`."""
 
-import warnings
 from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping
 from copy import copy
@@ -32,7 +31,7 @@ from skpharmaco.exceptions import (
 )
 from skpharmaco.inference.intervals.sandwich import sum_by_cluster
 from skpharmaco.matrix.columns import check_design
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, as_message, joined, shorten, warn
 from skpharmaco.partitions.frames import gather
 from skpharmaco.tables.frames import is_dask
 
@@ -57,11 +56,12 @@ class NestedFit(NamedTuple):
         if not result.converged:
             raise DesignError(f"A fit of {name} did not converge. Raise max_iter.")
         if getattr(estimator, "interval", None) == "robust":
-            warnings.warn(
-                "The likelihood-ratio test takes the events to be independent, whereas the fit "
-                "has interval='robust'. If they cluster, test with contrast() instead.",
+            warn(
                 DesignWarning,
-                stacklevel=4,
+                Message(
+                    "The likelihood-ratio test takes the events to be independent, whereas the fit "
+                    "has interval='robust'. If they cluster, test with contrast() instead."
+                ),
             )
         return cls(result.loglik, result.null_loglik, int(np.sum(~np.isnan(result.coef))))
 
@@ -268,39 +268,52 @@ def sum_by_person(values: Floats, person_id: pd.Series) -> Influence:
 
 
 def _warn_about(estimates: Estimates, estimator: str) -> None:
-    def warn(message: str, category: type[Warning]) -> None:
-        warnings.warn(f"{estimator}: {message}", category, stacklevel=6)
+    def tell(category: type[Warning], *sentences: Message) -> None:
+        warn(category, Message("{name}: {text}", name=Label(estimator), text=joined(sentences)))
 
-    def reasons(terms: list[str]) -> str:
-        given = estimates.reasons
-        return "".join(f" {term!r} {given[term]}." for term in terms[:5] if term in given)
+    def reasons(terms: list[str]) -> Message:
+        return joined(
+            Message("{term!r} {why}.", term=Label(term), why=as_message(estimates.reasons[term]))
+            for term in terms[:5]
+            if term in estimates.reasons
+        )
 
     if not estimates.has_cases:
-        warn("there are no cases, so nothing is estimated. See attrition().", NoCasesWarning)
+        tell(
+            NoCasesWarning, Message("there are no cases, so nothing is estimated. See attrition().")
+        )
         return
     names, coef = np.array(estimates.names, dtype=object), estimates.coef
     is_effect = np.arange(len(names)) < estimates.n_effects
     if not estimates.converged:
-        warn(
-            f"the fit did not converge in {estimates.n_iter} steps, so intervals are not "
-            "available. Raise max_iter, or simplify the model.",
+        tell(
             ConvergenceWarning,
+            Message(
+                "the fit did not converge in {n} steps, so intervals are not available. Raise "
+                "max_iter, or simplify the model.",
+                n=Label(estimates.n_iter),
+            ),
         )
     if unknown := names[np.isnan(coef)].tolist():
-        message = f"not estimable, and left as NaN: {shorten(unknown)}.{reasons(unknown)}"
-        warn(message, IdentifiabilityWarning)
+        message = Message("not estimable, and left as NaN: {terms}.", terms=Label(shorten(unknown)))
+        tell(IdentifiabilityWarning, message, reasons(unknown))
     if separated := names[np.isinf(coef) & is_effect].tolist():
-        why = reasons(separated) or (
-            " A typical cause is that no event is exposed, or every event is."
-        )
-        warn(
-            f"separation: the ratio is 0 or infinite for {shorten(separated)}.{why} "
-            "Report the one-sided profile interval.",
+        tell(
             SeparationWarning,
+            Message(
+                "separation: the ratio is 0 or infinite for {terms}.",
+                terms=Label(shorten(separated)),
+            ),
+            reasons(separated)
+            or Message("A typical cause is that no event is exposed, or every event is."),
+            Message("Report the one-sided profile interval."),
         )
     if empty := names[np.isinf(coef) & ~is_effect].tolist():
-        warn(
-            f"separation in the nuisance terms {shorten(empty)}, such as a band without events. "
-            "The other estimates remain valid. Wider bands avoid this.",
+        tell(
             SeparationWarning,
+            Message(
+                "separation in the nuisance terms {terms}, such as a band without events. The "
+                "other estimates remain valid. Wider bands avoid this.",
+                terms=Label(shorten(empty)),
+            ),
         )

@@ -1,6 +1,6 @@
 """The one summary table, and the result of a fit that it is made from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from scipy import special
 
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.inference.intervals.profile_likelihood import Profile
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten
 
 Influence = tuple[Floats, pd.Index]  # (n_persons, n_effects), and whose the rows are.
 
@@ -66,12 +66,16 @@ def collinearity_reasons(
     collinear: Mapping[int, list[int]], names: Sequence[str], if_constant: str
 ) -> dict[str, str]:
     """Say, by name, why terms could not be told apart; `if_constant` is for those left alone."""
-    reasons = {}
+    reasons: dict[str, str] = {}
     for term, others in collinear.items():
         for other in others:
-            reasons[names[other]] = f"is collinear with {names[term]!r}"
+            reasons[names[other]] = Message("is collinear with {term!r}", term=Label(names[term]))
         listed = shorten([names[other] for other in others], 3)
-        reasons[names[term]] = f"is collinear with {listed}" if others else if_constant
+        reasons[names[term]] = (
+            Message("is collinear with {terms}", terms=Label(listed))
+            if others
+            else Message("{why}", why=Label(if_constant))
+        )
     return reasons
 
 
@@ -87,25 +91,19 @@ def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:
         ).tolist():
             lower[term], upper[term] = estimates.profile.limits(term, coef[term], se[term], alpha)
             p_value[term] = estimates.profile.p_value(term)
-    notes = np.select(
-        [
-            np.full(n_rows, not estimates.has_cases),
-            np.isnan(coef),
-            np.full(n_rows, not estimates.converged),
-            np.isinf(coef),
-            np.zeros(n_rows, bool) if estimates.penalized is None else estimates.penalized[:n_rows],
-            np.isnan(lower) | np.isnan(upper),
-        ],
-        [
-            "no cases",
-            "not estimable",
-            "did not converge: interval not available",
-            "separation",
-            "penalised",
-            "interval not available",
-        ],
-        "",
-    )
+    penalized = np.zeros(n_rows, bool) if estimates.penalized is None else estimates.penalized
+    applies = {
+        Message("no cases"): np.full(n_rows, not estimates.has_cases),
+        Message("not estimable"): np.isnan(coef),
+        Message("did not converge: interval not available"): np.full(
+            n_rows, not estimates.converged
+        ),
+        Message("separation"): np.isinf(coef),
+        Message("penalised"): penalized[:n_rows],
+        Message("interval not available"): np.isnan(lower) | np.isnan(upper),
+        Message(""): np.ones(n_rows, bool),
+    }
+    notes = np.array(list(applies), dtype=object)[np.argmax(list(applies.values()), axis=0)]
     counts = {name: values[:n_rows] for name, values in estimates.counts.items()}
     return summary_table(estimates.names[:n_rows], coef, se, lower, upper, p_value, counts, notes)
 
@@ -130,5 +128,10 @@ def summary_table(
     """Lay out the columns that every summary has. The limits come on the log scale."""
     with np.errstate(over="ignore"):
         ratios = {"estimate": np.exp(coef), "lower": np.exp(lower), "upper": np.exp(upper)}
-    columns = {**ratios, "coef": coef, "se": se, "p_value": p_value, **counts, "note": notes}
-    return pd.DataFrame(columns, index=pd.Index(labels, name="term"))
+    columns = {**ratios, "coef": coef, "se": se, "p_value": p_value, **counts}
+    return with_notes(pd.DataFrame(columns, index=pd.Index(labels, name="term")), notes)
+
+
+def with_notes(summary: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:
+    """Set the column ``note``. As pandas' own strings, messages would lose their fields."""
+    return summary.assign(note=pd.Series(list(notes), summary.index, dtype=object))

@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import special
 
 from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.messages import Figure, Message, as_message
 
 LARGEST_DETECTABLE_RATIO = 10
-NOT_CONVERGED = "not available: the fit did not converge"
+NOT_CONVERGED = Message("not available: the fit did not converge")
 
 
 class NotEvaluated(Exception):
-    """A check cannot run. The message says why."""
+    """A check cannot run. Its argument is a `Message` that says why."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,13 +44,19 @@ class Study:
     @property
     def _source(self) -> tuple[Any, CohortArrays]:
         if self.source is None:
-            raise NotEvaluated("it needs the cohort, and a pipeline with the design's transformer")
+            raise NotEvaluated(
+                Message("it needs the cohort, and a pipeline with the design's transformer")
+            )
         return self.source
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One row of the report. `passes` is None if the check was not evaluated."""
+    """One row of `diagnose`. `passes` is None if the check was not evaluated.
+
+    The `note` is a `Message`. A masked report withholds the row's numbers with any count in it,
+    and always if it is plain text.
+    """
 
     passes: bool | None
     value: float = np.nan
@@ -74,7 +81,7 @@ def interval_meets(row: pd.Series, factor: float, term: str, note: str = "") -> 
     """Pass a summary's row unless its whole interval lies beyond `factor` or its inverse."""
     estimate, lower, upper = (float(row[key]) for key in ("estimate", "lower", "upper"))
     if np.isnan([lower, upper]).any():
-        return Finding(None, estimate, term, note=row["note"] or "interval not available")
+        return Finding(None, estimate, term, note=row["note"] or Message("interval not available"))
     return Finding(lower <= factor and upper >= 1 / factor, estimate, term, lower, upper, note=note)
 
 
@@ -96,11 +103,15 @@ def _precision(study: Study) -> Iterator[Finding]:
         if np.isnan(row["coef"]):
             yield Finding(False, np.inf, term, note=row["note"])
         elif not np.isfinite(row["se"]):
-            yield Finding(None, term=term, note=f"no standard error: {row['note']}")
+            yield Finding(
+                None,
+                term=term,
+                note=Message("no standard error: {why}", why=as_message(row["note"])),
+            )
         else:
             with np.errstate(over="ignore"):
                 ratio = np.exp(special.ndtri([0.975, 0.8]).sum() * row["se"])
-            note = f"from the standard error, {row['se']:.3g}"
+            note = Message("from the standard error, {se:.3g}", se=Figure(row["se"]))
             yield Finding(ratio < LARGEST_DETECTABLE_RATIO, ratio, term, note=note)
 
 

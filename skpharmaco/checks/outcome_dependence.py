@@ -5,7 +5,6 @@ event could have fallen. The cohort's ledger says which cuts and columns to susp
 events say whether the suspicion holds.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from scipy.stats import poisson
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.messages import Count, Figure, Label, Message, joined, warn
 from skpharmaco.tables.ledger import Cut, Source
 from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.intervals import Intervals
@@ -24,7 +24,7 @@ _LEVEL = 0.002
 _LEAST_EXCESS = 1.5  # Age alone makes late events somewhat more common than early ones.
 _LAST_DAYS = 30
 _SHARE_AT_ONE_LAG = 0.2
-_USE_CROSSOVER = (
+_USE_CROSSOVER = Message(
     "use a design that reads no day after the event: a case-crossover, or a case-time-control "
     "study if use of the drug has a trend"
 )
@@ -35,6 +35,7 @@ class _Tally(NamedTuple):
 
     observed: int
     expected: float
+    persons: int
 
     @classmethod
     def of(cls, events: Records, periods: Intervals, days: Intervals) -> "_Tally":
@@ -42,7 +43,8 @@ class _Tally(NamedTuple):
         events, days = _inside(events, periods), periods.overlap(days)
         some, every = (np.bincount(each.person, each.days, n_rows) for each in (days, periods))
         expected = np.sum(some[events.person] / every[events.person])
-        return cls(len(_inside(events, days)), float(expected))
+        found = _inside(events, days)
+        return cls(len(found), float(expected), len(np.unique(found.person)))
 
     @property
     def is_excess(self) -> bool:
@@ -53,8 +55,13 @@ class _Tally(NamedTuple):
     def is_void(self) -> bool:
         return self.observed == 0 and self.expected > -np.log(_LEVEL)
 
-    def __str__(self) -> str:
-        return f"{self.observed:,} events, where {self.expected:,.1f} were expected"
+    @property
+    def note(self) -> Message:
+        return Message(
+            "{observed:,} events, where {expected:,.1f} were expected",
+            observed=Count(self.observed, self.persons),
+            expected=Figure(self.expected),
+        )
 
 
 def check_case_series(cohort: CohortArrays, events: Records) -> None:
@@ -65,10 +72,12 @@ def check_case_series(cohort: CohortArrays, events: Records) -> None:
     periods = cohort.periods.where(cohort.has_any(events.person)[cohort.periods.person])
     found = [_cut_problem(cohort, cut, events, periods) for cut in ledger.cuts]
     for problem in dict.fromkeys(filter(None, [*found, _selection(cohort, events, periods)])):
-        warnings.warn(f"This case series is biased. {problem}", DesignWarning, stacklevel=2)
+        warn(DesignWarning, Message("This case series is biased. {problem}", problem=problem))
 
 
-def _cut_problem(cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals) -> str | None:
+def _cut_problem(
+    cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals
+) -> Message | None:
     if cut["rule"] == "outside":
         return _own_stays(cohort, cut["source"], events, periods)
     if cut["rule"] == "during":
@@ -77,9 +86,14 @@ def _cut_problem(cohort: CohortArrays, cut: Cut, events: Records, periods: Inter
             by_supply &= ~_ends_at_admission(cohort, other["source"], periods)
         tally = _before_ends(events, periods, by_supply)
         return (
-            f"restrict(during=...) ends observation with the supply, and the event seems to stop "
-            f"the drug: the last {_LAST_DAYS} days on it hold {tally}. Do not restrict, and "
-            f"{_USE_CROSSOVER}."
+            Message(
+                "restrict(during=...) ends observation with the supply, and the event seems to "
+                "stop the drug: the last {days} days on it hold {tally}. Do not restrict, and "
+                "{other_design}.",
+                days=Label(_LAST_DAYS),
+                tally=tally.note,
+                other_design=_USE_CROSSOVER,
+            )
             if tally.is_excess
             else None
         )
@@ -95,23 +109,29 @@ def _ends_at_admission(cohort: CohortArrays, stays: Source | None, periods: Inte
 
 def _own_stays(
     cohort: CohortArrays, stays: Source | None, events: Records, periods: Intervals
-) -> str | None:
+) -> Message | None:
     ends = periods.where(_ends_at_admission(cohort, stays, periods) & ~_ends_early(cohort, periods))
     tally = _Tally.of(events, periods, Intervals(ends.person, ends.last, ends.last))
     if not tally.is_excess:
         return None
-    return (
-        f"restrict(outside=...) removed the stays that {tally.observed:,} of its {len(events):,} "
-        "events opened, so the days that are left depend on when the event happened. Pass the "
-        "study's event as keep_stays_of=... in that call."
+    return Message(
+        "restrict(outside=...) removed the stays that began with {n} of the {n_events} events, so "
+        "the days that are left depend on when the event happened. Pass the study's event as "
+        "keep_stays_of=... in that call.",
+        n=Count(tally.observed, tally.persons),
+        n_events=Count(len(events), len(np.unique(events.person))),
     )
 
 
-def _cut_at_date(cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals) -> str | None:
+def _cut_at_date(
+    cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals
+) -> Message | None:
     shift = cut.get("shift", 0)
     date = (cut["column"], shift) if shift else cut["column"]
     call, is_end = f"restrict({cut['rule']}={date!r})", cut["rule"] == "until"
-    remedy = f"Leave out {call}" + (f", or {_USE_CROSSOVER}." if is_end else ".")
+    remedy = joined(
+        [Message("Leave out {call}", call=Label(call)), _USE_CROSSOVER if is_end else ""], ", or "
+    )
     opens = run_starts(periods.person)
     edge = np.zeros(len(cohort), dtype=np.int64)
     edge[periods.person[opens]] = (
@@ -126,7 +146,7 @@ def _cut_at_date(cohort: CohortArrays, cut: Cut, events: Records, periods: Inter
     if _reads(cut["source"], events) and not shift and (lags == 0).any():
         raise DesignError(
             f"{call} cuts observation at the study's own event, so the event is always on the "
-            f"{'last' if is_end else 'first'} day, and a case series is not valid. {remedy}"
+            f"{'last' if is_end else 'first'} day, and a case series is not valid. {remedy}."
         )
     if len(own) == 0 or (cut["source"] and not is_end and not _reads(cut["source"], events)):
         return None  # Events that cluster after a drug's start are what the study looks for.
@@ -135,17 +155,26 @@ def _cut_at_date(cohort: CohortArrays, cut: Cut, events: Records, periods: Inter
     at_lag = _Tally.of(own, periods, Intervals(cases, edge[cases] - lag, edge[cases] - lag))
     # The commonest of many lags is common by chance, so it must also be a large share.
     if at_lag.observed >= max(5, _SHARE_AT_ONE_LAG * len(cases)) and at_lag.is_excess:
-        return (
-            f"The date of {call} seems to follow from the event: in {at_lag.observed:,} cases it "
-            f"is {abs(lag):,} days {'after' if is_end else 'before'} it. {remedy}"
+        return Message(
+            "The date of {call} seems to follow from the event: in {n:,} cases it is {lag:,} days "
+            "{side} it. {remedy}.",
+            call=Label(call),
+            n=Count(at_lag.observed, at_lag.persons),
+            lag=Figure(abs(lag), at_lag.persons),
+            side=Label("after" if is_end else "before"),
+            remedy=remedy,
         )
     is_cut_end = was_cut[periods.person] & (periods.last == edge[periods.person])
     if cohort.has("censored"):  # A cut clears the flag, so it did not make these ends.
         is_cut_end &= ~cohort.frame["censored"].to_numpy(bool)[periods.person]
     if is_end and (tally := _before_ends(events, periods, is_cut_end)).is_excess:
-        return (
-            f"The date of {call} seems to follow from the event: the last {_LAST_DAYS} days up to "
-            f"it hold {tally}. {remedy}"
+        return Message(
+            "The date of {call} seems to follow from the event: the last {days} days up to it hold "
+            "{tally}. {remedy}.",
+            call=Label(call),
+            days=Label(_LAST_DAYS),
+            tally=tally.note,
+            remedy=remedy,
         )
     return None
 
@@ -168,7 +197,7 @@ def _ends_early(cohort: CohortArrays, periods: Intervals) -> Mask:
     return early
 
 
-def _selection(cohort: CohortArrays, events: Records, periods: Intervals) -> str | None:
+def _selection(cohort: CohortArrays, events: Records, periods: Intervals) -> Message | None:
     """Look for observed days on which the choice of persons left no event."""
     ledger = cohort.ledger
     by_hand = ledger.size is not None and len(cohort) < ledger.size.persons
@@ -179,14 +208,19 @@ def _selection(cohort: CohortArrays, events: Records, periods: Intervals) -> str
     single = events.where(np.bincount(events.person)[events.person] == 1)
     for where, days, remedy in _suspect_days(cohort, single):
         if (tally := _Tally.of(single, periods, days)).is_void:
-            return (
-                f"Persons seem to have been chosen by the date of their event: the observed days "
-                f"{where} hold {tally}. Leave those days out too{remedy}."
+            return Message(
+                "Persons seem to have been chosen by the date of their event: the observed days "
+                "{where} hold {tally}. Leave those days out too{remedy}.",
+                where=where,
+                tally=tally.note,
+                remedy=remedy,
             )
     return None
 
 
-def _suspect_days(cohort: CohortArrays, events: Records) -> Iterator[tuple[str, Intervals, str]]:
+def _suspect_days(
+    cohort: CohortArrays, events: Records
+) -> Iterator[tuple[Message, Intervals, Message]]:
     def around(key: str, first: int, last: int) -> Intervals:
         days, known = _dates(cohort, key)
         rows = np.flatnonzero(known)
@@ -195,18 +229,42 @@ def _suspect_days(cohort: CohortArrays, events: Records) -> Iterator[tuple[str, 
     for name, source in cohort.ledger.sources.items():
         anchor, window = source["anchor"], source["window"]
         if anchor and window and _reads(source, events) and anchor in cohort.frame.columns:
-            remedy = f", with restrict(since={anchor!r})" if window[1] <= 0 else ""
-            yield f"in the window of {name!r}", around(anchor, *window), remedy
+            remedy = (
+                Message(", with restrict(since={anchor!r})", anchor=Label(anchor))
+                if window[1] <= 0
+                else Message("")
+            )
+            yield (
+                Message("in the window of {name!r}", name=Label(name)),
+                around(anchor, *window),
+                remedy,
+            )
         elif not anchor and not _reads(source, events) and name in cohort.frame.columns:
             before, after = around(name, -2 * MAX_DAY, -1), around(name, 1, 2 * MAX_DAY)
-            yield f"before {name!r}", before, f", with restrict(since={name!r})"
-            yield f"after {name!r}", after, f", with restrict(until={name!r})"
+            yield (
+                Message("before {name!r}", name=Label(name)),
+                before,
+                Message(", with restrict(since={name!r})", name=Label(name)),
+            )
+            yield (
+                Message("after {name!r}", name=Label(name)),
+                after,
+                Message(", with restrict(until={name!r})", name=Label(name)),
+            )
     for key in filter(cohort.has, ("death_date", "observation_end")):
         days, known = _dates(cohort, key)
         lags = (days[events.person] - events.day)[known[events.person]]
         if len(lags) and (lag := int(lags.min())) > 0:
-            remedy = f", with restrict(until=({key!r}, {-lag})), or the days that your rule names"
-            yield f"under {lag:,} days before {key}", around(key, 1 - lag, 0), remedy
+            remedy = Message(
+                ", with restrict(until=({key!r}, {shift})), or the days that your rule names",
+                key=Label(key),
+                shift=Figure(-lag, 1),
+            )
+            yield (
+                Message("under {lag:,} days before {key}", lag=Figure(lag, 1), key=Label(key)),
+                around(key, 1 - lag, 0),
+                remedy,
+            )
 
 
 def _reads(source: Source | None, events: Records) -> bool:

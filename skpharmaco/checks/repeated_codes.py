@@ -1,7 +1,6 @@
 """Find events that were coded several times, and so pass for independent recurrences."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -9,6 +8,7 @@ from scipy import special
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.messages import Count, Figure, Label, Message, warn
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import person_of, run_starts
 
@@ -35,14 +35,20 @@ def warn_of_marker_refills(events: Records, periods: Intervals, argument: str) -
         return False
     if special.bdtrc(observed - 1, len(person), tolerated) >= LEVEL:
         return False
-    warnings.warn(
-        f"Refills of the marker drug count as events: {observed:,} of its {len(events):,} "
-        f"prescriptions follow another within {span} days, where chance would give "
-        f"{expected:,.0f}. That hides an effect on starting it. Count new use alone: pass "
-        f"{argument.format(days=2 * span)}, and fit "
-        f"cohort.pharmaco.restrict(prior_observation={2 * span}).",
+    warn(
         DesignWarning,
-        stacklevel=3,
+        Message(
+            "Refills of the marker drug count as events: {n:,} of its {n_all:,} prescriptions "
+            "follow another within {span} days, where chance would give {expected:,.0f}. That "
+            "hides an effect on starting it. Count new use alone: pass {argument}, and fit "
+            "cohort.pharmaco.restrict(prior_observation={days}).",
+            n=Count(observed, len(np.unique(events.person[1:][gaps <= span]))),
+            n_all=Count(len(events), np.count_nonzero(n_events)),
+            span=Figure(span),
+            expected=Figure(expected),
+            argument=Label(argument.format(days=2 * span)),
+            days=Figure(2 * span),
+        ),
     )
     return True
 
@@ -68,6 +74,7 @@ class RepeatedCodes:
     expected: float
     p_value: float
     quarantine: int
+    persons: int = 0  # Those who have such a pair.
 
     @classmethod
     def of(cls, event_keys: Ints, periods: Intervals, quarantine: int = 0) -> "RepeatedCodes":
@@ -82,7 +89,10 @@ class RepeatedCodes:
         days = np.bincount(periods.person, periods.days)[person[firsts[recurs]]].astype(float)
         pairs = _Pairs(event_keys[np.repeat(recurs, sizes)], sizes[recurs], days)
 
-        tests = [cls(len(person), span, *pairs.test(quarantine, span), span) for span in spans]
+        tests = [
+            cls(len(person), span, *pairs.test(quarantine, span), span, pairs.persons(span))
+            for span in spans
+        ]
         worst = min(tests, key=lambda test: (not test.stands_out, test.p_value))
         if not worst.stands_out:
             return worst
@@ -91,7 +101,7 @@ class RepeatedCodes:
             if pairs.test(needed, longer)[2] >= LEVEL:
                 break
             needed = longer
-        return cls(len(person), worst.span, worst.observed, worst.expected, worst.p_value, needed)
+        return replace(worst, quarantine=needed)
 
     @property
     def ratio(self) -> float:
@@ -102,10 +112,14 @@ class RepeatedCodes:
         matters = self.observed - self.expected > SMALLEST_SHARE * self.n_events
         return matters and self.p_value < LEVEL
 
-    def __str__(self) -> str:
-        return (
-            f"{self.observed:,} pairs of a person's events lie within {self.span} days of each "
-            f"other, where chance would give {self.expected:,.0f}"
+    @property
+    def note(self) -> Message:
+        return Message(
+            "{n:,} pairs of a person's events lie within {span} days of each other, where chance "
+            "would give {expected:,.0f}",
+            n=Count(self.observed, self.persons),
+            span=Label(self.span),
+            expected=Figure(self.expected),
         )
 
 
@@ -115,12 +129,15 @@ def warn_of_repeated_codes(
     """For a design that keeps recurrences. ``{days}`` in `remedy` becomes a long enough gap."""
     found = RepeatedCodes.of(event_keys, periods, quarantine)
     if found.stands_out:
-        warnings.warn(
-            f"Events look repeated: {found}. One event may have been coded several times, as at "
-            "follow-up visits. Each code counts as a new event, which dates events too late and "
-            f"makes intervals too narrow. {remedy.format(days=found.quarantine)}",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "Events look repeated: {found}. One event may have been coded several times, as at "
+                "follow-up visits. Each code counts as a new event, which dates events too late "
+                "and makes intervals too narrow. {remedy}",
+                found=found.note,
+                remedy=Label(remedy.format(days=found.quarantine)),
+            ),
         )
 
 
@@ -142,6 +159,9 @@ class _Pairs:
         tolerated = n_pairs @ (TOLERATED_ODDS * chance / (1 + (TOLERATED_ODDS - 1) * chance))
         p_value = special.gammainc(observed, tolerated) if observed else 1.0
         return observed, float(n_pairs @ chance), float(p_value)
+
+    def persons(self, up_to: int) -> int:
+        return len(np.unique(person_of(self.keys[1:][np.diff(self.keys) <= up_to])))
 
     def _apart(self, gap: int) -> Floats:
         """Return the chance that two of a person's days are more than `gap` days apart."""

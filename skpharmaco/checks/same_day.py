@@ -1,6 +1,5 @@
 """Find events that were treated with the drug on the same day, and so pass for its effect."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ from scipy import special
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.timeline.keys import expand_ranges, run_starts
+from skpharmaco.messages import Count, Label, Message, warn
+from skpharmaco.timeline.keys import expand_ranges, person_of, run_starts
 
 # Day 0 may be this much busier than the days after it: an effect can fade from its first day,
 # and records that are made on weekdays only give a ratio of 7 / 5.
@@ -28,6 +28,8 @@ class SameDayCounts:
     same_day: int
     next_day: int
     next_week: int
+    same_day_persons: int | None = None
+    next_week_persons: int | None = None
 
     @classmethod
     def of(cls, event_keys: Ints, prescription_keys: Ints) -> "SameDayCounts":
@@ -35,7 +37,8 @@ class SameDayCounts:
         event, prescription = _pairs(event_keys, prescription_keys)
         lag = event_keys[event] - prescription_keys[prescription]
         counts = np.bincount(lag[run_starts(event) | run_starts(lag)], minlength=2)
-        return cls(int(counts[0]), int(counts[1]), int(counts[1:].sum()))
+        persons = (len(np.unique(person_of(event_keys[event[on]]))) for on in (lag == 0, lag > 0))
+        return cls(int(counts[0]), int(counts[1]), int(counts[1:].sum()), *persons)
 
     @property
     def ratio(self) -> float:
@@ -55,24 +58,31 @@ class SameDayCounts:
         beats_day_one = _excess(self.same_day, self.next_day, 1 / TOLERATED_RATIO)
         return self.p_value < LEVEL and beats_day_one < _NEXT_DAY_LEVEL
 
-    def __str__(self) -> str:
-        return (
-            f"{self.same_day:,} events fall on the day of a prescription, against "
-            f"{self.next_week / _DAYS_AFTER:,.1f} a day in the following week"
+    @property
+    def note(self) -> Message:
+        return Message(
+            "{same_day:,} events fall on the day of a prescription, against {next_week} in the "
+            "following 7 days",
+            same_day=Count(self.same_day, self.same_day_persons),
+            next_week=Count(self.next_week, self.next_week_persons),
         )
 
 
 def warn_of_same_day_treatment(
-    event_keys: Ints, prescription_keys: Ints, drug: str, remedy: str
+    event_keys: Ints, prescription_keys: Ints, drug: str, remedy: Message
 ) -> None:
     """For a design that counts day 0 as exposed. `remedy` says how to set that day apart."""
     counts = SameDayCounts.of(event_keys, prescription_keys)
     if counts.stands_out:
-        warnings.warn(
-            f"{drug}: {counts}. The drug may have been prescribed on the same day because of the "
-            f"event. Day 0 counts as exposed, so that would inflate the estimate. {remedy}",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "{drug}: {counts}. The drug may have been prescribed on the same day because of "
+                "the event. Day 0 counts as exposed, so that would inflate the estimate. {remedy}",
+                drug=Label(drug),
+                counts=counts.note,
+                remedy=remedy,
+            ),
         )
 
 

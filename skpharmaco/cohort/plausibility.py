@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 from skpharmaco.cohort.observation import DAYS_AFTER_DEATH, Horizon, Spans
 from skpharmaco.exceptions import RecordWarning
+from skpharmaco.messages import Count, Message, Persons, Private, warn
 from skpharmaco.tables.midnights import ClockTimes
 from skpharmaco.tables.times import format_day
 
@@ -43,35 +43,49 @@ class Doubts:
     def warn(self) -> None:
         clocks = [own.message(key) for key, own in self.clocks.items() if own.look_like_midnights]
         for message in (*clocks, *self._of_persons(), *self._of_spans()):
-            warnings.warn(message, RecordWarning, stacklevel=3)
+            warn(RecordWarning, message)
 
-    def _of_persons(self) -> list[str]:
+    def _of_persons(self) -> list[Message]:
         counts = self.counts
         messages = {
-            DEAD: f"Observation goes on after the death_date of {counts[DEAD]:,} persons, and "
-            f"those {counts[DAYS_AFTER_DEATH]:,} days count as time at risk. Pass "
-            "after_death='cut' to end observation at death, or after_death='keep' for a design "
-            "that needs the planned end.",
-            UNREADABLE_DEATHS: f"persons.death_date cannot be read for "
-            f"{counts[UNREADABLE_DEATHS]:,} persons, so days after their death may count as time "
-            "at risk. Write it like the other times, and pass after_death='cut'.",
-            NO_YEAR: f"persons.birth_year is not a year of four digits for {counts[NO_YEAR]:,} "
-            "persons, so they have no birth_date and no age. Correct it, or rename the column.",
+            DEAD: Message(
+                "Observation goes on after the death_date of {n:,} persons, and those {days:,} "
+                "days count as time at risk. Pass after_death='cut' to end observation at death, "
+                "or after_death='keep' for a design that needs the planned end.",
+                n=Persons(counts[DEAD]),
+                days=Count(counts[DAYS_AFTER_DEATH], counts[DEAD]),
+            ),
+            UNREADABLE_DEATHS: Message(
+                "persons.death_date cannot be read for {n:,} persons, so days after their death "
+                "may count as time at risk. Write it like the other times, and pass "
+                "after_death='cut'.",
+                n=Persons(counts[UNREADABLE_DEATHS]),
+            ),
+            NO_YEAR: Message(
+                "persons.birth_year is not a year of four digits for {n:,} persons, so they have "
+                "no birth_date and no age. Correct it, or rename the column.",
+                n=Persons(counts[NO_YEAR]),
+            ),
         }
         return [message for key, message in messages.items() if counts[key]]
 
-    def _of_spans(self) -> list[str]:
+    def _of_spans(self) -> list[Message]:
         if self.spans is None or len(self.spans.records) == 0:
             return []
         messages = []
         if len(ends := self.spans.far_ends(self.are_dates)):
             last = self.spans.last_record(self.are_dates)
             messages.append(
-                f"The observation_end of {ends.sum():,.0f} persons is as late as "
-                f"{self._day(ends.index[-1])}, but the last record{_but_for_strays(last)} is on "
-                f"{self._day(last.day)}. If it stands for 'still observed', days "
-                "without any data count as time at risk. Pass study_period=(first, last) with the "
-                "last day that the data cover."
+                Message(
+                    "The observation_end of {n:,.0f} persons is as late as {end}, but the last "
+                    "record{strays} is on {last}. If it stands for 'still observed', days without "
+                    "any data count as time at risk. Pass study_period=(first, last) with the last "
+                    "day that the data cover.",
+                    n=Persons(ends.sum()),
+                    end=Private(self._day(ends.index[-1])),
+                    strays=_but_for_strays(last),
+                    last=Private(self._day(last.day)),
+                )
             )
         starts = self.spans.far_starts().sub(self.births, fill_value=0)
         starts = starts[starts > 0]
@@ -81,11 +95,16 @@ class Doubts:
         if len(starts := starts[starts > 0]):
             first = self.spans.first_record()
             messages.append(
-                f"The observation_start of {starts.sum():,.0f} persons is as early as "
-                f"{self._day(starts.index[0])}, but the first record{_but_for_strays(first)} is on "
-                f"{self._day(-first.day)}. If it stands for 'unknown', days "
-                "without any data count as time at risk. Pass study_period=(first, last) with the "
-                "first day that the data cover."
+                Message(
+                    "The observation_start of {n:,.0f} persons is as early as {start}, but the "
+                    "first record{strays} is on {first}. If it stands for 'unknown', days without "
+                    "any data count as time at risk. Pass study_period=(first, last) with the "
+                    "first day that the data cover.",
+                    n=Persons(starts.sum()),
+                    start=Private(self._day(starts.index[0])),
+                    strays=_but_for_strays(first),
+                    first=Private(self._day(-first.day)),
+                )
             )
         return messages
 
@@ -93,7 +112,9 @@ class Doubts:
         return format_day(day, self.are_dates)
 
 
-def _but_for_strays(horizon: Horizon) -> str:
+def _but_for_strays(horizon: Horizon) -> Message:
     return (
-        f", but for {horizon.strays.sum():,.0f} far from the rest," if len(horizon.strays) else ""
+        Message(", but for {n:,.0f} far from the rest,", n=Count(horizon.strays.sum()))
+        if len(horizon.strays)
+        else Message("")
     )

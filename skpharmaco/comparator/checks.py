@@ -8,6 +8,7 @@ import numpy as np
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.checks.contract import Check, Finding, Study
 from skpharmaco.comparator.pairing import Pairing
+from skpharmaco.messages import Figure, Message
 
 _FACTOR = 1.05
 _STANDARD_ERRORS = 2.33
@@ -38,7 +39,12 @@ def _against_joint_fit(
         gaps = comparison.coef_[:n_effects] - together
     for term, gap, error, coef in zip(comparison.effect_names_, gaps, se, together, strict=True):
         if not np.isfinite(gap):
-            yield Finding(None, term=term, note="it needs finite estimates")
+            yield Finding(None, term=term, note=Message("it needs finite estimates"))
             continue
         passes = abs(gap) <= max(np.log(_FACTOR), _STANDARD_ERRORS * error)
-        yield Finding(passes, np.exp(gap), term, note=f"one fit of both gives {np.exp(coef):.3g}")
+        yield Finding(
+            passes,
+            np.exp(gap),
+            term,
+            note=Message("one fit of both gives {ratio:.3g}", ratio=Figure(np.exp(coef))),
+        )

@@ -28,6 +28,7 @@ from skpharmaco.comparator.ratio import (
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.matrix.columns import design_schema
+from skpharmaco.messages import Message
 from skpharmaco.tables.frames import is_dask
 
 
@@ -147,7 +148,7 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         labels, alone = pairing.labels, np.flatnonzero(pairing.partner < 0)
         coef = estimates.coef.copy()
         coef[alone] = np.nan
-        reason = "has no column of the comparator with the same level and window"
+        reason = Message("has no column of the comparator with the same level and window")
         estimates = replace(
             estimates,
             names=[*labels, *estimates.names[len(labels) :]],

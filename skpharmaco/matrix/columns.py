@@ -1,7 +1,6 @@
 """What all design matrices share: the prefixes of their terms, and how they are checked."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from pandas.api import types
 
 from skpharmaco.array_types import Mask
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.tables.frames import as_pandas
 from skpharmaco.tables.problems import join_problems, rule, schema_problems
 
@@ -140,11 +139,13 @@ def check_design(X: Any, schema: pa.DataFrameSchema) -> pd.DataFrame:
         other.refuse(design)
     others = [str(key) for key in design.columns if key not in schema.columns]
     if misspelled := [key for key in others if _ALMOST_A_TERM.match(key)]:
-        warnings.warn(
-            f"The columns {shorten(misspelled)} do not enter the model. A term's prefix ends in "
-            "two underscores, as in 'adjust__age'.",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "The columns {columns} do not enter the model. A term's prefix ends in two "
+                "underscores, as in 'adjust__age'.",
+                columns=Label(shorten(misspelled)),
+            ),
         )
     return design
 

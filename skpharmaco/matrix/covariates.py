@@ -1,6 +1,5 @@
 """Turn a user's column into numeric terms, the same way in training and in test folds."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from skpharmaco.array_types import Ints
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.limits import check_size
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, Private, shorten, warn
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,12 +39,15 @@ class Levels:
         position, distinct = pd.factorize(column)
         level = self.values.astype(object).get_indexer(np.asarray(distinct, dtype=object))
         if (level < 0).any():
-            warnings.warn(
-                f"{self.name} has values that fit did not see "
-                f"({shorten(np.asarray(distinct)[level < 0].tolist())}); {if_unseen}. That is "
-                "harmless in a test fold, but fit the transformer again before you estimate.",
+            warn(
                 DesignWarning,
-                stacklevel=2,
+                Message(
+                    "{name} has values that fit did not see ({values}); {outcome}. That is "
+                    "harmless in a test fold, but fit the transformer again before you estimate.",
+                    name=Label(self.name),
+                    values=Private(shorten(np.asarray(distinct)[level < 0].tolist())),
+                    outcome=Label(if_unseen),
+                ),
             )
         return np.r_[level, -1][position]
 
@@ -72,12 +74,14 @@ class Covariate:
         is_flag = bool(np.isin(values, (0, 1)).all())
         if not is_flag and not values.min() <= 0 <= values.max():
             name = modifier.name
-            warnings.warn(
-                f"modifiers: {name!r} is a number that is never near 0, but the main effect is "
-                f"that at {name} 0. If it codes groups, make it text or a category. Otherwise "
-                "subtract a typical value, or read the effects from subgroups(study, at=...).",
+            warn(
                 DesignWarning,
-                stacklevel=2,
+                Message(
+                    "modifiers: {name!r} is a number that is never near 0, but the main effect is "
+                    "that at {name} 0. If it codes groups, make it text or a category. Otherwise "
+                    "subtract a typical value, or read the effects from subgroups(study, at=...).",
+                    name=Label(name),
+                ),
             )
         return cls(modifier.name, None, is_flag)
 

@@ -1,6 +1,5 @@
 """`calibrate`: false discovery rates, and calibration by negative controls."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.meta.empirical_null import SPREADS, Posterior, expected_absolute_error
 from skpharmaco.inference.meta.likelihood_curves import CountCurves
 from skpharmaco.inference.meta.random_effects import RandomEffects
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten, warn
 
 _FEWEST_CONTROLS = 5
 _LARGEST_RATIO = 100
@@ -149,10 +148,24 @@ def _calibrated(results: pd.DataFrame, is_control: Mask, alpha: float) -> dict[s
         n_given = int(np.count_nonzero(rows & is_control) + n_failed)
         n_used[rows], n_dropped[rows] = used.sum(), n_given - used.sum()
         if problem := _too_few(pairs.coef[used], n_given):
-            _warn(f"Calibration was not evaluated{of_effect}: {problem}")
+            warn(
+                DesignWarning,
+                Message(
+                    "Calibration was not evaluated{effect}: {problem}",
+                    effect=Label(of_effect),
+                    problem=Label(problem),
+                ),
+            )
             continue
         if problem := _selection(pairs.coef[rows & wanted & ~used], int(used.sum())):
-            _warn(f"Calibration may be biased{of_effect}: {problem}")
+            warn(
+                DesignWarning,
+                Message(
+                    "Calibration may be biased{effect}: {problem}",
+                    effect=Label(of_effect),
+                    problem=Label(problem),
+                ),
+            )
         controls = pairs.where(used)
         start = float(np.median(controls.coef[np.isfinite(controls.coef)]))
         model = RandomEffects(CountCurves.of(*controls), start)
@@ -202,10 +215,6 @@ def _selection(dropped: Floats, n_used: int) -> str:
         f"Fit the pairs with screen, and keep its columns {shorten(SHAPE_COLUMNS)}: with them "
         "every control counts."
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DesignWarning, stacklevel=4)
 
 
 def _q_values(p_value: Floats, family: Mask) -> Floats:

@@ -1,6 +1,5 @@
 """`likelihood_ratio_test`: does the larger of two nested models fit better?"""
 
-import warnings
 from itertools import product
 
 import numpy as np
@@ -15,7 +14,7 @@ from skpharmaco.base.pipelines import (
 from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import interactions
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten, warn
 
 
 def likelihood_ratio_test(smaller: StudyLike, larger: StudyLike) -> pd.Series:
@@ -62,12 +61,14 @@ def likelihood_ratio_test(smaller: StudyLike, larger: StudyLike) -> pd.Series:
         )
     test = _test(*first._nested_fits(second))
     if redefined := _redefined_effects(stored_result(first), stored_result(second)):
-        warnings.warn(
-            f"smaller is not nested in larger, so the p-value is not valid: {shorten(redefined)} "
-            "covers other days or events in each. Define the shared terms alike, with the same "
-            "codes and the same rules for the supply.",
+        warn(
             DesignWarning,
-            stacklevel=2,
+            Message(
+                "smaller is not nested in larger, so the p-value is not valid: {terms} covers "
+                "other days or events in each. Define the shared terms alike, with the same codes "
+                "and the same rules for the supply.",
+                terms=Label(shorten(redefined)),
+            ),
         )
     return test
 

@@ -22,6 +22,7 @@ from skpharmaco.base.transformer import gather_for
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.randomness import RandomState, as_generator
+from skpharmaco.messages import Label, Message, Private, warn
 from skpharmaco.runtime.workers import progress, workers
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.timeline.keys import expand_ranges
@@ -189,12 +190,15 @@ def _warn_of_failures(refits: list[_Refit], summary: pd.DataFrame) -> None:
     failures = Counter(each.failure for each in refits if np.isnan(each.coef[estimated]).any())
     if failures:
         causes = "; ".join(f"{cause} ({n:,})" for cause, n in failures.most_common(3))
-        warnings.warn(
-            f"bootstrap: {failures.total():,} of {len(refits):,} resamples failed for some "
-            f"effect: {causes}. The limits rest on the others, and may be too narrow; "
-            "see the column n_failed.",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "bootstrap: {n_failed:,} of {n:,} resamples failed for some effect: {causes}. The "
+                "limits rest on the others, and may be too narrow; see the column n_failed.",
+                n_failed=Label(failures.total()),
+                n=Label(len(refits)),
+                causes=Private(causes),
+            ),
         )
 
 

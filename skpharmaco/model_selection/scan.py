@@ -24,6 +24,7 @@ from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, Separatio
 from skpharmaco.inference.intervals.likelihood_root import LikelihoodRoot
 from skpharmaco.inference.intervals.simultaneous import LargestZ, influence_correlation
 from skpharmaco.limits import check_size
+from skpharmaco.messages import Message
 from skpharmaco.model_selection.batch import Positions, chosen_rows, read_positions
 from skpharmaco.model_selection.sharing import FitInput, SharedCohort
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn_again
@@ -164,10 +165,9 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         critical = LargestZ(correlation).critical_value(alpha) if len(correlation) else np.nan
         with np.errstate(over="ignore"):
             lower, upper = np.exp([root.limits(critical) for root in self._roots]).T
-        note = self.results_["note"].to_numpy()
-        unexplained = np.isnan(lower + upper) & (note == "")
-        note = np.where(unexplained, "interval not available", note)
-        table = self.results_.assign(lower=lower, upper=upper, note=note)
+        table = self.results_.assign(lower=lower, upper=upper)
+        unexplained = np.isnan(lower + upper) & (table["note"] == "")
+        table["note"] = table["note"].mask(unexplained, Message("interval not available"))
         return table[list(dict.fromkeys(["estimate", "lower", "upper", *table.columns]))]
 
     def score(self, X: Table, y: object = None) -> float:

@@ -1,7 +1,6 @@
 """`screen`: one pipeline over many drugs and events."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -22,7 +21,7 @@ from skpharmaco.base.transformer import Question, question_of
 from skpharmaco.codes.sets import Code, Codes
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import COMPARATOR, term_columns, term_label
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Message, Private, shorten, warn
 from skpharmaco.model_selection.batch import (
     Outcome,
     Positions,
@@ -137,8 +136,10 @@ def screen(
         if store is not None and not outcome.failed:
             store.write(keys[k], outcome.rows)
     if n_failed == len(pairs):
-        message = f"screen: every pair failed. The first {done[0][0]['note']}"
-        warnings.warn(message, DesignWarning, stacklevel=2)
+        message = Message(
+            "screen: every pair failed. The first {note}", note=Private(done[0][0]["note"])
+        )
+        warn(DesignWarning, message)
     found = (_labelled(row, pair) for k, pair in enumerate(pairs) for row in done[k])
     return calibrate(table_of(found, "drug", "event", "negative_control", "effect"), alpha=alpha)
 

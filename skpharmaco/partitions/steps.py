@@ -1,14 +1,15 @@
 """Run a step on every partition, and give its errors and warnings in this process."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.messages import Field, Label, Message, joined
 from skpharmaco.partitions.frames import (
     categorical_types,
     defer,
@@ -23,8 +24,6 @@ from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn
 from skpharmaco.tables.ledger import Ledger
 
 Summary = TypeVar("Summary")
-
-_NUMBER = re.compile(r"\d[\d,.]*")
 
 
 class _Outcome(NamedTuple):
@@ -112,18 +111,26 @@ def _values(outcomes: Sequence[_Outcome], warn: bool = True) -> list[Any]:
 
 def _distinct_warnings(by_partition: Sequence[Captured]) -> Captured:
     """Keep one of the warnings that differ only in their counts, and say whose counts they are."""
-    alike: dict[tuple[type[Warning], str], list[str]] = {}
+    alike: dict[tuple[type[Warning], str], list[Message]] = {}
     for captured in by_partition:
         for category, text in dict.fromkeys(captured):
-            alike.setdefault((category, _NUMBER.sub("", text)), []).append(text)
+            alike.setdefault((category, text.rendered(_unless_number)), []).append(text)
     distinct, n_partitions = [], len(by_partition)
     for (category, _), texts in alike.items():
         if all(texts.count(text) == n_partitions for text in texts):
             distinct += [(category, text) for text in texts]
         else:
-            whose = f"That is one partition; {min(len(texts), n_partitions)} of {n_partitions}"
-            distinct.append((category, f"{texts[0]} {whose} have this problem."))
+            whose = Message(
+                "That is one partition; {n} of {n_all} have this problem.",
+                n=Label(min(len(texts), n_partitions)),
+                n_all=Label(n_partitions),
+            )
+            distinct.append((category, joined([texts[0], whose])))
     return distinct
+
+
+def _unless_number(field: Field) -> Field | None:
+    return None if isinstance(field.value, Number) else field
 
 
 def _common_header(headers: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -9,8 +9,9 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from skpharmaco.exceptions import PharmacoWarning
+from skpharmaco.messages import Message, as_message, each_warning_once, warn
 
-Captured = list[tuple[type[Warning], str]]
+Captured = list[tuple[type[Warning], Message]]
 
 _OURS = (PharmacoWarning, ConvergenceWarning)
 
@@ -30,7 +31,8 @@ def captured_warnings() -> Iterator[Captured]:
             _start()
         _lists.setdefault(thread, []).append(captured)
     try:
-        yield captured
+        with each_warning_once():  # What is captured here has not been given outside.
+            yield captured
     finally:
         with _lock:
             _lists[thread].pop()
@@ -40,10 +42,10 @@ def captured_warnings() -> Iterator[Captured]:
                 _catching.close()
 
 
-def warn_again(captured: Iterable[tuple[type[Warning], str]]) -> None:
-    """Give each of these warnings once, from the caller's caller."""
+def warn_again(captured: Iterable[tuple[type[Warning], Message]]) -> None:
+    """Give each of these warnings once."""
     for category, message in dict.fromkeys(captured):
-        warnings.warn(message, category, stacklevel=3)
+        warn(category, message)
 
 
 def _start() -> None:
@@ -53,7 +55,7 @@ def _start() -> None:
     def route(message: Warning | str, category: type[Warning], *place: Any) -> None:
         lists = _lists.get(threading.get_ident())
         if lists and issubclass(category, _OURS):
-            lists[-1].append((category, str(message)))
+            lists[-1].append((category, as_message(message)))
         else:
             show(message, category, *place)
 

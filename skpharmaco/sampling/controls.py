@@ -1,6 +1,5 @@
 """Risk-set sampling of controls."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,6 +12,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, NoCasesWarning
 from skpharmaco.inference.randomness import RandomState, as_generator
+from skpharmaco.messages import Message, warn
 from skpharmaco.sampling.partitioned import sample_partitions
 from skpharmaco.sampling.record import note_sampling
 from skpharmaco.sampling.risk_sets import SamplingRules, in_order_of_id, with_records
@@ -138,9 +138,9 @@ def sample_controls(
 def _close(ledger: Ledger, lost: Ledger, matched: Size) -> Ledger:
     """Enter the sampling in the `ledger`, and warn of what it `lost`."""
     ledger.add(lost)
-    lost.warn(stacklevel=4)
+    lost.warn()
     if matched.persons == 0:
-        warnings.warn("There are no cases with a control.", NoCasesWarning, stacklevel=3)
+        warn(NoCasesWarning, Message("There are no cases with a control."))
     return ledger.settle(matched, SAMPLED)
 
 

@@ -1,7 +1,6 @@
 """`pool`: combine the results of several databases."""
 
 import json
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict
 from typing import TypeAlias
@@ -18,7 +17,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.meta.likelihood_curves import PiecewiseCurves
 from skpharmaco.inference.meta.meta_analysis import Pooled, fixed_effect, random_effects
 from skpharmaco.matrix.columns import interactions
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Figure, Label, Message, joined, shorten, warn
 from skpharmaco.sites.tables import NO_INFORMATION, SEPARATED, read_site
 
 _SITES = "skpharmaco sites"
@@ -140,14 +139,20 @@ def _summary(
     return summary_table(list(by_term), coef, se, lower, upper, found["p_value"], columns, notes)
 
 
-def _note(fit: Pooled, curves: Mapping[Hashable, Curve]) -> str:
+def _note(fit: Pooled, curves: Mapping[Hashable, Curve]) -> Message:
     notes = []
     if not np.isfinite(fit.coef):
-        notes.append("separation" if np.isinf(fit.coef) else "not estimable")
+        notes.append(Message("separation" if np.isinf(fit.coef) else "not estimable"))
     for reason in (NO_INFORMATION, SEPARATED, _ABSENT, _OTHER_GROUPS):
         if left_out := _having(reason, curves):
-            notes.append(f"left out for {reason}: {shorten(left_out, 3)}")
-    return "; ".join(notes)
+            notes.append(
+                Message(
+                    "left out for {reason}: {sites}",
+                    reason=Label(reason),
+                    sites=Label(shorten(left_out, 3)),
+                )
+            )
+    return joined(notes, "; ")
 
 
 def _having(reason: str, curves: Mapping[Hashable, Curve]) -> list[Hashable]:
@@ -155,28 +160,45 @@ def _having(reason: str, curves: Mapping[Hashable, Curve]) -> list[Hashable]:
 
 
 def _warn_of_sites(term: str, curves: Mapping[Hashable, Curve], row: pd.Series, model: str) -> None:
-    def warn(message: str) -> None:
-        warnings.warn(f"pool: {message}", DesignWarning, stacklevel=4)
-
     if separated := _having(SEPARATED, curves):
         warn(
-            f"the summaries of {shorten(separated)} have a ratio of 0 or infinity for {term!r}, "
-            "and are left out. That selects sites on their outcome, and biases the result. Pool "
-            "every site's likelihood_profile instead."
+            DesignWarning,
+            Message(
+                "pool: the summaries of {sites} have a ratio of 0 or infinity for {term!r}, and "
+                "are left out. That selects sites on their outcome, and biases the result. Pool "
+                "every site's likelihood_profile instead.",
+                sites=Label(shorten(separated)),
+                term=Label(term),
+            ),
         )
     if absent := _having(_ABSENT, curves):
         warn(
-            f"the tables of {shorten(absent)} have no term {term!r}. Give the drug the same name "
-            "at all sites, as in drug={name: codes}, and the same windows."
+            DesignWarning,
+            Message(
+                "pool: the tables of {sites} have no term {term!r}. Give the drug the same name at "
+                "all sites, as in drug={{name: codes}}, and the same windows.",
+                sites=Label(shorten(absent)),
+                term=Label(term),
+            ),
         )
     if unlike := _having(_OTHER_GROUPS, curves):
         warn(
-            f"the tables of {shorten(unlike)} lack a subgroup that others have, so their {term!r} "
-            "may refer to another group, and is left out. Give every site the same modifiers, as "
-            "columns of 0 and 1."
+            DesignWarning,
+            Message(
+                "pool: the tables of {sites} lack a subgroup that others have, so their {term!r} "
+                "may refer to another group, and is left out. Give every site the same modifiers, "
+                "as columns of 0 and 1.",
+                sites=Label(shorten(unlike)),
+                term=Label(term),
+            ),
         )
     if model == "fixed" and row["q_p_value"] < 0.01:
         warn(
-            f"the sites' ratios for {term!r} differ (p = {row['q_p_value']:.1g}), so the interval "
-            "of a fixed effect is too narrow. Use model='random'."
+            DesignWarning,
+            Message(
+                "pool: the sites' ratios for {term!r} differ (p = {p:.1g}), so the interval of a "
+                "fixed effect is too narrow. Use model='random'.",
+                term=Label(term),
+                p=Figure(row["q_p_value"]),
+            ),
         )

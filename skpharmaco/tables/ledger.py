@@ -7,7 +7,6 @@ after each step is counted backwards from the cohort in hand.
 from __future__ import annotations
 
 import json
-import warnings
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 import pandas as pd
 
 from skpharmaco.exceptions import RecordWarning
+from skpharmaco.messages import Count, Label, Message, joined, warn
 from skpharmaco.tables.periods import observation_periods
 
 _KEY = "skpharmaco"
@@ -193,12 +193,18 @@ class Ledger:
         frame.attrs = frame.attrs | {_KEY: json.dumps(stored)}
         return frame
 
-    def warn(self, stacklevel: int = 3) -> None:
+    def warn(self) -> None:
         """Warn of the counts that are new since the ledger was read."""
         if self._new:
-            counts = "; ".join(f"{reason}: {n:,}" for reason, n in self._new.items())
-            message = f"Some records were set aside or merged. {counts}."
-            warnings.warn(message, RecordWarning, stacklevel=stacklevel)
+            counts = joined(
+                (
+                    Message("{reason}: {n}", reason=Label(reason), n=Count(n))
+                    for reason, n in self._new.items()
+                ),
+                "; ",
+            )
+            message = Message("Some records were set aside or merged. {counts}.", counts=counts)
+            warn(RecordWarning, message)
 
     def _total(self, reason: str, n_rows: int) -> None:
         if n_rows:

@@ -9,6 +9,8 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
+from skpharmaco.messages import Label, Message
+
 _HOUR, _DAY = 3600, 86_400
 _EARLIEST = 10 * _HOUR  # Midnight in the zone that is furthest ahead of UTC.
 _SAMPLE = 1000
@@ -70,11 +72,13 @@ class ClockTimes:
             return len(times) == 2 and times[-1] < _DAY and self.n_rows >= 5
         return self.n_rows >= 3 or times[0] >= 22 * _HOUR
 
-    def message(self, column: str) -> str:
+    def message(self, column: str) -> Message:
         times = (f"{s % _DAY // _HOUR:02}:{s % _HOUR // 60:02}" for s in sorted(self.seconds))
-        return (
-            f"Every time in {column} is {' or '.join(times)}{' UTC' * self.in_utc}. These look "
-            "like local midnights stored in UTC, so the dates are a day early. Convert the column "
-            "to the time zone of the records first, as with "
-            "pd.to_datetime(column, utc=True).dt.tz_convert('Europe/Copenhagen')."
+        return Message(
+            "Every time in {column} is {times}{zone}. These look like local midnights stored in "
+            "UTC, so the dates are a day early. Convert the column to the time zone of the records "
+            "first, as with pd.to_datetime(column, utc=True).dt.tz_convert('Europe/Copenhagen').",
+            column=Label(column),
+            times=Label(" or ".join(times)),
+            zone=Label(" UTC" * self.in_utc),
         )

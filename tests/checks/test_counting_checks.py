@@ -16,7 +16,7 @@ def test_same_day_counts_by_hand():
     prescriptions = pack(np.array([0, 0, 0, 1, 2]), np.array([10, 10, 13, 10, 11]))
     counts = SameDayCounts.of(keys([0, 0, 1, 1, 2], [10, 14, 17, 18, 10]), prescriptions)
     # Lags: 0; 4 and 1; 7; none, as 8 is too long; none, as the prescription comes later.
-    assert counts == SameDayCounts(same_day=1, next_day=1, next_week=3)
+    assert counts == SameDayCounts(1, 1, 3, same_day_persons=1, next_week_persons=2)
 
 
 @pytest.mark.parametrize("lasts", [2, 3, 14])

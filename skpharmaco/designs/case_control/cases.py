@@ -1,6 +1,5 @@
 """Who is a case."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import study_event
 from skpharmaco.tables.problems import row_problem
@@ -55,11 +55,14 @@ class Cases:
 
 def _warn_if_different(study: LookBack, event: CodeSet) -> None:
     if n_differing := np.count_nonzero(Cases(None).among(study) & ~Cases(event).among(study)):
-        warnings.warn(
-            f"{n_differing:,} cases have no event {event.name!r} on their index date. The column "
-            "case decides who is a case; to study another event, sample controls for that one.",
+        warn(
             DesignWarning,
-            stacklevel=6,
+            Message(
+                "{n:,} cases have no event {event!r} on their index date. The column case decides "
+                "who is a case; to study another event, sample controls for that one.",
+                n=Count(n_differing),
+                event=Label(event.name),
+            ),
         )
 
 

@@ -1,6 +1,5 @@
 """`LatentExposureCaseControl`: the joint likelihood of case status and the last dispensing."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
@@ -43,6 +42,7 @@ from skpharmaco.matrix.columns import (
 )
 from skpharmaco.matrix.layout import term_totals
 from skpharmaco.matrix.regressors import ColumnsByParameter, Regressors, columns_by_parameter
+from skpharmaco.messages import Message, warn
 
 
 class LatentExposureCaseControl(WaitingTimeModel):
@@ -164,12 +164,13 @@ class LatentExposureCaseControl(WaitingTimeModel):
                 "among the covariates, and pass conditional=False."
             )
         if self.conditional is None and is_matched(design) and len(design):
-            warnings.warn(
-                "LatentExposureCaseControl cannot condition on matched sets, so the matching "
-                "variables belong among the covariates; without them the estimate is biased. "
-                "Once they are, pass conditional=False.",
+            warn(
                 DesignWarning,
-                stacklevel=4,
+                Message(
+                    "LatentExposureCaseControl cannot condition on matched sets, so the matching "
+                    "variables belong among the covariates; without them the estimate is biased. "
+                    "Once they are, pass conditional=False."
+                ),
             )
         columns, users = self._columns(design), self._users(design)
         self._effect_columns = effect_columns(design)

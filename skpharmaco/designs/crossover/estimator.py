@@ -1,6 +1,5 @@
 """What `CaseCrossover` and `CaseTimeControl` share."""
 
-import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
 from numbers import Real
@@ -31,7 +30,7 @@ from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, numeric_values, term_columns
 from skpharmaco.matrix.layout import TermLayout
 from skpharmaco.matrix.strata import Strata
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Figure, Label, Message, as_message, shorten, warn
 from skpharmaco.tables.problems import row_problem
 
 
@@ -216,7 +215,9 @@ class PeriodEstimator(EffectEstimator):
     def _reasons(self, groups: list[Group], fits: list[GroupFit]) -> dict[str, str]:
         names, if_constant = self._layout.names, "has no discordant periods to compare"
         return {
-            name: f"{reason} among the {group.label}"
+            name: Message(
+                "{reason} among the {group}", reason=as_message(reason), group=Label(group.label)
+            )
             for group, each in zip(groups, fits, strict=True)
             for name, reason in collinearity_reasons(each.fit.collinear, names, if_constant).items()
         }
@@ -253,14 +254,19 @@ class PeriodEstimator(EffectEstimator):
         self._strays = self._strays & several
         if len(apart := table[self._strays]):
             first = apart.iloc[0]
-            warnings.warn(
-                f"{type(self).__name__}: the conditional and Mantel-Haenszel odds ratios differ "
-                f"by more than {threshold:.0%} for {shorten(list(apart.index))} "
-                f"({first['conditional']:.3g} against {first['mantel_haenszel']:.3g}). Drug use "
-                "that continues from one period to the next biases the conditional method; "
-                "method='weighted' allows for it.",
+            warn(
                 DesignWarning,
-                stacklevel=4,
+                Message(
+                    "{estimator}: the conditional and Mantel-Haenszel odds ratios differ by more "
+                    "than {threshold:.0%} for {terms} ({conditional:.3g} against "
+                    "{mantel_haenszel:.3g}). Drug use that continues from one period to the next "
+                    "biases the conditional method; method='weighted' allows for it.",
+                    estimator=Label(type(self).__name__),
+                    threshold=Label(threshold),
+                    terms=Label(shorten(list(apart.index))),
+                    conditional=Figure(first["conditional"]),
+                    mantel_haenszel=Figure(first["mantel_haenszel"]),
+                ),
             )
 
 

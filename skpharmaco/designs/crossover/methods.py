@@ -3,7 +3,6 @@
 Equation numbers are those of Kubota et al. (2021).
 """
 
-import warnings
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -15,6 +14,7 @@ from skpharmaco.designs.crossover.likelihood import PairedLogistic, PeriodSets
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.intervals.sandwich import sandwich
 from skpharmaco.inference.likelihoods.terms import as_dense
+from skpharmaco.messages import Count, Message, warn
 
 
 class Method(ABC):
@@ -145,13 +145,15 @@ class VinesFarrington(Method):
                 "non-cases."
             )
         if n_lost := np.count_nonzero((discordant & ~usable).any(axis=1)):
-            warnings.warn(
-                f"Positivity fails for {n_lost:,} of {discordant.any(axis=1).sum():,} discordant "
-                "cases, who add nothing: their exposure patterns do not occur among the non-cases "
-                "both with an exposed and with an unexposed case period. method='weighted' uses "
-                "all of the cases.",
+            warn(
                 DesignWarning,
-                stacklevel=2,
+                Message(
+                    "Positivity fails for {n_lost:,} of {n:,} discordant cases, who add nothing: "
+                    "their exposure patterns do not occur among the non-cases both with an exposed "
+                    "and with an unexposed case period. method='weighted' uses all of the cases.",
+                    n_lost=Count(n_lost),
+                    n=Count(discordant.any(axis=1).sum()),
+                ),
             )
 
     def likelihood(self, sets: PeriodSets) -> StratifiedLikelihood:

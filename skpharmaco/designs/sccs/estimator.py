@@ -1,6 +1,5 @@
 """`SCCS`: conditional Poisson regression on the intervals of a case series."""
 
-import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -35,6 +34,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.solvers.penalty import unpenalized
 from skpharmaco.matrix.columns import CONFOUNDER, term_columns
 from skpharmaco.matrix.strata import Strata
+from skpharmaco.messages import Label, Message, warn
 
 
 class SCCS(ConditionalEstimator):
@@ -153,11 +153,14 @@ class SCCS(ConditionalEstimator):
 
     def _warn_of_idle_penalty(self, design: pd.DataFrame) -> None:
         if self.penalty is not None and len(design) and not term_columns(design, CONFOUNDER):
-            warnings.warn(
-                f"penalty={self.penalty!r} changes no estimate: it applies to the {CONFOUNDER}* "
-                "columns, and the design matrix has none. Give the transformer confounders.",
+            warn(
                 DesignWarning,
-                stacklevel=5,
+                Message(
+                    "penalty={penalty!r} changes no estimate: it applies to the {prefix}* columns, "
+                    "and the design matrix has none. Give the transformer confounders.",
+                    penalty=Label(self.penalty),
+                    prefix=Label(CONFOUNDER),
+                ),
             )
 
     def _learn_baseline(self, fit: ConditionalFit, design: pd.DataFrame) -> None:

@@ -1,6 +1,5 @@
 """`SequenceSymmetry`: logistic regression of the order, with the null-effect ratio as offset."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +27,7 @@ from skpharmaco.inference.likelihoods.terms import Factor, encode_terms
 from skpharmaco.inference.solvers.concave import Solution, fit_concave
 from skpharmaco.matrix.columns import numeric_values
 from skpharmaco.matrix.layout import TermLayout, term_totals
+from skpharmaco.messages import Count, Message, warn
 
 
 class SequenceSymmetry(ConcaveEstimator):
@@ -256,11 +256,13 @@ def _warn_of_fixed_orders(pairs: _Pairs) -> None:
     of_terms = pairs.terms != 0
     mostly = 2 * of_terms[fixed].sum(axis=0) > of_terms.sum(axis=0)
     if mostly.any() or np.isnan(pairs.offset).any():
-        warnings.warn(
-            f"SequenceSymmetry: {fixed.sum():,} pairs add nothing, as their null-effect ratio is "
-            "0, infinite or unknown: the dates allow only one order. Keep the persons who have "
-            "only the drug or only the event in the cohort, and the observation on both sides of "
-            "the first use.",
+        warn(
             DesignWarning,
-            stacklevel=4,
+            Message(
+                "SequenceSymmetry: {n:,} pairs add nothing, as their null-effect ratio is 0, "
+                "infinite or unknown: the dates allow only one order. Keep the persons who have "
+                "only the drug or only the event in the cohort, and the observation on both sides "
+                "of the first use.",
+                n=Count(fixed.sum()),
+            ),
         )

@@ -1,6 +1,5 @@
 """`TrendInTrend`: maximum likelihood on counts by stratum and period."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.summary import Estimates, wald_limits
+from skpharmaco.base.summary import Estimates, wald_limits, with_notes
 from skpharmaco.checks.contract import Check
 from skpharmaco.designs.trend import statistics
 from skpharmaco.designs.trend.checks.assumptions import TREND_CHECKS
@@ -20,6 +19,7 @@ from skpharmaco.designs.trend.likelihood import Cells, cell_loglik, fit_trend
 from skpharmaco.designs.trend.schema import trend_schema
 from skpharmaco.designs.trend.table import Clock, CountTable, drug_name
 from skpharmaco.exceptions import DesignError, DesignWarning, IdentifiabilityWarning
+from skpharmaco.messages import Figure, Label, Message, as_message, joined, warn
 
 _COMMON_OVERALL, _COMMON_IN_EXPOSED = 0.05, 0.10
 
@@ -107,8 +107,8 @@ class TrendInTrend(EffectEstimator):
         for name, values in zip(("estimate", "lower", "upper"), logs, strict=True):
             table.insert(table.columns.get_loc("note"), f"cohort_{name}", np.exp(values))
         notes = table["note"].tolist()
-        notes[0] = "; ".join(filter(None, [notes[0], *self._notes]))
-        return table.assign(note=notes)
+        notes[0] = joined([notes[0], *self._notes], "; ")
+        return with_notes(table, notes)
 
     def goodness_of_fit(self) -> pd.Series:
         """Test the model against the table that it was fitted on.
@@ -162,7 +162,9 @@ class TrendInTrend(EffectEstimator):
         self.trend_strength_ = statistics.trend_strength(cells)
         self._cohort = statistics.cohort_estimate(cells)
         n_short = len(self.short_periods_)
-        self._notes = [f"{n_short} short period{'s' * (n_short > 1)} left out"] * bool(n_short)
+        self._notes = [
+            Message("{n} short period{s} left out", n=Label(n_short), s=Label("s" * (n_short > 1)))
+        ] * bool(n_short)
         nothing = Estimates(
             names=[name, "trend per period"],
             n_effects=1,
@@ -183,7 +185,9 @@ class TrendInTrend(EffectEstimator):
         self._result = fit = fit_trend(cells, null=bool(obstacle), max_iter=max_iter)
         if obstacle:
             return replace(
-                nothing, loglik=fit.loglik, reasons={name: f"is not identified: {obstacle}"}
+                nothing,
+                loglik=fit.loglik,
+                reasons={name: Message("is not identified: {why}", why=as_message(obstacle))},
             )
         self._warn_of_assumptions(cells)
         return replace(
@@ -201,40 +205,45 @@ class TrendInTrend(EffectEstimator):
 
     def _obstacle(self, cells: Cells) -> str:
         if np.ptp(cells.time) == 0:
-            return "there is only one period, so no trend in exposure"
+            return Message("there is only one period, so no trend in exposure")
         if not cells.persons.any(axis=0).all():
-            return "everybody is exposed, or nobody is"
+            return Message("everybody is exposed, or nobody is")
         if self.trend_strength_ < statistics.FLAT_TREND:
-            return (
-                f"the trend in exposure is flat (its strength is {self.trend_strength_:.2g}, "
-                "where chance alone gives 1). Study years in which use rose or fell, or use "
-                "another design"
+            return Message(
+                "the trend in exposure is flat (its strength is {strength:.2g}, where chance alone "
+                "gives 1). Study years in which use rose or fell, or use another design",
+                strength=Figure(self.trend_strength_),
             )
         if np.ptp(cells.time[cells.events.any(axis=1)]) == 0:
-            return "all of the events fall in one period"
+            return Message("all of the events fall in one period")
         return ""
 
     def _warn_of_assumptions(self, cells: Cells) -> None:
         if self.trend_strength_ < statistics.WEAK_TREND:
-            self._notes.append("weak trend in exposure")
-            warnings.warn(
-                "TrendInTrend: the effect is barely identified, as the trend in exposure is weak "
-                f"(strength {self.trend_strength_:.2g}; at least {statistics.WEAK_TREND:.0f} is "
-                "needed). The estimate leans towards the cohort estimate. Use fewer strata or "
-                "longer periods.",
+            self._notes.append(Message("weak trend in exposure"))
+            warn(
                 IdentifiabilityWarning,
-                stacklevel=4,
+                Message(
+                    "TrendInTrend: the effect is barely identified, as the trend in exposure is "
+                    "weak (strength {strength:.2g}; at least {needed:.0f} is needed). The estimate "
+                    "leans towards the cohort estimate. Use fewer strata or longer periods.",
+                    strength=Figure(self.trend_strength_),
+                    needed=Label(statistics.WEAK_TREND),
+                ),
             )
         events, persons = cells.events.sum(axis=0), cells.persons.sum(axis=0)
         overall, exposed = events.sum() / persons.sum(), events[1] / persons[1]
         if overall > _COMMON_OVERALL or exposed > _COMMON_IN_EXPOSED:
-            self._notes.append("common event: a risk ratio")
-            warnings.warn(
-                f"TrendInTrend: the event is common ({overall:.1%} of persons a period, and "
-                f"{exposed:.1%} of the exposed), so the estimate is a risk ratio, and lies nearer "
-                "to 1 than the odds ratio. Report it as such, or use shorter periods.",
+            self._notes.append(Message("common event: a risk ratio"))
+            warn(
                 DesignWarning,
-                stacklevel=4,
+                Message(
+                    "TrendInTrend: the event is common ({overall:.1%} of persons a period, and "
+                    "{exposed:.1%} of the exposed), so the estimate is a risk ratio, and lies "
+                    "nearer to 1 than the odds ratio. Report it as such, or use shorter periods.",
+                    overall=Figure(overall),
+                    exposed=Figure(exposed),
+                ),
             )
 
     def _score(self, design: pd.DataFrame) -> float:
@@ -278,8 +287,12 @@ def _one_risk_loglik(cells: Cells) -> float:
 
 def _why_not_finite(coef: float) -> str:
     if coef > 0:
-        return (
+        return Message(
             "is infinite: the rise in events with exposure is at least as large as the number of "
             "exposed events"
         )
-    return "has no exposed event" if coef < 0 else "is not identified: no event is exposed"
+    return (
+        Message("has no exposed event")
+        if coef < 0
+        else Message("is not identified: no event is exposed")
+    )

@@ -1,6 +1,5 @@
 """Plan a trend-in-trend study from its counts of exposed and unexposed persons."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -19,7 +18,7 @@ from skpharmaco.designs.trend.statistics import FLAT_TREND, trend_strength
 from skpharmaco.designs.trend.table import Clock, CountTable
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
 from skpharmaco.matrix.columns import check_design
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Message, shorten, warn
 from skpharmaco.tables.frames import as_pandas
 
 ByStratum = float | Mapping[Any, float]
@@ -153,11 +152,12 @@ class _Plan:
             )
         if trend_strength(cells) >= FLAT_TREND and risks[:, 1].any():
             return cls(cells, risks)
-        warnings.warn(
-            "The effect is not identified: the trend in exposure is flat, or the exposed have "
-            "no risk. No ratio can be detected.",
+        warn(
             IdentifiabilityWarning,
-            stacklevel=3,
+            Message(
+                "The effect is not identified: the trend in exposure is flat, or the exposed have "
+                "no risk. No ratio can be detected."
+            ),
         )
         return None
 

@@ -1,7 +1,6 @@
 """Read a table of counts, ours or a data owner's, into the cells of the likelihood."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,7 +17,7 @@ from skpharmaco.matrix.columns import (
     is_numeric,
     term_columns,
 )
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.tables.problems import row_problem
 from skpharmaco.tables.times import month_of, read_times
 
@@ -50,12 +49,15 @@ class Clock:
         gaps = np.diff(distinct)
         if unit == "number" and distinct[0] > 1900 and gaps.max() > 6.5 * gaps.min():
             jump = int(gaps.argmax())
-            warnings.warn(
-                f"design.period jumps from {distinct[jump]:.10g} to {distinct[jump + 1]:.10g}, "
-                "which is read as that many periods passing. If these are codes for a year and "
-                "its month or quarter, write them as '2001-03' or '2001Q1'.",
+            warn(
                 DesignWarning,
-                stacklevel=2,
+                Message(
+                    "design.period jumps from {before:.10g} to {after:.10g}, which is read as that "
+                    "many periods passing. If these are codes for a year and its month or quarter, "
+                    "write them as '2001-03' or '2001Q1'.",
+                    before=Label(distinct[jump]),
+                    after=Label(distinct[jump + 1]),
+                ),
             )
         return cls(unit, float(distinct[0] + distinct[-1]) / 2, float(gaps.min()))
 

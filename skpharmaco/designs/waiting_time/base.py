@@ -1,6 +1,5 @@
 """What the estimators that contain a waiting time distribution share."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -40,6 +39,7 @@ from skpharmaco.inference.solvers.predictors import (
 )
 from skpharmaco.matrix.columns import check_design, numeric_values
 from skpharmaco.matrix.regressors import ColumnsByParameter, Regressors
+from skpharmaco.messages import Count, Figure, Label, Message, warn
 from skpharmaco.tables.frames import as_pandas
 
 PARAMETERS = ("prevalence", "location", "shape")
@@ -196,8 +196,10 @@ class WaitingTimeModel(EffectEstimator):
         covariance = self._unless_abrupt(covariance, fit)
         endless = {
             names[term]: (
-                "runs to the edge of its range, as when everybody in a group refills at the same "
-                "interval"
+                Message(
+                    "runs to the edge of its range, as when everybody in a group refills at the "
+                    "same interval"
+                )
             )
             for term in np.flatnonzero(np.isinf(fit.coef)).tolist()
             if term >= len(self._effects)
@@ -243,12 +245,15 @@ class WaitingTimeModel(EffectEstimator):
             self._model, self._at(users), times_and_windows(users)[0]
         )
         if n_informative < FEWEST_INFORMATIVE_TIMES:
-            warnings.warn(
-                f"{type(self).__name__}: only {n_informative} waiting times are near the usual "
-                "gap between dispensings, so the intervals for location and shape are too narrow. "
-                "Use more persons.",
+            warn(
                 IdentifiabilityWarning,
-                stacklevel=5,
+                Message(
+                    "{estimator}: only {n} waiting times are near the usual gap between "
+                    "dispensings, so the intervals for location and shape are too narrow. Use more "
+                    "persons.",
+                    estimator=Label(type(self).__name__),
+                    n=Count(n_informative),
+                ),
             )
 
     def _is_identified(self, users: pd.DataFrame, covariance: Floats) -> bool:
@@ -259,13 +264,18 @@ class WaitingTimeModel(EffectEstimator):
             spread = self._prevalence_se(users, covariance)
             if spread <= _WIDEST_PREVALENCE_SE:
                 return True
-            problem = f"the prevalence has a standard error of {spread:.2f}"
-        warnings.warn(
-            f"{type(self).__name__}: the window of {window.max():,.0f} days is too short to "
-            f"identify the model, or its {len(time):,} waiting times are too few: {problem}. Take "
-            "a window several times the usual gap between dispensings.",
+            problem = Message("the prevalence has a standard error of {se:.2f}", se=Figure(spread))
+        warn(
             IdentifiabilityWarning,
-            stacklevel=5,
+            Message(
+                "{estimator}: the window of {days:,.0f} days is too short to identify the model, "
+                "or its {n:,} waiting times are too few: {problem}. Take a window several times "
+                "the usual gap between dispensings.",
+                estimator=Label(type(self).__name__),
+                days=Figure(window.max()),
+                n=Count(len(time)),
+                problem=problem,
+            ),
         )
         return False
 

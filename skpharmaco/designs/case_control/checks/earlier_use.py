@@ -9,6 +9,7 @@ from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE, term_columns
+from skpharmaco.messages import Count, Message
 from skpharmaco.timeline.keys import MAX_DAY
 from skpharmaco.timeline.lookups import count_between, usual_gap
 
@@ -34,7 +35,7 @@ def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
     persons, drugs, days_at_risk = histories(study)
     design = study.design
     if len(design) == 0 or len(design) != len(persons.person):
-        raise NotEvaluated("it needs every row of the transformer's design matrix")
+        raise NotEvaluated(Message("it needs every row of the transformer's design matrix"))
     kept = [key for key in ("person_id", "stratum", "outcome") if key in design.columns]
     design = design[kept + term_columns(design, ADJUST, CONFOUNDER)]
     model = CaseControl(conditional=getattr(study.estimator, "conditional", False))
@@ -48,7 +49,9 @@ def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
         )
         amount, term = np.log1p(count), f"{name} before day -{days - 1 + persons.lag}"
         if not (amount[is_recent].any() and amount[~is_recent].any()):
-            yield Finding(None, term=term, note="too few persons have earlier use on record")
+            yield Finding(
+                None, term=term, note=Message("too few persons have earlier use on record")
+            )
             continue
         added = {
             EXPOSURE + term: amount * ~is_recent / amount[is_recent].mean(),
@@ -56,5 +59,6 @@ def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
         }
         row = converged(model.fit(design.assign(**added))).summary().iloc[0]
         passes = row["lower"] <= _TOLERATED_RATIO if np.isfinite(row["coef"]) else None
-        note = f"{row['n_cases']:,} cases are past users"
+        past = design["person_id"][(design["outcome"] == 1) & (amount > 0) & ~is_recent]
+        note = Message("{n} cases are past users", n=Count(row["n_cases"], past.nunique()))
         yield Finding(passes, row["estimate"], term, row["lower"], row["upper"], note=note)

@@ -30,6 +30,7 @@ from skpharmaco.designs.crossover.index_days import has_index_dates
 from skpharmaco.designs.crossover.period_transformer import PeriodTransformer
 from skpharmaco.designs.crossover.transformer import CaseTimeControlTransformer
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, numeric_values, term_columns, term_label
+from skpharmaco.messages import Count, Figure, Label, Message, Persons
 from skpharmaco.sampling.controls import sample_controls
 from skpharmaco.selection.rules import study_event
 
@@ -79,15 +80,30 @@ def _tolerated_difference(estimator: Any) -> float:
 def _conditional_against_mantel_haenszel(straying: Mask, study: Study) -> Iterator[Finding]:
     estimator = study.estimator
     for (term, row), strays in zip(estimator.cross_check_.iterrows(), straying, strict=True):
-        note = f"{row['conditional']:.3g} against {row['mantel_haenszel']:.3g}"
+        note = Message(
+            "{conditional:.3g} against {mantel_haenszel:.3g}",
+            conditional=Figure(row["conditional"]),
+            mantel_haenszel=Figure(row["mantel_haenszel"]),
+        )
         if not np.isfinite(row["difference"]):
-            yield Finding(None, term=term, note=f"it needs two finite odds ratios; got {note}")
+            yield Finding(
+                None,
+                term=term,
+                note=Message("it needs two finite odds ratios; got {note}", note=note),
+            )
             continue
         passes = abs(row["difference"]) <= _tolerated_difference(estimator)
         if not passes and estimator.method_ != "conditional":
-            passes, note = True, f"{note}; method={estimator.method_!r} allows for lasting use"
+            passes, note = (
+                True,
+                Message(
+                    "{note}; method={method!r} allows for lasting use",
+                    note=note,
+                    method=Label(estimator.method_),
+                ),
+            )
         elif not passes and estimator.threshold is not None and not strays:
-            passes, note = True, f"{note}, which chance can explain"
+            passes, note = True, Message("{note}, which chance can explain", note=note)
         yield Finding(passes, row["difference"], term, note=note)
 
 
@@ -95,15 +111,17 @@ def _exposure_trend(crossover: Any, is_removed: bool, study: Study) -> Iterator[
     design = study.design if is_removed else _time_controls(study)
     controls = design[numeric_values(design["case"]) == 0].drop(columns="case")
     if len(controls) == 0:
-        raise NotEvaluated("no non-case is observed in the cases' periods")
+        raise NotEvaluated(Message("no non-case is observed in the cases' periods"))
     fit = converged(clone(crossover).fit(controls))
-    note = f"{controls['person_id'].nunique():,} time controls"
+    note = Message("{n:,} time controls", n=Persons(controls["person_id"].nunique()))
     for term, row in fit.summary().iterrows():
         finding = interval_meets(row, 1, term, note)
         if finding.passes is False and 1 / _TREND_FACTOR <= finding.value <= _TREND_FACTOR:
             finding = replace(finding, passes=True)
         if is_removed and finding.passes is False:
-            finding = replace(finding, passes=True, note=f"{note}; their trend is divided out")
+            finding = replace(
+                finding, passes=True, note=Message("{note}; their trend is divided out", note=note)
+            )
         yield finding
 
 
@@ -111,10 +129,14 @@ def _risk_beyond_the_window(study: Study) -> Iterator[Finding]:
     """Estimate the ratio in the periods that would be exposed if the effect lasted longer."""
     transformer = study.transformer
     if not isinstance(transformer, PeriodTransformer):
-        raise NotEvaluated("it needs the design's own transformer")
+        raise NotEvaluated(Message("it needs the design's own transformer"))
     days, design, longer = transformer._with_longer_exposure(study.cohort)
     if len(design) == 0:
-        raise NotEvaluated(f"no case is observed for {days} days before a control period")
+        raise NotEvaluated(
+            Message(
+                "no case is observed for {days} days before a control period", days=Figure(days)
+            )
+        )
     stratum, outcome = design["stratum"].to_numpy(), design["outcome"].to_numpy() == 1
     groups = [np.ones(len(design), dtype=bool)]
     if "case" in design.columns:  # The time controls' ratio is divided out.
@@ -125,9 +147,15 @@ def _risk_beyond_the_window(study: Study) -> Iterator[Finding]:
         coef, se = fits[0, 0] - fits[1:, 0].sum(), np.sqrt(fits[:, 1].sum())
         ratios = np.exp(coef + special.ndtri([0.5, 0.025, 0.975]) * se)
         row = pd.Series(
-            [*ratios, "too few discordant cases"], ["estimate", "lower", "upper", "note"]
+            [*ratios, Message("too few discordant cases")], ["estimate", "lower", "upper", "note"]
         )
-        yield interval_meets(row, _BEYOND_FACTOR, term_label(key), f"the next {days} days")
+        cases = design["person_id"][groups[0] & outcome & (state == BEYOND)]
+        note = Message(
+            "{n} events in the next {days} days",
+            n=Count(len(cases), cases.nunique()),
+            days=Figure(days),
+        )
+        yield interval_meets(row, _BEYOND_FACTOR, term_label(key), note)
 
 
 def _time_controls(study: Study) -> pd.DataFrame:
@@ -135,13 +163,15 @@ def _time_controls(study: Study) -> pd.DataFrame:
     cohort, arguments = study.cohort, study.transformer.get_params(deep=False)
     n_cases, matched = int(study.design["outcome"].sum()), cohort.frame
     if n_cases == 0:
-        raise NotEvaluated("no cases")
+        raise NotEvaluated(Message("no cases"))
     if arguments["anchor"] is not None and "case" not in cohort.frame.columns:
-        raise NotEvaluated("with an anchor, it needs time controls: rows whose case is False")
+        raise NotEvaluated(
+            Message("with an anchor, it needs time controls: rows whose case is False")
+        )
     if arguments["anchor"] is None and not has_index_dates(cohort):
         events = cohort.records_of(study_event(cohort, arguments["event"]))
         if cohort.has_any(events.person).all():
-            raise NotEvaluated("it needs non-cases, and the cohort has cases only")
+            raise NotEvaluated(Message("it needs non-cases, and the cohort has cases only"))
         n_controls = int(np.clip(_CONTROLS_WANTED // n_cases, *_CONTROLS_A_CASE))
         matched = sample_controls(
             cohort.frame, event=arguments["event"], n_controls=n_controls, random_state=0

@@ -14,6 +14,7 @@ from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.likelihood import PeriodSets
 from skpharmaco.inference.likelihoods.terms import as_dense
 from skpharmaco.matrix.columns import is_numeric, numeric_values
+from skpharmaco.messages import Figure, Label, Message
 
 # Gives the cases' periods, their coefficients, and each case's influence on those.
 CaseFit = Callable[[Study], tuple[PeriodSets, Floats, Floats]]
@@ -38,7 +39,10 @@ def _against_balance(case_fit: CaseFit, study: Study) -> Iterator[Finding]:
     errors = np.linalg.norm(influence - own_influence, axis=0)
     for k, term in enumerate(study.estimator.effect_names_):
         gap, margin = coef[k] - balanced[k], max(np.log(_FACTOR), _STANDARD_ERRORS * errors[k])
-        note = f"the cases' odds ratio is {np.exp(balanced[k]):.3g} if order is allowed for"
+        note = Message(
+            "the cases' odds ratio is {ratio:.3g} if order is allowed for",
+            ratio=Figure(np.exp(balanced[k])),
+        )
         yield Finding(abs(gap) <= margin, np.exp(gap), term, note=note)
 
 
@@ -49,7 +53,9 @@ def balanced_fit(sets: PeriodSets, start: Floats) -> tuple[Floats, Floats]:
     case periods as in control periods, in whatever order the exposures come.
     """
     if len(start) > _MOST_TERMS or not np.isfinite(start).all():
-        raise NotEvaluated(f"it needs finite estimates of at most {_MOST_TERMS} terms")
+        raise NotEvaluated(
+            Message("it needs finite estimates of at most {n} terms", n=Label(_MOST_TERMS))
+        )
     own = as_dense(sets.terms.matrix[sets.terms.pattern[sets.bounds[:-1]]]) * 1.0
     excess, coef = sets.total(as_dense(sets.contrast) * sets.n_periods[:, None]), start
     for _ in range(_MOST_STEPS):
@@ -62,7 +68,7 @@ def balanced_fit(sets: PeriodSets, start: Floats) -> tuple[Floats, Floats]:
         if (reach := np.abs(own @ step).max()) < _SETTLED:
             return coef, influence
         coef = coef + step / max(reach, 1)
-    raise NotEvaluated("too few cases are discordant")
+    raise NotEvaluated(Message("too few cases are discordant"))
 
 
 USUAL_THRESHOLD = 0.1

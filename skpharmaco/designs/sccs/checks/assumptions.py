@@ -50,6 +50,7 @@ from skpharmaco.matrix.columns import (
     term_columns,
     term_label,
 )
+from skpharmaco.messages import Count, Figure, Label, Message, Persons, joined
 from skpharmaco.selection.rules import study_event
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack, run_starts
@@ -162,10 +163,15 @@ def _time_stability(model: CheckedModel, study: Study) -> Iterator[Finding]:
     design = without_repeats(study, with_cases(study))
     observed, expected = monthly_events(design, model.baseline, model.log_weights)
     if len(observed) < 2:
-        yield Finding(True, note="the cases are observed in one month only")
+        yield Finding(True, note=Message("the cases are observed in one month only"))
         return
+    n_cases = design["person_id"].nunique()
     ratio, p_value = stability_test(observed, expected)
-    note = f"{observed.sum():,.0f} events in {len(observed):,} months"
+    note = Message(
+        "{n:,.0f} events in {months:,} months",
+        n=Count(observed.sum(), n_cases),
+        months=Figure(len(observed), n_cases),
+    )
     yield Finding(p_value > _LEVEL, ratio, p_value=p_value, note=note)
 
 
@@ -177,15 +183,27 @@ def _rare_outcome(model: CheckedModel, study: Study) -> Iterator[Finding]:
     n_cases, n_persons = ids.take(observed.person).nunique(), ids.nunique()
     is_population = not cohort.has_any(events.person).all() and not cohort.has("case")
     share = n_cases / n_persons if is_population else np.nan
-    note = f"{n_cases:,} of {n_persons:,} persons have the event"
+    note = Message(
+        "{n_cases:,} of {n:,} persons have the event",
+        n_cases=Persons(n_cases),
+        n=Persons(n_persons),
+    )
     if not (model.first_event_only or study.transformer.first_event_only):
         recurs = design["person_id"][numeric_values(design["outcome"]) > 0].duplicated().any()
-        doubt = "" if recurs else ", but there are none: if it cannot recur, it must be rare"
-        yield Finding(True, share, note=f"{note}; recurrences are kept{doubt}")
+        caveat = Message(
+            "" if recurs else ", but there are none: an event that cannot recur must be rare"
+        )
+        yield Finding(
+            True,
+            share,
+            note=Message("{note}; recurrences are kept{caveat}", note=note, caveat=caveat),
+        )
     elif is_population:
         yield Finding(share <= _RARE, share, note=note)
     else:
-        raise NotEvaluated("it needs the whole population, and the cohort is cases or a sample")
+        raise NotEvaluated(
+            Message("it needs the whole population, and the cohort is cases or a sample")
+        )
 
 
 def _detectable_ratio(study: Study) -> Iterator[Finding]:
@@ -207,9 +225,14 @@ def _detectable_ratio(study: Study) -> Iterator[Finding]:
         at_risk = numeric_values(design[column]) != 0
         exposed = (np.bincount(stratum, at_risk) > 0)[stratum]
         n_events = int(outcome[exposed].sum())
+        n_cases = design["person_id"][exposed & (outcome > 0)].nunique()
         share = days[at_risk].sum() / days[exposed].sum() if at_risk.any() else 0.0
         ratio = sccs_detectable_ratio(n_events, share)
-        note = f"{n_events:,} events of exposed cases, at risk for {share:.1%} of their time"
+        note = Message(
+            "{n:,} events of exposed cases, at risk for {share:.1%} of their time",
+            n=Count(n_events, n_cases),
+            share=Figure(share, n_cases),
+        )
         yield Finding(ratio < LARGEST_DETECTABLE_RATIO, ratio, term_label(column), note=note)
 
 
@@ -222,12 +245,13 @@ def _same_day_treatment(study: Study) -> Iterator[Finding]:
         counts = same_day.SameDayCounts.of(keys, day_zeros(windows, own))
         too_many = empties_the_reference(windows, counts, len(keys))
         passes = not (counts.stands_out and (too_many or pools_day_zero(windows)))
-        note = str(counts) if passes else f"{counts}. {day_zero_remedy(windows, too_many)}"
+        note = joined([counts.note, "" if passes else day_zero_remedy(windows, too_many)], ". ")
         name = exposure.drug.codes.name
         yield Finding(passes, counts.ratio, name, p_value=counts.p_value, note=note)
 
 
 def _repeated_codes(study: Study) -> Iterator[Finding]:
     found = find_repeats(study, with_cases(study))[0]
-    note = str(found) + f"; use quarantine={found.quarantine}" * found.stands_out
+    remedy = Message("use quarantine={days}", days=Label(found.quarantine))
+    note = joined([found.note, remedy], "; ") if found.stands_out else found.note
     yield Finding(not found.stands_out, found.ratio, p_value=found.p_value, note=note)

@@ -16,6 +16,7 @@ from skpharmaco.designs.sccs.baseline import Baseline
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
 from skpharmaco.designs.sccs.terms import LearntTerms, learnt_terms
 from skpharmaco.matrix.columns import EXPOSURE, numeric_values, term_label
+from skpharmaco.messages import Count, Figure, Label, Message, as_message
 from skpharmaco.tables.times import first_day_of, month_of
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, expand_ranges, pack, sorted_union
@@ -23,7 +24,7 @@ from skpharmaco.timeline.keys import day_of, expand_ranges, pack, sorted_union
 
 def days_of_rows(design: pd.DataFrame) -> tuple[Ints, Ints]:
     if not {"first_day", "last_day"} <= set(design.columns):
-        raise NotEvaluated("the design matrix lacks first_day or last_day")
+        raise NotEvaluated(Message("the design matrix lacks first_day or last_day"))
     first, last = (numeric_values(design[k]).astype(np.int64) for k in ("first_day", "last_day"))
     return first, last
 
@@ -34,7 +35,7 @@ def persons_of_rows(design: pd.DataFrame, cohort: CohortArrays) -> Ints:
     first = np.flatnonzero(~ids.duplicated().to_numpy())
     found = pd.Index(ids.take(first)).get_indexer(design["person_id"])
     if (found < 0).any():
-        raise NotEvaluated("the design matrix has a person_id that the cohort lacks")
+        raise NotEvaluated(Message("the design matrix has a person_id that the cohort lacks"))
     return first[found]
 
 
@@ -97,7 +98,7 @@ class CheckedModel:
 
 def with_cases(study: Study) -> pd.DataFrame:
     if not study.design["outcome"].any():
-        raise NotEvaluated("no cases")
+        raise NotEvaluated(Message("no cases"))
     return study.design
 
 
@@ -117,7 +118,11 @@ def rebuilt(study: Study, **arguments: Any) -> pd.DataFrame:
             design = clone(step).fit_transform(design)
         except (KeyError, ValueError, AttributeError) as error:
             raise NotEvaluated(
-                f"the step {type(step).__name__} fails with other terms in the design: {error}"
+                Message(
+                    "the step {step} fails with other terms in the design: {error}",
+                    step=Label(type(step).__name__),
+                    error=as_message(error),
+                )
             ) from error
     return design
 
@@ -132,9 +137,11 @@ def fit_added_terms(
     design = with_indicators(design, persons_of_rows(design, study.cohort), columns)
     summary = converged(clone(estimator).fit(design)).summary()
     summary = summary.loc[list(map(term_label, columns))].set_axis(list(days))
-    return summary.assign(
-        note=summary["note"].mask(summary["n_days"] == 0, "no such day is analysed")
-    )
+    ids, has_event = design["person_id"], design["outcome"] > 0
+    summary["n_persons"] = [ids[design[key] == 1].nunique() for key in columns]
+    summary["n_cases"] = [ids[has_event & (design[key] == 1)].nunique() for key in columns]
+    summary.loc[summary["n_days"] == 0, "note"] = Message("no such day is analysed")
+    return summary
 
 
 def find_repeats(study: Study, design: pd.DataFrame) -> tuple[RepeatedCodes, Floats]:
@@ -156,7 +163,10 @@ def without_repeats(study: Study, design: pd.DataFrame) -> pd.DataFrame:
     return design.assign(outcome=design["outcome"] * (gap > found.quarantine))
 
 
-def events_and_days(row: pd.Series) -> str:
-    return (
-        f"{row['n_events']:,} event{'' if row['n_events'] == 1 else 's'} in {row['n_days']:,} days"
+def events_and_days(row: pd.Series) -> Message:
+    return Message(
+        "{events} event{s} in {days} days",
+        s=Figure("s" * int(row["n_events"] != 1), row["n_cases"]),
+        events=Count(row["n_events"], row["n_cases"]),
+        days=Count(row["n_days"], row["n_persons"]),
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -22,7 +21,7 @@ from skpharmaco.designs.sccs.likelihoods.mixtures.families import (
 from skpharmaco.designs.sccs.likelihoods.mixtures.fit import MixtureFit, fit_groups
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.strata import Strata
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Message, Persons, shorten, warn
 from skpharmaco.timeline.intervals import Intervals
 
 _FEWEST_CASES_A_GROUP = 10  # On average: fewer means that a covariate is a measurement.
@@ -120,12 +119,14 @@ class Groups:
             return np.zeros(len(covariates), dtype=np.int64)
         group = self.values.get_indexer(pd.MultiIndex.from_frame(covariates.astype(object)))
         if (group < 0).any():
-            warnings.warn(
-                f"{np.count_nonzero(group < 0):,} cases have covariates that fit did not see. The "
-                "largest group's model for the end of observation is used for them, which is "
-                "harmless in a test fold.",
+            warn(
                 DesignWarning,
-                stacklevel=2,
+                Message(
+                    "{n:,} cases have covariates that fit did not see. The largest group's model "
+                    "for the end of observation is used for them, which is harmless in a test "
+                    "fold.",
+                    n=Persons(np.count_nonzero(group < 0)),
+                ),
             )
         return np.where(group < 0, self.commonest, group)
 

@@ -1,6 +1,5 @@
 """`EventDependentSCCS`: the case series when the event may end observation."""
 
-import warnings
 from dataclasses import replace
 from typing import Self, cast
 
@@ -21,7 +20,7 @@ from skpharmaco.base.conditional import (
 )
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import NestedFit
-from skpharmaco.base.summary import summarize
+from skpharmaco.base.summary import summarize, with_notes
 from skpharmaco.checks.contract import Check
 from skpharmaco.designs.sccs.checks.assumptions import CheckedModel, series_checks
 from skpharmaco.designs.sccs.dependent_end.end_model import EndModel
@@ -33,6 +32,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import check_design
 from skpharmaco.matrix.regressors import ColumnsByParameter, columns_by_parameter
 from skpharmaco.matrix.strata import Strata
+from skpharmaco.messages import Label, Message, warn
 from skpharmaco.runtime.warning_capture import captured_warnings
 
 _GOODNESS = ["loglik", "n_parameters", "aic", "converged", "on_bound"]
@@ -150,7 +150,8 @@ class EventDependentSCCS(SCCS):
             estimates = fit_strata(strata, replace(series, end=model), self._options())
             table = summarize(estimates, alpha, estimates.n_effects)
             if model is not None and (doubt := _doubt(model)):
-                table["note"] = table["note"].replace("", f"the mixture {doubt}")
+                note = Message("the mixture {problem}", problem=Label(doubt))
+                table = with_notes(table, [own or note for own in table["note"]])
             tables[name] = table.assign(loglik=estimates.loglik)
         return pd.concat(tables, names=["model"])
 
@@ -255,13 +256,16 @@ class EventDependentSCCS(SCCS):
         self._time_to_end = float(series.cases(strata).endings.gap.sum()) if end else 0.0
         self.parameters_ = pd.DataFrame() if end is None else end.parameters
         if end is not None and (doubt := _doubt(end)) and not self._all_agree(strata, models):
-            warnings.warn(
-                f"EventDependentSCCS: the mixture {self.model_} has no stable optimum: it "
-                f"{doubt}. The usual causes are few cases, or many whose observation ends the "
-                "same number of days after the event. Compare the models with sensitivity(X), and "
-                "choose one that is stable in models_.",
+            warn(
                 DesignWarning if end.goodness["on_bound"] else ConvergenceWarning,
-                stacklevel=3,
+                Message(
+                    "EventDependentSCCS: the mixture {model} has no stable optimum: it {problem}. "
+                    "The usual causes are few cases, or many whose observation ends the same "
+                    "number of days after the event. Compare the models with sensitivity(X), and "
+                    "choose one that is stable in models_.",
+                    model=Label(self.model_),
+                    problem=Label(doubt),
+                ),
             )
         fit = super()._fit(design)
         if end is None or fit.profile is None:

@@ -1,6 +1,5 @@
 """`EventDependentExposureSCCS`: the case series when the event changes later exposure."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +27,7 @@ from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.inference.solvers.concave import Solution, fit_concave
 from skpharmaco.inference.solvers.newton import Evaluation, maximize
 from skpharmaco.matrix.layout import TermLayout, term_totals
+from skpharmaco.messages import Count, Label, Message, Persons, warn
 
 _LARGEST_LOG_WEIGHT = 100.0
 _TOLERATED_SHARE_CUT_SHORT = 0.03
@@ -217,21 +217,37 @@ def _solve(matrix: Floats, right: Floats) -> Floats:
 
 
 def _check_assumptions(series: DoseSeries) -> None:
-    def warn(message: str) -> None:
-        warnings.warn(f"EventDependentExposureSCCS: {message}", DesignWarning, stacklevel=5)
-
     remedy = "Set observation_end to the day on which it would have ended without the event."
     if 0 < series.n_cases == series.n_ending_at_event:
         raise DesignError(f"Every event is on the last day of observation. {remedy}")
     design = series.strata.design
     if series.n_ending_at_event > 1 + series.n_cases / 10:
-        warn(f"{series.n_ending_at_event:,} events are on the last day of observation. {remedy}")
+        warn(
+            DesignWarning,
+            Message(
+                "EventDependentExposureSCCS: {n:,} events are on the last day of observation. "
+                "{remedy}",
+                n=Persons(series.n_ending_at_event),
+                remedy=Label(remedy),
+            ),
+        )
     elif "censored" in design.columns and design["censored"].any():
-        warn(f"some cases are marked as censored. If the event can be the cause: {remedy}")
+        warn(
+            DesignWarning,
+            Message(
+                "EventDependentExposureSCCS: some cases are marked as censored. If the event can "
+                "be the cause: {remedy}",
+                remedy=Label(remedy),
+            ),
+        )
     if series.share_cut_short > _TOLERATED_SHARE_CUT_SHORT:
         warn(
-            f"{series.n_cut_short:,} doses are followed by another before their windows close. "
-            "Their windows then depend on later doses, which biases the estimate. "
-            "Choose windows that end before the next dose is due. If the effect lasts longer "
-            "than that, use CaseCrossover."
+            DesignWarning,
+            Message(
+                "EventDependentExposureSCCS: {n:,} doses are followed by another before their "
+                "windows close. Their windows then depend on later doses, which biases the "
+                "estimate. Choose windows that end before the next dose is due. If the effect "
+                "lasts longer than that, use CaseCrossover.",
+                n=Count(series.n_cut_short),
+            ),
         )

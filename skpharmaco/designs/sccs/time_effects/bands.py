@@ -1,7 +1,6 @@
 """Age, season and calendar time in a case series, as bands learned in `fit`."""
 
 import calendar
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -18,6 +17,7 @@ from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
 from skpharmaco.matrix.covariates import Levels
+from skpharmaco.messages import Figure, Label, Message, Private, warn
 from skpharmaco.tables.durations import DAYS_A_YEAR, duration_days
 from skpharmaco.tables.times import first_day_of, format_day, month_of, read_day
 from skpharmaco.timeline.intervals import Intervals
@@ -193,20 +193,26 @@ def learn_age_bands(
     elif is_listlike(spec):
         cuts = _listed_cuts([np.ceil(duration_days(age, "age_bands")) for age in spec], "age_bands")
         if len(periods) and not ((youngest < cuts) & (cuts <= oldest)).any():
-            warnings.warn(
-                f"No age in age_bands lies within the cases' ages ({youngest} to {oldest} days), "
-                "so age is not adjusted for. Numbers are days: write years as '40y'.",
+            warn(
                 DesignWarning,
-                stacklevel=2,
+                Message(
+                    "No age in age_bands lies within the cases' ages ({youngest} to {oldest} "
+                    "days), so age is not adjusted for. Numbers are days: write years as '40y'.",
+                    youngest=Private(youngest),
+                    oldest=Private(oldest),
+                ),
             )
     else:
         cuts = even_cuts(duration_days(spec, "age_bands", minimum=1), youngest, oldest, "age_bands")
         if isinstance(spec, Real) and len(cuts) > _MOST_LIKELY_BANDS:
-            warnings.warn(
-                f"age_bands={spec} makes {len(cuts) + 1:,} bands, because a plain number means "
-                f"days. For years write '{spec}y', and if you mean days, '{spec}d'.",
+            warn(
                 DesignWarning,
-                stacklevel=2,
+                Message(
+                    "age_bands={width} makes {n:,} bands, because a plain number means days. For "
+                    "years write '{width}y', and if you mean days, '{width}d'.",
+                    width=Label(spec),
+                    n=Figure(len(cuts) + 1),
+                ),
             )
     check_size("terms", (len(cuts) + 1) * len(groups.labels), "age_bands and stratify_age_by")
     check_size("bands", len(cuts) + 1, "age_bands")

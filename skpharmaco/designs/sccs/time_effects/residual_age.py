@@ -1,12 +1,12 @@
 """Warn when automatic age bands are long, and the ageing within them moves the estimate."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.messages import Label, Message, warn
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import run_starts
 
@@ -43,11 +43,13 @@ def warn_of_residual_age(
     share = mean(exposed)
     covariance, variance = (mean(exposed * day) - share * mean(day)).sum(), share @ (1 - share)
     if variance > 0 and abs(score / information * covariance) > _MATERIAL_SHIFT * np.sqrt(variance):
-        warnings.warn(
-            "age_bands='auto' has too few events to make bands much shorter than a case's "
-            f"observation. Events still come {'later' if score > 0 else 'earlier'} within the "
-            "bands than they should, and exposure changes with time there, so the estimate is "
-            "likely to be confounded by age. Use age_bands='spline'.",
+        warn(
             DesignWarning,
-            stacklevel=2,
+            Message(
+                "age_bands='auto' has too few events to make bands much shorter than a case's "
+                "observation. Events still come {side} within the bands than they should, and "
+                "exposure changes with time there, so the estimate is likely to be confounded by "
+                "age. Use age_bands='spline'.",
+                side=Label("later" if score > 0 else "earlier"),
+            ),
         )

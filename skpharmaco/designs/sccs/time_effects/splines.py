@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import calendar
 import datetime
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -23,6 +22,7 @@ from skpharmaco.array_types import Floats, Ints
 from skpharmaco.designs.sccs.likelihoods.quadrature import MOST_ROWS
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.limits import check_size
+from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.timeline.keys import blocks
 
 YEAR = 365.2425  # The calendar's own mean year, so that a season does not drift.
@@ -140,12 +140,21 @@ def learn_spline(name: str, days: Ints, n_knots: int) -> Spline | None:
     supported = max(len(times) // _TIMES_A_KNOT, _FEWEST_KNOTS[name])
     kept = min(n_knots, supported) if len(times) >= _FEWEST_KNOTS[name] else 0
     if kept < n_knots and len(times):
-        outcome = f"it has {kept}" if kept else f"{name} is not adjusted for"
-        warnings.warn(
-            f"The {name} spline cannot have {n_knots} knots with {len(times)} distinct event "
-            f"time{'s' * (len(times) > 1)}, so {outcome}. Lower n_knots, or use bands.",
+        outcome = (
+            Message("it has {n}", n=Count(kept))
+            if kept
+            else Message("{name} is not adjusted for", name=Label(name))
+        )
+        warn(
             DesignWarning,
-            stacklevel=2,
+            Message(
+                "The {name} spline cannot have {n_knots} knots with {n} distinct event times, so "
+                "{outcome}. Lower n_knots, or use bands.",
+                name=Label(name),
+                n_knots=Label(n_knots),
+                n=Count(len(times)),
+                outcome=outcome,
+            ),
         )
     if kept == 0:
         return None

@@ -8,6 +8,7 @@ from skpharmaco.array_types import Floats, Ints
 from skpharmaco.checks.contract import Check, Finding, Study
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.symmetry.pairs import PairRules, Sequences
+from skpharmaco.messages import Figure, Message, Persons
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.lookups import count_between, latest_on_or_before
@@ -54,9 +55,13 @@ def _pre_exposure(rules: PairRules, study: Study) -> Iterator[Finding]:
         kept = (lag > 0) & (lag <= days) & (days > _DAYS_BEFORE)
         is_near, share = lag[kept] <= _DAYS_BEFORE, _DAYS_BEFORE / days[kept]
         above, below = (1 - share) @ is_near, share @ ~is_near
-        note = f"{is_near.sum():,} of {len(is_near):,} events in the year before a first use"
+        note = Message(
+            "{n_near} of the {n} events in the year before a first use are in its last month",
+            n_near=Persons(is_near.sum()),
+            n=Persons(len(is_near)),
+        )
         if not (above and below):
-            yield Finding(None, term=term, note=f"{note} give no ratio")
+            yield Finding(None, term=term, note=Message("{note}, which gives no ratio", note=note))
             continue
         se = np.sqrt(share @ (1 - share) / (above * below))
         ratio, lower, upper = above / below * np.exp(np.array([0, -_Z, _Z]) * se)
@@ -71,9 +76,16 @@ def _later_treatment(rules: PairRules, study: Study) -> Iterator[Finding]:
     for drug in rules.drugs:
         own = cohort.prescriptions.matching(drug.codes)
         observed, expected, variance = _restarts(own, cohort.periods, cases, events.day)
-        note = f"{observed:,.0f} past users restart within a year of the event; {expected:,.0f} due"
+        note = Message(
+            "{n:,.0f} past users restart within a year of the event, where {expected:,.0f} are "
+            "expected",
+            n=Persons(observed),
+            expected=Figure(expected),
+        )
         if expected < _FEWEST_EXPECTED:
-            yield Finding(None, term=drug.codes.name, note=f"{note}, which is too few")
+            yield Finding(
+                None, term=drug.codes.name, note=Message("{note}, which is too few", note=note)
+            )
             continue
         ratio, lower, upper = (observed + np.array([0, -_Z, _Z]) * np.sqrt(variance)) / expected
         passes = upper >= _LEAST_RESTARTS

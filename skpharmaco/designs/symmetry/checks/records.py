@@ -1,7 +1,5 @@
 """The checks of sequence symmetry that only count records, and so run in `fit`."""
 
-import warnings
-
 import numpy as np
 from scipy import special
 
@@ -10,6 +8,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.symmetry.null_effect import EventRate
 from skpharmaco.designs.symmetry.pairs import PairRules, Sequences
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.messages import Figure, Label, Message, Persons, warn
 from skpharmaco.timeline.keys import pack
 
 _P_VALUE = 0.01
@@ -35,7 +34,7 @@ def _warn_of_same_day(rules: PairRules, found: Sequences) -> None:
             pack(cases, found.events.day[cases]),
             pack(users, day[users]),
             drug.codes.name,
-            "Pass same_day='exclude'.",
+            Message("Pass same_day='exclude'."),
         )
 
 
@@ -47,14 +46,18 @@ def _warn_of_switching(found: Sequences) -> None:
     n_after, n_before = (int(np.sum((each > 0) & (each <= _SWITCH_DAYS))) for each in (lag, -lag))
     share = _SWITCH_FACTOR / (1 + _SWITCH_FACTOR)
     if n_after and special.bdtrc(n_after - 1, n_after + n_before, share) < _P_VALUE:
-        warnings.warn(
-            f"Persons seem to switch drug because of the event: {n_after:,} dual users start "
-            f"their second drug in the {_SWITCH_DAYS} days after it, and {n_before:,} in the "
-            f"{_SWITCH_DAYS} days before. Leaving them out then selects on the outcome. Pass "
-            "exclude_dual_users=False, and use ActiveComparator(..., method='interaction'), "
-            "which takes only each person's first drug.",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "Persons seem to switch drug because of the event: {n_after:,} dual users start "
+                "their second drug in the {days} days after it, and {n_before:,} in the {days} "
+                "days before. Leaving them out then selects on the outcome. Pass "
+                "exclude_dual_users=False, and use ActiveComparator(..., method='interaction'), "
+                "which takes only each person's first drug.",
+                n_after=Persons(n_after),
+                days=Label(_SWITCH_DAYS),
+                n_before=Persons(n_before),
+            ),
         )
 
 
@@ -73,11 +76,16 @@ def _warn_of_early_ends(cohort: CohortArrays, rules: PairRules, found: Sequences
     expected = float(np.sum(early * share / rate.total(cases, cases.first, cases.last)))
     # A person's share is at most 1, so the Poisson tail is cautious.
     if special.pdtrc(n_at_end - 1, expected + _TOLERATED_SHARE * len(cases)) < _P_VALUE:
-        warnings.warn(
-            f"The event seems to end observation, as a fatal one does: {n_at_end:,} of "
-            f"{len(cases):,} first events fall in a person's last {_LAST_DAYS} days, where "
-            f"{expected:,.0f} are expected. Those persons cannot start the drug afterwards, which "
-            "inflates the sequence ratio. Use CaseCrossover, which reads nothing after the event.",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "The event seems to end observation, as a fatal one does: {n_at_end:,} of {n:,} "
+                "first events fall in a person's last {days} days, where {expected:,.0f} are "
+                "expected. Those persons cannot start the drug afterwards, which inflates the "
+                "sequence ratio. Use CaseCrossover, which reads nothing after the event.",
+                n_at_end=Persons(n_at_end),
+                n=Persons(len(cases)),
+                days=Label(_LAST_DAYS),
+                expected=Figure(expected),
+            ),
         )

@@ -17,6 +17,7 @@ from skpharmaco.designs.symmetry.null_effect import (
     share_one_observation,
 )
 from skpharmaco.designs.symmetry.pairs import PairRules
+from skpharmaco.messages import Figure, Message, Persons
 from skpharmaco.tables.times import read_times
 
 _FACTOR, _LARGEST_SHARE, _Z = 1.05, 0.05, 1.96
@@ -48,7 +49,7 @@ def _early_starters(rules: PairRules, groups: TrendGroups, study: Study) -> Iter
     """Compare the estimate under one null-effect ratio with that under each pair's own."""
     cohort = study.cohort
     if not share_one_observation(cohort):
-        note = "persons enter or leave, so each pair has its own ratio"
+        note = Message("persons enter or leave, so each pair has its own ratio")
         yield from (Finding(True, 1.0, drug.codes.name, note=note) for drug in rules.drugs)
         return
     found, group = sequences_of(rules, study), groups.of(cohort)
@@ -62,10 +63,12 @@ def _early_starters(rules: PairRules, groups: TrendGroups, study: Study) -> Iter
         own = own_log_null_effects(rates, own_periods, start, rules.lags, group[person])
         fits = [_log_ratio(drug_first, each) for each in (shared[k, group[person]], own)]
         if fits[0] is None or fits[1] is None:
-            yield Finding(None, term=drug.codes.name, note="too few pairs of each order")
+            yield Finding(None, term=drug.codes.name, note=Message("too few pairs of each order"))
             continue
         gap, margin = fits[0][0] - fits[1][0], _Z * np.linalg.norm(fits[0][1] - fits[1][1])
-        note = f"{np.exp(fits[1][0]):.3g} with each pair's own null-effect ratio"
+        note = Message(
+            "{ratio:.3g} with each pair's own null-effect ratio", ratio=Figure(np.exp(fits[1][0]))
+        )
         yield gap_within(gap, margin, _FACTOR, drug.codes.name, note)
 
 
@@ -92,7 +95,11 @@ def _rare_outcome(rules: PairRules, study: Study) -> Iterator[Finding]:
         starters = np.bincount(age[at_risk], minlength=_AGE_GROUPS + 1)
         cases = np.bincount(age[at_risk & found.paired[:, k]], minlength=_AGE_GROUPS + 1)
         n, n_cases = starters.sum(), cases.sum()
-        note = f"{n_cases:,} of {n:,} first uses are followed by a first event within the window"
+        note = Message(
+            "{n_cases:,} of {n:,} first uses are followed by a first event within the window",
+            n_cases=Persons(n_cases),
+            n=Persons(n),
+        )
         if n_cases < 2:
             yield Finding(None, term=drug.codes.name, note=note)
             continue

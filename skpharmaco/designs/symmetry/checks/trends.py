@@ -10,6 +10,7 @@ from skpharmaco.checks.contract import Check, Finding, Study, gap_within
 from skpharmaco.designs.symmetry.checks.order import sequences_of
 from skpharmaco.designs.symmetry.pairs import PairRules, Sequences
 from skpharmaco.matrix.columns import term_label
+from skpharmaco.messages import Message, Persons
 from skpharmaco.timeline.intervals import Intervals
 
 _FACTOR, _STANDARD_ERRORS, _FEWEST_EVENTS = 1.05, 1.96, 30
@@ -81,9 +82,9 @@ def _trend_among_non_users(rules: PairRules, study: Study) -> Iterator[Finding]:
         never = found.eligible & ~cohort.has_any(cohort.prescriptions.matching(drug.codes).person)
         n_events = np.count_nonzero(never & found.events.counts)
         (own, own_influence), (usual, influence) = map(windows.null_effect, (never, found.eligible))
-        note = f"{n_events:,} first events of persons who never used it"
+        note = Message("{n:,} first events of persons who never used it", n=Persons(n_events))
         if n_events < _FEWEST_EVENTS or np.isnan(own):
-            yield Finding(None, term=name, note=f"{note} show no trend")
+            yield Finding(None, term=name, note=Message("{note} show no trend", note=note))
             continue
         gap, margin = own - usual, _STANDARD_ERRORS * np.linalg.norm(own_influence - influence)
         yield gap_within(gap, margin, _FACTOR, name, note)

@@ -6,20 +6,26 @@ import numpy as np
 
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study
 from skpharmaco.designs.trend.statistics import WEAK_TREND
+from skpharmaco.messages import Figure, Message
 
 _MISFIT_LEVEL = 0.01
 
 
 def _trend_strength(study: Study) -> Iterator[Finding]:
     strength = study.estimator.trend_strength_
-    yield Finding(strength >= WEAK_TREND, strength, study.estimator.effect_names_[0])
+    term = study.estimator.effect_names_[0]
+    yield Finding(strength >= WEAK_TREND, strength, term, note=Message(""))
 
 
 def _trend_fit(study: Study) -> Iterator[Finding]:
     test = study.estimator.goodness_of_fit()
     if np.isnan(test["p_value"]):
-        raise NotEvaluated("there is no estimate, or there are too few events for a test")
-    note = f"chi-square {test['statistic']:.1f} on {test['df']:.0f} degrees of freedom"
+        raise NotEvaluated(Message("there is no estimate, or there are too few events for a test"))
+    note = Message(
+        "chi-square {statistic:.1f} on {df:.0f} degrees of freedom",
+        statistic=Figure(test["statistic"]),
+        df=Figure(test["df"]),
+    )
     dispersion, p_value = test["statistic"] / test["df"], test["p_value"]
     yield Finding(p_value > _MISFIT_LEVEL, dispersion, p_value=p_value, note=note)
 

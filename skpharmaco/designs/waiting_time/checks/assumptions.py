@@ -12,6 +12,7 @@ from skpharmaco.designs.waiting_time.checks.goodness_of_fit import (
     MOST_BEYOND_WINDOW,
     MOST_OF_WINDOW,
 )
+from skpharmaco.messages import Count, Figure, Message
 
 # Gives each drug's name, its fitted model, and the waiting times of its users who are no cases.
 Fits = Callable[[Study], Iterable[tuple[str, Any, pd.DataFrame]]]
@@ -39,22 +40,33 @@ def waiting_time_checks(fits: Fits) -> list[Check]:
     ]
 
 
-def _goodness(fits: Fits, study: Study) -> Iterator[tuple[str, pd.Series, int]]:
+def _goodness(fits: Fits, study: Study) -> Iterator[tuple[str, pd.Series, Count]]:
     """Yield each model's drug, its goodness of fit, and the number of waiting times."""
     for drug, model, users in fits(study):
+        n_times = Count(len(users), users["person_id"].nunique() if "person_id" in users else None)
         if len(users) == 0:
-            yield drug, pd.Series(np.nan, ["distance", "p_value", "beyond_window", "usual_gap"]), 0
+            yield (
+                drug,
+                pd.Series(np.nan, ["distance", "p_value", "beyond_window", "usual_gap"]),
+                n_times,
+            )
         else:
             fit = converged(model).goodness_of_fit(users)
             fit["usual_gap"] = np.mean(model.predict_duration(users, 0.8) / users["window"])
-            yield drug, fit, len(users)
+            yield drug, fit, n_times
 
 
 def _waiting_time_fit(fits: Fits, study: Study) -> Iterator[Finding]:
     for drug, fit, n_times in _goodness(fits, study):
-        distance, p_value, note = fit["distance"], fit["p_value"], f"{n_times:,} waiting times"
+        distance, p_value, note = (
+            fit["distance"],
+            fit["p_value"],
+            Message("{n:,} waiting times", n=n_times),
+        )
         if np.isnan(p_value):
-            yield Finding(None, distance, drug, note=f"{note} are too few for a test")
+            yield Finding(
+                None, distance, drug, note=Message("{note} are too few for a test", note=note)
+            )
         else:
             passes = distance <= _MISFIT_DISTANCE or p_value > _MISFIT_LEVEL
             yield Finding(passes, distance, drug, p_value=p_value, note=note)
@@ -64,7 +76,17 @@ def _waiting_time_window(fits: Fits, study: Study) -> Iterator[Finding]:
     for drug, fit, n_times in _goodness(fits, study):
         usual, beyond = fit["usual_gap"], fit["beyond_window"]
         if np.isnan(usual + beyond):
-            yield Finding(None, term=drug, note=f"{n_times:,} waiting times give no fit")
+            yield Finding(
+                None, term=drug, note=Message("{n:,} waiting times give no fit", n=n_times)
+            )
         else:
             passes = usual <= MOST_OF_WINDOW and beyond <= MOST_BEYOND_WINDOW
-            yield Finding(passes, usual, drug, note=f"{beyond:.1%} of the gaps outlast the window")
+            yield Finding(
+                passes,
+                usual,
+                drug,
+                note=Message(
+                    "{share:.1%} of the gaps outlast the window",
+                    share=Figure(beyond, n_times.persons),
+                ),
+            )

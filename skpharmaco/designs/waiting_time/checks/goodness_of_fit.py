@@ -14,6 +14,7 @@ from skpharmaco.inference.solvers.predictors import (
     consecutive_blocks,
     predictors,
 )
+from skpharmaco.messages import Label, Message
 
 MOST_BEYOND_WINDOW = 0.05
 MOST_OF_WINDOW = 2 / 3  # For the 0.8 quantile of the gaps.
@@ -22,7 +23,9 @@ FEWEST_INFORMATIVE_TIMES = 30
 _SHORTEST_GAP = 5  # Below this, putting dispensings at noon can pass for a peak.
 
 
-def window_problem(model: WaitingTimes, at: Predictors, time: Floats, window: Floats) -> str | None:
+def window_problem(
+    model: WaitingTimes, at: Predictors, time: Floats, window: Floats
+) -> Message | None:
     """Say what, if anything, shows that the fit `at` is not identified."""
     if not model.normalize:
         # That form shrinks the gaps until they fit any window, and so hides the problem.
@@ -33,11 +36,14 @@ def window_problem(model: WaitingTimes, at: Predictors, time: Floats, window: Fl
         usual_gap = model.gaps.quantile(at, 0.8)
         gain = np.sum(model.log_density(at, time, window).value + np.log(window))
     if not 2 * gain > special.chdtri(len(at), 0.001):
-        return "the waiting times cannot be distinguished from a uniform distribution"
+        return Message("the waiting times cannot be distinguished from a uniform distribution")
     if beyond > MOST_BEYOND_WINDOW or np.mean(usual_gap / window) > MOST_OF_WINDOW:
-        return "the gaps between dispensings nearly fill the window, or outlast it"
+        return Message("the gaps between dispensings nearly fill the window, or outlast it")
     if np.mean(usual_gap) < _SHORTEST_GAP:
-        return f"the fitted gaps last under {_SHORTEST_GAP} days, which dates cannot resolve"
+        return Message(
+            "the fitted gaps last under {days} days, which dates cannot resolve",
+            days=Label(_SHORTEST_GAP),
+        )
     return None
 
 
