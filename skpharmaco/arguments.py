@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten, warn
 
 Columns = str | Sequence[str] | None
 _LOWEST_USUAL_LEVEL = 0.8
@@ -48,6 +48,13 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise DesignError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def warn_of_no_effect(names: Sequence[str], needed: str) -> None:
+    """Warn of the arguments `names`, which were given without what is `needed` for their use."""
+    for name in names:
+        template = "{name} has no effect here, and was ignored: it needs {needed}."
+        warn(DesignWarning, Message(template, name=Label(name), needed=Label(needed)))
 
 
 def column_names(value: Any, name: str) -> list[str]:

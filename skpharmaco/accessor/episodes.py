@@ -1,19 +1,15 @@
 """Treatment episodes as a table."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from skpharmaco.arguments import flag
 from skpharmaco.array_types import Ints
 from skpharmaco.codes.conditions import WhereCounts
 from skpharmaco.codes.sets import Code, Codes, pool, read_sets, refuse_overlap, separate_sets
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.cohort.supplies import stockpiled_ends
+from skpharmaco.exposure.supply import Supply, dispensed
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.times import write_times
-from skpharmaco.timeline.episodes import treatment_episodes
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import run_starts
 
@@ -21,12 +17,9 @@ from skpharmaco.timeline.keys import run_starts
 def episode_table(
     cohort: CohortArrays,
     drug: Codes,
-    grace_period: Duration,
-    stockpiling: bool,
+    supply: Supply,
     days_supply: Duration | None,
 ) -> pd.DataFrame:
-    grace = whole_days(grace_period, "grace_period", minimum=0)
-    stockpiling = flag(stockpiling, "stockpiling")
     records, names, name_of_row = _named_records(cohort, drug)
     # A person in several matched sets, or drawn twice, has the same episodes each time.
     records = records.where(~cohort.frame["person_id"].duplicated().to_numpy()[records.person])
@@ -35,12 +28,11 @@ def episode_table(
     records, opens = records.where(order), run_starts(pair[order])
 
     if days_supply is None:
-        last = records.supply_end()
+        last = dispensed(records).last
     else:
         last = records.day + whole_days(days_supply, "days_supply", minimum=1) - 1
     supplies = Intervals(np.cumsum(opens) - 1, records.day, last)
-    ends = stockpiled_ends(supplies) if stockpiling else last
-    episodes = treatment_episodes(replace(supplies, last=ends), grace, stockpiling=False)
+    episodes = supply.used(supplies).merged()
     episode = episodes.locate(supplies.person, supplies.first)
     first_record = np.flatnonzero(run_starts(episode))
     return pd.DataFrame(

@@ -14,6 +14,7 @@ from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.making import build_cohort
 from skpharmaco.cohort.stacked import as_cohort, long_tables
+from skpharmaco.exposure.supply import Supply
 from skpharmaco.tables.durations import Duration
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.schemas import SCHEMAS
@@ -202,7 +203,8 @@ class PharmacoAccessor(CohortSteps):
             cohort = self._cohort_of_table(self.validate("prescriptions", columns=columns))
         if has_conditions(drug):
             warn_of_conditions(self._where_counts(cohort, drug))
-        return self._episodes(cohort, drug, grace_period, stockpiling, days_supply)
+        supply = Supply.read({"grace_period": grace_period, "stockpiling": stockpiling})
+        return self._episodes(cohort, drug, supply, days_supply)
 
     def _where_counts(self, cohort: pd.DataFrame, drug: Codes) -> list[list[WhereCounts]]:
         return [where_counts(CohortArrays(cohort), drug)]

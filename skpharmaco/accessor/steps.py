@@ -7,10 +7,12 @@ import pandas as pd
 from skpharmaco.array_types import Ints
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.exposure.supply import Supply, is_supply
+from skpharmaco.exposure.windows import Windows
 from skpharmaco.inference.randomness import RandomState, as_generator
 from skpharmaco.steps.changes import Change
-from skpharmaco.steps.first_dates import add_first, add_matched_date, known_dates
-from skpharmaco.steps.history import Window, add_history
+from skpharmaco.steps.first_dates import add_first, add_matched_date, known_dates, washout_windows
+from skpharmaco.steps.history import DaysFromAnchor, add_history
 from skpharmaco.steps.keeping import Condition, keep
 from skpharmaco.steps.restriction import CutDate, Limits, Restriction, restrict
 from skpharmaco.tables.durations import Duration
@@ -23,7 +25,15 @@ class CohortSteps:
         self._frame = frame
 
     def add_first(
-        self, name: str, *, drug: Codes = None, event: Codes = None, washout: Duration | None = None
+        self,
+        name: str,
+        *,
+        drug: Codes = None,
+        event: Codes = None,
+        washout: Duration | None = None,
+        window: Duration = "supply",
+        grace_period: Duration = 0,
+        stockpiling: bool = False,
     ) -> pd.DataFrame:
         """Add the date of each person's first record inside observation, or a missing value.
 
@@ -36,6 +46,11 @@ class CohortSteps:
         washout : duration, optional
             Take the first record that follows this many observed days in a row without a record or
             a supply of these codes, to find new users or incident events.
+        window : "supply" or duration, default="supply"
+            How long an earlier record lasts, before the washout begins. An event has no supply,
+            and lasts one day.
+        grace_period, stockpiling
+            As for `episodes`.
 
         See Also
         --------
@@ -51,7 +66,9 @@ class CohortSteps:
         >>> cohort.pharmaco.add_first("start", drug="A", washout=180)["start"].tolist()
         [300, <NA>]
         """
-        return self._apply(add_first, name, drug, event, washout)
+        supply = Supply.read({"grace_period": grace_period, "stockpiling": stockpiling})
+        windows = washout_windows(drug, event, washout, window, supply)
+        return self._apply(add_first, name, drug, event, washout, windows)
 
     def add_matched_date(
         self, name: str, *, like: str, random_state: RandomState = None
@@ -99,8 +116,10 @@ class CohortSteps:
         drug: Codes = None,
         event: Codes = None,
         anchor: str = "index_date",
-        window: Window = (None, -1),
+        window: DaysFromAnchor = (None, -1),
         measure: str = "any",
+        grace_period: Duration = 0,
+        stockpiling: bool = False,
     ) -> pd.DataFrame:
         """Add a covariate from the records that are dated in a window around a date column.
 
@@ -115,11 +134,14 @@ class CohortSteps:
             The records to read. Everything named is pooled.
         anchor : str, default="index_date"
             The date column that is day 0.
-        window : (first, last), default=(None, -1)
-            Days from `anchor`. Both count, and None is no limit.
+        window : (first, last) or "supply", default=(None, -1)
+            Days from `anchor`. Both count, and None is no limit. "supply" reads the prescriptions
+            whose supply covers `anchor`: current use.
         measure : {"any", "count", "days_since"} or a column, default="any"
             Whether there is a record; how many there are; the days from the latest to `anchor`,
             which are missing without one; or the sum of a column of the records.
+        grace_period, stockpiling
+            As for `episodes`.
 
         See Also
         --------
@@ -135,7 +157,10 @@ class CohortSteps:
         >>> cohort.pharmaco.add_history("n", drug="B", anchor="start", measure="count")["n"].item()
         2
         """
-        return self._apply(add_history, name, drug, event, anchor, window, measure)
+        supply = Supply.read({"grace_period": grace_period, "stockpiling": stockpiling})
+        if not is_supply(window):
+            supply.warn_unread("window='supply'")
+        return self._apply(add_history, name, drug, event, anchor, window, measure, supply)
 
     def keep(self, condition: Condition, label: str) -> pd.DataFrame:
         """Keep the persons who meet a condition, as a step of every later attrition table.
@@ -174,7 +199,9 @@ class CohortSteps:
         since: CutDate | None = None,
         until: CutDate | None = None,
         during: Codes = None,
+        window: Windows = "supply",
         grace_period: Duration = 0,
+        stockpiling: bool = False,
         outside: Codes = None,
         keep_stays_of: Codes = None,
     ) -> pd.DataFrame:
@@ -200,8 +227,11 @@ class CohortSteps:
             `since` keeps no days, and `until` keeps all.
         during : code, list or CodeList, optional
             Keep only the days that a supply of these drugs covers.
-        grace_period : duration, default=0
-            Days added to the end of every supply of `during`.
+        window : "supply", duration, (first, last) or list of those, default="supply"
+            Keep these days from each record of `during` instead. It may then be a diagnosis, as
+            in ``"event:J18*"``.
+        grace_period, stockpiling
+            As for `episodes`.
         outside : code, list or CodeList, optional
             Leave out the stays of these events, from the day after ``date`` to ``end_date``.
             "*" is every event.
@@ -228,7 +258,9 @@ class CohortSteps:
             since=since,
             until=until,
             during=during,
+            window=window,
             grace_period=grace_period,
+            stockpiling=stockpiling,
             outside=outside,
             keep_stays_of=keep_stays_of,
         )

@@ -8,6 +8,7 @@ from skpharmaco.array_types import Ints
 from skpharmaco.base.tallies import Breakdown, Chart, events_by_effect, persons_in_design
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words
+from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply
 from skpharmaco.tables.durations import whole_days
 
 INTERVALS = {
@@ -67,6 +68,11 @@ class Description:
         """Likewise for a duration."""
         if n_days := self.days(name):
             self.say(sentence.replace("{}", days_in_words(n_days)), name)
+
+    def say_supply(self) -> None:
+        """State the options for a supply."""
+        self.sentences += Supply.read(self.arguments).sentences
+        self.stated.update(SUPPLY_OPTIONS)
 
     def say_choice(self, name: str, sentences: Mapping[Any, str]) -> None:
         """State an argument, if its value is one of those that have a sentence."""

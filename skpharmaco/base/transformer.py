@@ -2,8 +2,9 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
+from inspect import signature
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import Frame, Table
+from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.gathering import empty_cohort, gather_subset
 from skpharmaco.base.partitioned import map_design, refusal
@@ -20,6 +22,7 @@ from skpharmaco.checks.contract import Check
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.exceptions import DesignError, NoCasesWarning
+from skpharmaco.exposure.rule import Exposure
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.partitions.steps import gather_step, map_step
 from skpharmaco.selection.attrition import Attrition, Step, total_attrition
@@ -110,13 +113,26 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         """Return the arguments that `screen` varies, and whose records a timeline shows."""
         return Question()
 
+    def _unread(self) -> Mapping[str, str]:
+        """Return the arguments that have no effect given the others, and what each would need."""
+        return {}
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return the arguments in effect: those that go unread have their defaults."""
+        defaults = signature(type(self)).parameters
+        return self.get_params(deep=False) | {key: defaults[key].default for key in self._unread()}
+
+    def _exposures(self) -> list[Exposure]:
+        """Return, once fitted, the days that this design puts at risk: by drug, comparator last."""
+        return []
+
     def _checks(self) -> list[Check]:
         """Return what `diagnose` is to check of this fitted transformer, whatever the estimator."""
         return []
 
     def _description(self) -> DesignDescription:
         """Return the design in words and as a diagram, and what a report is to count of it."""
-        return DesignDescription(self.get_params(deep=False))
+        return DesignDescription(self._arguments())
 
     def _timeline(self, person: CohortArrays, design: pd.DataFrame) -> dict[str, Spans]:
         """Return, by label, the days that are analysed of one person, who has rows in `design`."""
@@ -189,6 +205,10 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
     def _fit_arrays(self, cohort: CohortArrays) -> Self:
         self._is_fitted = False  # A failed refit must not pass for the old fit.
         self._learn(cohort)
+        used = self._arguments()
+        for key, needed in self._unread().items():
+            if not _is_default(getattr(self, key), used[key]):
+                warn_of_no_effect([key], needed)
         self._are_dates = cohort.are_dates
         self._empty_cohort = empty_cohort(cohort.frame, self.get_params().values())
         self._is_fitted = True
@@ -221,6 +241,10 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         return self._cached_design(cohort, attrition, cache), attrition
 
 
+def _is_default(value: Any, default: Any) -> bool:
+    return value is None or (np.isscalar(value) and bool(value == (default or 0)))
+
+
 def question_of(step: Any) -> Question:
     """A transformer that is no `DesignTransformer` is taken to use the usual names."""
     return step._question() if isinstance(step, DesignTransformer) else Question()
@@ -228,6 +252,12 @@ def question_of(step: Any) -> Question:
 
 def design_description(transformer: DesignTransformer) -> DesignDescription:
     return transformer._description()
+
+
+def exposures_of(transformer: DesignTransformer) -> list[Exposure]:
+    """Return a fitted design's rules. There are none if no rule in days says who is exposed."""
+    check_is_fitted(transformer)
+    return transformer._exposures()
 
 
 def modifiers_of(transformer: DesignTransformer) -> Sequence[Covariate]:

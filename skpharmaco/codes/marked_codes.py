@@ -36,20 +36,56 @@ def outcome_set(spec: Codes, known: KnownCodes, *, check: bool = True) -> CodeSe
     """Read the argument ``event``: events, or with "drug:" the prescriptions of a marker drug."""
     if spec is None:
         return replace(pooled_set(None, "event", known("events")), table="events")
-    named = pool(read_sets(spec, "event"))
-    located = [unmarked(each, known, ["events"]) for each in named.patterns]
-    tables = {table or "events" for table, _ in located}
-    if len(tables) > 1:
-        raise DesignError(
-            f"event pools drugs and events ({named.name}). An outcome must be one or the other: "
-            "start all of its codes with 'drug:', or none."
-        )
-    table = tables.pop()
-    outcome = CodeSet(named.name, tuple(pattern for _, pattern in located), table)
+    outcome = _in_one_table(pool(read_sets(spec, "event")), "event", known, "events")
     if check:
-        check_sets([outcome], "event", known(table))
+        check_sets([outcome], "event", known(str(outcome.table)))
         warn_of_pooled_names(spec, "event")
     return outcome
+
+
+def exposure_sets(spec: Codes, argument: str, known: KnownCodes) -> list[CodeSet]:
+    """Read an argument like ``drug``: prescriptions, or with "event:" a diagnosis. A set each."""
+    if spec is None:
+        return [replace(pooled_set(None, argument, known("prescriptions")), table="prescriptions")]
+    named = read_sets(spec, argument)
+    sets = [_in_one_table(each, argument, known, "prescriptions") for each in named]
+    for table in TABLE_MARKS.values():
+        if own := [each for each in sets if each.table == table]:
+            check_sets(own, argument, known(table))
+    return sets
+
+
+def exposure_set(spec: Codes, argument: str, known: KnownCodes) -> CodeSet:
+    """Likewise, where everything named counts as one."""
+    if spec is not None:
+        named = pool(read_sets(spec, argument))
+        spec, names = {named.name: named.patterns}, spec
+        warn_of_pooled_names(names, argument)
+    return exposure_sets(spec, argument, known)[0]
+
+
+def names_a_drug(drug: Codes, event: Codes) -> bool:
+    """Tell, from their marks alone, whether these arguments read any prescription."""
+    given = {"drug": drug, "event": event}
+    return any(
+        (_mark(item) or f"{argument}:") == "drug:"
+        for argument, spec in given.items()
+        if spec is not None
+        for pattern in pool(read_sets(spec, argument)).patterns
+        for item in _items(pattern)
+    )
+
+
+def _in_one_table(named: CodeSet, argument: str, known: KnownCodes, usual: str) -> CodeSet:
+    located = [unmarked(each, known, [usual]) for each in named.patterns]
+    tables = {table or usual for table, _ in located}
+    if len(tables) > 1:
+        mark = next(mark for mark, table in TABLE_MARKS.items() if table != usual)
+        raise DesignError(
+            f"{argument} pools drugs and events ({named.name}). It must be one or the other: "
+            f"start all of its codes with {mark!r}, or none."
+        )
+    return CodeSet(named.name, tuple(pattern for _, pattern in located), tables.pop())
 
 
 def code_terms(spec: Codes, argument: str, known: KnownCodes) -> list[CodeTerm]:
@@ -100,7 +136,7 @@ def unmarked(pattern: Pattern, known: KnownCodes, tables: list[str]) -> tuple[st
 
     A code that occurs as written in one of `tables` has no mark.
     """
-    items = pattern.codes if isinstance(pattern, CodeList) else (pattern,)
+    items = _items(pattern)
     marks = {_mark(item) for item in items}
     if marks == {""} or any(_occurs(pattern, known(table)) for table in tables if len(marks) == 1):
         return None, pattern
@@ -114,6 +150,10 @@ def unmarked(pattern: Pattern, known: KnownCodes, tables: list[str]) -> tuple[st
         return TABLE_MARKS[mark], pattern.removeprefix(mark)
     codes, exclude = ([_without(mark, item) for item in own] for own in (items, pattern.exclude))
     return TABLE_MARKS[mark], with_items(pattern, codes, exclude)
+
+
+def _items(pattern: Pattern) -> Sequence[Item]:
+    return pattern.codes if isinstance(pattern, CodeList) else (pattern,)
 
 
 def _occurs(pattern: Pattern, codes: Sequence[Code]) -> bool:

@@ -14,7 +14,6 @@ from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.conditions import Conditions, WhereCounts, levels_of, meeting
 from skpharmaco.codes.sets import Code, CodeList, CodeSet
 from skpharmaco.cohort.stacked import as_cohort
-from skpharmaco.cohort.supplies import stockpiled_ends, warn_of_long_supplies
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.messages import shorten
 from skpharmaco.tables.frames import arrow_to_series, one_chunk
@@ -22,8 +21,6 @@ from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, arrow_days, unnest
 from skpharmaco.tables.periods import cohort_days, observation_periods
 from skpharmaco.tables.problems import row_problem
-from skpharmaco.tables.schemas import as_numbers
-from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import expand_ranges, pack
 
 
@@ -110,15 +107,15 @@ class Records:
 
     def levels(self, key: str) -> tuple[Ints, list[Any]]:
         """Return each record's place among a column's distinct values, and those; None is last."""
-        return levels_of(self._values(key, "where"))
+        return levels_of(self.values(key, "where"))
 
     def column(self, key: str, argument: str) -> pd.Series:
         """Return the complete column that `argument` names."""
-        values = self._values(key, argument)
-        self._refuse(values, values.isna().to_numpy(), "is missing", "Fill it in, or drop them.")
+        values = self.values(key, argument)
+        self.refuse(values, values.isna().to_numpy(), "is missing", "Fill it in, or drop them.")
         return values
 
-    def _values(self, key: str, argument: str) -> pd.Series:
+    def values(self, key: str, argument: str) -> pd.Series:
         if key not in self.table.column_names:
             if len(self) == 0:
                 return pd.Series([], dtype=float, name=key)
@@ -128,35 +125,7 @@ class Records:
             )
         return arrow_to_series(self.table[key].take(self.rows)).rename(key)
 
-    def supply_end(self, *, stockpiling: bool = False) -> Ints:
-        """Return the last day that each prescription covers.
-
-        With `stockpiling`, a supply starts when the person's earlier ones are used up. These
-        records then count as one drug, and must include the earlier ones.
-        """
-        fields = self.table.column_names
-        if len(self) and "days_supply" not in fields and "end_date" not in fields:
-            raise DesignError(
-                "This exposure needs the days of supply, but the prescriptions have neither "
-                "days_supply nor end_date. Add one of them, or use a fixed window."
-            )
-        supply: Ints = np.zeros(len(self), dtype=np.int64)
-        if "days_supply" in fields:
-            supply = arrow_days(self.table["days_supply"].take(self.rows))
-        if "end_date" in fields:
-            end = self.table["end_date"].take(self.rows)
-            supply = np.where(np.asarray(end.is_valid()), arrow_days(end) - self.day + 1, supply)
-        shown = pd.Series(supply, name="days_supply" if "days_supply" in fields else "end_date")
-        remedy = "Fill in days_supply or end_date, or use a fixed window."
-        self._refuse(shown, supply < 1, "is missing or covers no day", remedy)
-        each = supply
-        if "n_prescriptions" in fields:  # A row of `episodes` joins many supplies.
-            each = supply // np.fmax(as_numbers(self._values("n_prescriptions", "")), 1)
-        warn_of_long_supplies(each, str(shown.name))
-        last = self.day + supply - 1
-        return stockpiled_ends(Intervals(self.person, self.day, last)) if stockpiling else last
-
-    def _refuse(self, values: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
+    def refuse(self, values: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
         if bad.any():
             rows = values.to_frame().set_axis(pd.Index(self.person_ids.take(self.person)))
             raise RecordError(row_problem(f"{self.name}.{values.name}", problem, rows, bad, remedy))

@@ -21,8 +21,8 @@ from skpharmaco.datasets.population import (
     first_of,
     on,
 )
+from skpharmaco.exposure.supply import Supply
 from skpharmaco.tables.times import first_day_of, month_of
-from skpharmaco.timeline.episodes import treatment_episodes
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack
 from skpharmaco.timeline.lookups import count_between
@@ -92,7 +92,7 @@ def _strokes(world: World) -> None:
     world.events["dementia"] = world.long_ago(has_dementia)
     fills = world.prescribe("antipsychotic", 0.2 * people.frailty, 60, mean_fills=3, growth=1.1)
     supplies = Intervals(fills.person, fills.day, fills.day + fills.lasts - 1)
-    episodes, age = treatment_episodes(supplies, 0, stockpiling=True), ageing(people, 1.02)
+    episodes, age = Supply(stockpiling=True).used(supplies).merged(), ageing(people, 1.02)
 
     truth, demented = TRUTH["brain_haemorrhage"], has_dementia[episodes.person]
     effects = (

@@ -94,12 +94,13 @@ def study_drugs(
     markers = [each for each in outcomes if each.table == "prescriptions"]
     if markers and drug is None and len(others := np.flatnonzero(~markers[0].matches(known))) == 1:
         drug = known[others[0]]
-    drugs = [StudyDrug(EXPOSURE, codes) for codes in separate_sets(drug, "drug", known)]
+    named = [(EXPOSURE, codes) for codes in separate_sets(drug, "drug", known)]
     if comparator is not None:
-        drugs.append(StudyDrug(COMPARATOR, pooled_set(comparator, "comparator", known)))
+        named.append((COMPARATOR, pooled_set(comparator, "comparator", known)))
+    drugs = [StudyDrug(prefix, replace(codes, table="prescriptions")) for prefix, codes in named]
     refuse_overlap([each.codes for each in drugs] + markers, known)
     for each in drugs:
-        warn_of_unmet_conditions(cohort, replace(each.codes, table="prescriptions"))
+        warn_of_unmet_conditions(cohort, each.codes)
     return drugs
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.conditions import WhereCounts, warn_of_conditions
-from skpharmaco.codes.marked_codes import outcome_set
+from skpharmaco.codes.marked_codes import exposure_set, outcome_set
 from skpharmaco.codes.sets import Codes, CodeSet, chosen_codes, pooled_set
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError, NoCasesWarning, RecordError
@@ -92,8 +92,8 @@ def named_records(
     """Return the records of `drug` and of `event`, a table each, and the codes that matched."""
     sets: dict[str, list[CodeSet]] = {"prescriptions": [], "events": []}
     if drug is not None:
-        known = cohort.known_codes("prescriptions")
-        sets["prescriptions"].append(pooled_set(drug, argument or "drug", known))
+        exposure = exposure_set(drug, argument or "drug", cohort.known_codes)
+        sets[str(exposure.table)].append(exposure)
     if event is not None and argument is not None:
         sets["events"].append(pooled_set(event, argument, cohort.known_codes("events")))
     elif event is not None:

@@ -3,11 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.codes.marked_codes import names_a_drug
 from skpharmaco.codes.sets import Codes
 from skpharmaco.codes.wording import days_in_words, records_in_words
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import RecordWarning
+from skpharmaco.exposure.supply import Supply, dispensed, has_supply, is_supply
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.steps.changes import (
     Change,
     Counts,
@@ -17,7 +21,6 @@ from skpharmaco.steps.changes import (
     with_column,
 )
 from skpharmaco.tables.durations import Duration, whole_days
-from skpharmaco.tables.nesting import arrow_days
 from skpharmaco.tables.times import write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
@@ -32,8 +35,25 @@ _NO_MATCH = (
 )
 
 
+def washout_windows(
+    drug: Codes, event: Codes, washout: Duration | None, window: Duration, supply: Supply
+) -> RiskWindows:
+    """Return how long an earlier record lasts, and warn of the arguments that go unread."""
+    has_washout = whole_days(washout or 0, "washout", minimum=0) > 0
+    if not (has_washout and is_supply(window) and names_a_drug(drug, event)):
+        supply.warn_unread("a drug, a washout and window='supply'")
+    if not (has_washout or is_supply(window)):
+        warn_of_no_effect(["window"], "a washout")
+    return RiskWindows.read_length(window, supply)
+
+
 def add_first(
-    cohort: CohortArrays, name: str, drug: Codes, event: Codes, washout: Duration | None
+    cohort: CohortArrays,
+    name: str,
+    drug: Codes,
+    event: Codes,
+    washout: Duration | None,
+    windows: RiskWindows,
 ) -> Change:
     check_new_column(cohort, name)
     free_days = 0 if washout is None else whole_days(washout, "washout", minimum=0)
@@ -44,10 +64,15 @@ def add_first(
         f"We defined {name} as the first {records_in_words(drug, event)} in observation{after}."
     )
     if free_days:
+        if windows.on_supply:
+            counts.ledger.methods += windows.supply.sentences * (found[0].name == "prescriptions")
+        else:
+            n_days = days_in_words(windows.fixed[0][1] + 1)
+            counts.ledger.methods.append(f"Each earlier record counted for {n_days}.")
         used = Intervals(
             np.concatenate([each.person for each in found]),
             np.concatenate([each.day for each in found]),
-            np.concatenate([_last_days(each, counts) for each in found]),
+            np.concatenate([_last_days(each, windows, counts) for each in found]),
         ).merged(max_gap=free_days - 1)
         candidates = [(used.person, used.first)]
     else:
@@ -62,19 +87,17 @@ def add_first(
     return with_column(cohort, name, write_times(first, cohort.are_dates, first > MAX_DAY), counts)
 
 
-def _last_days(records: Records, counts: Counts) -> Ints:
-    """Return the end of each supply, or the record's own day where it has none."""
-    fields = {"days_supply", "end_date"} & set(records.table.column_names)
-    if records.name != "prescriptions" or not fields:
+def _last_days(records: Records, windows: RiskWindows, counts: Counts) -> Ints:
+    """Return the end of each window. A record without the supply that it needs lasts one day."""
+    if not windows.on_supply:
+        return windows.spans(records).last
+    if (supplied := has_supply(records)) is None:
+        if records.name == "prescriptions" and windows.supply != Supply():
+            dispensed(records)  # Refuses, as the options cannot be followed.
         return records.day
-    has_supply = np.zeros(len(records), dtype=bool)
-    if "days_supply" in fields:
-        has_supply |= arrow_days(records.table["days_supply"].take(records.rows)) > 0
-    if "end_date" in fields:
-        has_supply |= np.asarray(records.table["end_date"].take(records.rows).is_valid())
-    counts.doubts[RecordWarning, _NO_SUPPLY] = int(np.count_nonzero(~has_supply))
+    counts.doubts[RecordWarning, _NO_SUPPLY] = int(np.count_nonzero(~supplied))
     last = records.day.copy()
-    last[has_supply] = records.where(has_supply).supply_end()
+    last[supplied] = windows.spans(records.where(supplied)).last
     return last
 
 

@@ -8,11 +8,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.array_types import Ints
 from skpharmaco.codes.sets import Codes
 from skpharmaco.codes.wording import days_in_words, in_words, range_in_words
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
+from skpharmaco.exposure.supply import Supply, is_supply
+from skpharmaco.exposure.windows import RiskWindows, Windows
 from skpharmaco.steps.changes import Change, Counts, date_column, named_records
 from skpharmaco.tables.durations import Duration, duration_days, whole_days
 from skpharmaco.tables.frames import arrow_to_series
@@ -20,16 +23,16 @@ from skpharmaco.tables.ledger import Cut
 from skpharmaco.tables.nesting import GAPS, nest_gaps
 from skpharmaco.tables.problems import row_problem
 from skpharmaco.tables.times import format_day, read_day, read_times, write_times
-from skpharmaco.timeline.episodes import treatment_episodes
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
+from skpharmaco.timeline.windows import days_label
 
 _NO_END = (
     "events that outside names have no end_date, and remove no day. Fill it in if they are stays."
 )
 
 
-def days_outside_stays(
+def _days_in_stays(
     cohort: CohortArrays, outside: Codes, keep_stays_of: Codes, counts: Counts
 ) -> Intervals:
     (stays,), source = named_records(cohort, None, outside, counts, "outside")
@@ -38,15 +41,7 @@ def days_outside_stays(
         (spared,), _ = named_records(cohort, None, keep_stays_of, counts, "keep_stays_of")
         stays = stays.where(~np.isin(stays.keys, spared.keys))
     inside = Intervals(stays.person, stays.day + 1, _discharges(cohort, stays, counts))
-    inside = inside.where(inside.days > 0)
-    # With a stay before and after all time, the days outside are the gaps between stays.
-    everybody, ever = np.arange(len(cohort)), np.full(len(cohort), MAX_DAY + 1)
-    bounded = Intervals(
-        np.r_[everybody, inside.person, everybody],
-        np.r_[-ever, inside.first, ever],
-        np.r_[-ever, inside.last, ever],
-    )
-    return bounded.merged().gaps()
+    return inside.where(inside.days > 0).merged()
 
 
 def _discharges(cohort: CohortArrays, stays: Records, counts: Counts) -> Ints:
@@ -89,9 +84,19 @@ class Restriction:
     since: CutDate | None = None
     until: CutDate | None = None
     during: Codes = None
+    window: Windows = "supply"
     grace_period: Duration = 0
+    stockpiling: bool = False
     outside: Codes = None
     keep_stays_of: Codes = None
+
+    def __post_init__(self) -> None:
+        if self.during is None or not is_supply(self.window):
+            Supply.read(vars(self)).warn_unread("a drug in during, and window='supply'")
+        if self.during is None and not is_supply(self.window):
+            warn_of_no_effect(["window"], "codes in during")
+        if self.keep_stays_of is not None and self.outside is None:
+            warn_of_no_effect(["keep_stays_of"], "the stays to leave out, in outside")
 
 
 def restrict(cohort: CohortArrays, rules: Restriction) -> Change:
@@ -108,11 +113,6 @@ def _days_left(
     cohort: CohortArrays, rules: Restriction, counts: Counts
 ) -> Iterator[tuple[str, Intervals]]:
     """Yield who fails each rule, and the days that meet all the rules so far."""
-    grace_period = whole_days(rules.grace_period, "grace_period", minimum=0)
-    if grace_period and rules.during is None:
-        raise DesignError("grace_period lengthens a drug's supply. Name the drug with during=...")
-    if rules.keep_stays_of is not None and rules.outside is None:
-        raise DesignError("keep_stays_of makes exceptions to outside, so it needs outside=... too.")
     days, say = cohort.periods, counts.ledger.methods.append
     yield "with no day of observation", days
     # First, so that days before the period or the youngest age count as prior observation.
@@ -146,19 +146,27 @@ def _days_left(
     if rules.during is not None:
         (own,), source = named_records(cohort, rules.during, None, counts, "during")
         counts.ledger.cuts.append(Cut(rule="during", column=None, source=source))
-        supplies = Intervals(own.person, own.day, own.supply_end())
-        days = days.overlap(treatment_episodes(supplies, grace_period, stockpiling=False))
-        grace = f", and {days_in_words(grace_period)} after it" * bool(grace_period)
-        say(f"Only the days of a supply of {in_words(rules.during, 'or')} counted{grace}.")
-        yield "not observed during a supply", days
+        windows = RiskWindows.read(vars(rules))
+        if windows.before:
+            raise DesignError(f"window must reach the day of the record; got {rules.window!r}.")
+        days = days.overlap(windows.days(own))
+        counts.ledger.methods += _during_in_words(in_words(rules.during, "or"), windows)
+        yield f"not observed during a {'supply' if windows.on_supply else 'window'}", days
     if rules.outside is not None:
-        days = days.overlap(days_outside_stays(cohort, rules.outside, rules.keep_stays_of, counts))
+        days = days.without(_days_in_stays(cohort, rules.outside, rules.keep_stays_of, counts))
         spared = f", unless {in_words(rules.keep_stays_of, 'or')} opened it"
         say(
             f"The days after admission in each stay ({in_words(rules.outside, 'or')}) were left "
             f"out{spared * (rules.keep_stays_of is not None)}."
         )
         yield "not observed outside the stays", days
+
+
+def _during_in_words(codes: str, windows: RiskWindows) -> list[str]:
+    if windows.on_supply:
+        return [f"Only the days of a supply of {codes} counted.", *windows.supply.sentences]
+    days = in_words([days_label(window) for window in windows.at_risk])
+    return [f"Only {days} from each record of {codes} (day 0) counted."]
 
 
 def _cut_days(

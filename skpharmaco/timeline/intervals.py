@@ -54,12 +54,22 @@ class Intervals:
         cut = Intervals(self.person, np.maximum(self.first, first), np.minimum(self.last, last))
         return cut.where(cut.first <= cut.last)
 
+    def shifted(self, n_days: Ints | int) -> Intervals:
+        return Intervals(self.person, self.first + n_days, self.last + n_days)
+
     def overlap(self, others: Intervals) -> Intervals:
         """Return the days that lie in both."""
         start = np.searchsorted(self.last_keys, others.first_keys)
         stop = np.searchsorted(self.first_keys, others.last_keys, side="right")
         other, own = expand_ranges(start, stop - start)
         return self.where(own).clipped(others.first[other], others.last[other])
+
+    def without(self, others: Intervals) -> Intervals:
+        """Return the days that do not lie in `others`."""
+        taken = self.overlap(others)
+        starts = np.sort(np.r_[self.first_keys, taken.last_keys + 1], kind="stable")
+        ends = np.sort(np.r_[self.last_keys, taken.first_keys - 1], kind="stable")
+        return Intervals(person_of(starts), day_of(starts), day_of(ends)).where(starts <= ends)
 
     def gaps(self) -> Intervals:
         """Return the days between consecutive intervals of one person."""

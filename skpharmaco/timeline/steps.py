@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from skpharmaco.array_types import Ints
+from skpharmaco.array_types import Ints, Mask
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import (
     blocks,
@@ -44,6 +44,12 @@ class Steps:
         """Keep the steps that bear on the keys `first` to `last`."""
         low, high = np.searchsorted(self.keys, (first, last), side="right")
         return Steps(self.keys[max(low - 1, 0) : high], self.values[max(low - 1, 0) : high])
+
+    def days(self, chosen: Mask) -> Intervals:
+        """Return the days of the `chosen` steps, each of which the person's next step ends."""
+        opening = np.flatnonzero(chosen)
+        opens, closes = self.keys[opening], self.keys[opening + 1]
+        return Intervals(person_of(opens), day_of(opens), day_of(closes) - 1)
 
     def compressed(self) -> Steps:
         """Drop the steps that change nothing."""

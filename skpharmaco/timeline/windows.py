@@ -14,7 +14,20 @@ from skpharmaco.timeline.keys import MAX_DAY, day_of, person_of, search_in_order
 from skpharmaco.timeline.steps import Steps
 
 Window = tuple[int, int]
-OPEN_END = 2 * MAX_DAY  # The last day of a window that runs to the end of its episode.
+OPEN_END = 2 * MAX_DAY  # The last day of a window that has no end of its own.
+
+
+def days_label(window: Window, open_end: str = "to end") -> str:
+    first, last = window
+    if first == last:
+        return f"day {first}"
+    return f"days {first} {open_end if last == OPEN_END else f'to {last}'}"
+
+
+def days_around(keys: Ints, windows: Sequence[Window]) -> Intervals:
+    """Return the days that lie in one of the `windows` from one of the packed days `keys`."""
+    first, last = day_of(keys) + np.array(windows, dtype=np.int64).reshape(-1, 2).T[:, :, None]
+    return Intervals(np.tile(person_of(keys), len(windows)), first.ravel(), last.ravel()).merged()
 
 
 def fixed_windows(

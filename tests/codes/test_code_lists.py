@@ -11,6 +11,7 @@ from skpharmaco.codes.sets import pooled_set
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.fit_subset import first_of_each
 from skpharmaco.exceptions import DesignWarning, RecordWarning
+from skpharmaco.exposure.supply import Supply, dispensed
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.selection.rules import study_drugs, study_event, study_terms
 from tests.partitioned.both_ways import both_cohorts
@@ -196,23 +197,23 @@ def test_terms_are_sought_in_both_tables():
 
 def test_stockpiling_puts_off_early_refills():
     records = cohort_of(date=[1, 5, 60], drug="A", days_supply=10).prescriptions
-    assert records.supply_end().tolist() == [10, 14, 69]
-    assert records.supply_end(stockpiling=True).tolist() == [10, 20, 69]
+    assert dispensed(records).last.tolist() == [10, 14, 69]
+    assert Supply(stockpiling=True).days(records).last.tolist() == [10, 20, 69]
 
 
 @pytest.mark.parametrize("supplies", [[30, 30, 7000], [7000] * 3, [30, 30, 800], [180, 180, 999]])
 def test_an_implausible_supply_is_told_when_it_is_read(supplies):
     records = cohort_of(date=[1, 5, 60], drug="A", days_supply=supplies).prescriptions
     with pytest.warns(RecordWarning, match="implausibly long"):
-        records.supply_end()
+        dispensed(records)
 
 
 def test_implants_and_long_episodes_are_plausible():
     courses = cohort_of(date=[1, 40, 80], drug="A", end_date=[30, 70, 3000]).prescriptions
-    assert courses.supply_end()[-1] == 3000
+    assert dispensed(courses).last[-1] == 3000
     implants = cohort_of(date=[1, 5], drug="A", days_supply=1826).prescriptions
     episodes = cohort_of(date=[1], drug="A", end_date=7000, n_prescriptions=200).prescriptions
-    assert (implants.supply_end()[0], episodes.supply_end()[0]) == (1826, 7000)
+    assert (dispensed(implants).last[0], dispensed(episodes).last[0]) == (1826, 7000)
 
 
 def test_a_range_with_dotted_ends_counts_undivided_codes():

@@ -125,8 +125,6 @@ def test_keep_aligns_a_series_and_tells_of_missing_values(cohort):
         (lambda p: p.keep(pd.Series(True, index=[5, 6, 7]), "x"), "another index"),
         (lambda p: p.keep([True] * 3, ""), "label must be text"),
         (lambda p: p.restrict(since="2020-01-01"), "since must name a date column"),
-        (lambda p: p.restrict(grace_period=7), "during="),
-        (lambda p: p.restrict(keep_stays_of="J18"), "outside="),
     ],
 )
 def test_a_mistake_is_named(cohort, step, message):

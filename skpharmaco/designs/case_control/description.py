@@ -66,8 +66,7 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
         text.say(f"Exposure was the column {exposure}.", "exposure")
         spans = [Span(f"Exposure ({exposure})", 0, 0, "risk", "as the column was made")]
     text.say_if_set("bands", "It was cut into bands that start at {}, against lower values.")
-    text.say_days_if_set("grace_period", "Each supply was extended by a grace period of {}.")
-    text.say_if_set("stockpiling", "An early refill began when the earlier supply ran out.")
+    text.say_supply()
     text.say_if_set("exclude_past_users", "Past users were left out, to compare with never-use.")
     text.say_days_if_set("look_back", "Each person needed at least {} of observation.")
     text.say_if_set("covariates", "The covariates were {}.")

@@ -15,16 +15,16 @@ from skpharmaco.base.timeline import Spans
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.supply import Supply
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DURATION
+from skpharmaco.timeline.windows import OPEN_END, Window, days_label
 
 DaysBefore = tuple[Duration, Duration | None]
-Window = tuple[int, int]
-
-OPEN_END = MAX_DURATION
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,7 @@ class Recency:
     windows: list[Window]
     labelled: bool
     on_supply: bool
-    grace_period: int
-    stockpiling: bool
+    supply: Supply
 
     @property
     def labels(self) -> list[str]:
@@ -57,12 +56,15 @@ class Recency:
         first, last = self.windows[0]
         return first == 0 and (last > 0 or self.on_supply)
 
-    def supplies(self, records: Records, stockpiling: bool = False) -> Intervals:
-        last = records.supply_end(stockpiling=stockpiling) + self.grace_period
-        return Intervals(records.person, records.day, last)
+    def at_risk(self, lag: int) -> RiskWindows:
+        """Return the days on which an index date would fall in the most recent window."""
+        first, last = self.windows[0][0], min(self.windows[0][1], MAX_DURATION)
+        if self.on_supply:
+            return RiskWindows.of_supply(self.supply.longer(last - first), lag + first)
+        return RiskWindows.of_length(last - first + 1, lag + first)
 
     def longest_supply(self, records: Records) -> int:
-        return int(self.supplies(records).days.max(initial=1 + self.grace_period))
+        return int(self.supply.days(records).days.max(initial=1))
 
     def spans(self, day: Ints, earliest: int) -> dict[str, Spans]:
         """Return the windows that count back from each `day`. An open one starts at `earliest`."""
@@ -77,8 +79,11 @@ class Recency:
     def terms(self, study: LookBack, records: Records) -> list[Mask]:
         """Mark, for each window, the persons whose most recent use lies in it."""
         known = study.known(records)
-        used = Intervals(known.person, known.day, known.day)
-        used = (self.supplies(known, self.stockpiling) if self.on_supply else used).merged()
+        used = (
+            self.supply.days(known)
+            if self.on_supply
+            else Intervals(known.person, known.day, known.day)
+        ).merged()
         terms, unassigned, day = [], np.ones(len(study.person), dtype=bool), study.windows.last
         for first, last in self.windows:
             terms.append(
@@ -109,10 +114,7 @@ def read_windows(spec: Any) -> list[Window]:
 
 
 def window_label(window: Window) -> str:
-    first, last = window
-    if last == OPEN_END:
-        return f"days {first} or more"
-    return f"day {first}" if first == last else f"days {first} to {last}"
+    return days_label(window, "or more")
 
 
 def _read_pair(first: Duration, last: Duration | None) -> Window:

@@ -24,7 +24,6 @@ from skpharmaco.designs.case_control.checks import records as record_checks
 from skpharmaco.designs.case_control.checks.earlier_use import earlier_use_check
 from skpharmaco.designs.case_control.description import describe_case_control
 from skpharmaco.designs.case_control.exposures import (
-    OPEN_END,
     DaysBefore,
     ExposureColumn,
     Recency,
@@ -37,6 +36,8 @@ from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.transformer import A_YEAR
 from skpharmaco.designs.waiting_time.windows import Carried, observed_throughout
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.rule import Exposure
+from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply, is_supply
 from skpharmaco.matrix.columns import ADJUST, EXPOSURE
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
 from skpharmaco.messages import shorten
@@ -46,9 +47,10 @@ from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.nesting import NESTED_COLUMNS
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack
+from skpharmaco.timeline.windows import OPEN_END
 
 _DEFAULT_WINDOWS = {"window": 30, "supply": A_YEAR, "probability": A_YEAR, "latent": A_YEAR}
-_ONLY_FOR_DRUGS = ("drug", "comparator", "window", "lag", "grace_period", "exclude_past_users")
+_ONLY_FOR_DRUGS = ("drug", "comparator", "window", "lag", "exclude_past_users")
 
 
 class CaseControlTransformer(DesignTransformer):
@@ -75,13 +77,14 @@ class CaseControlTransformer(DesignTransformer):
         of a person column, such as a cumulative dose from ``add_history``.
     bands : list of numbers, optional
         Cut that column into bands that start at these values. Lower values are the reference.
-    window : duration or list of (first, last), optional
+    window : duration, "supply" or list of (first, last), optional
         The days that end on the index date, which is one of them. By default 30 for "window",
         and 365 for "probability" and "latent". For "supply" it is only the look-back that is
         required: by default the longest supply with its grace period, up to 365 days.
         Pairs of days before the index date, such as ``[(0, 29), (30, 89), (90, None)]``, give
         current, recent and past use an effect each. A person counts in the most recent window
         with a dispensing or, for "supply", with a covered day.
+        ``window="supply"`` is another spelling of ``exposure="supply"``.
     lag : duration, default=0
         Read no record of the last `lag` days, and move every window back by as many. 1 leaves
         out the index date, on which the drug may have been prescribed for the event.
@@ -182,7 +185,7 @@ class CaseControlTransformer(DesignTransformer):
         self.waiting_time_model = waiting_time_model
 
     def _learn(self, cohort: CohortArrays) -> None:
-        self._exposure = self._read_exposure(cohort)
+        self._exposure, arguments = self._read_exposure(cohort), self._arguments()
         self._drugs = []
         if self._exposure != "column":
             self._drugs = study_drugs(cohort, self.drug, self.comparator, event=self.event)
@@ -191,7 +194,7 @@ class CaseControlTransformer(DesignTransformer):
                 "exposure='latent' models one drug, without a comparator. Pool codes with "
                 "drug={name: [codes]}, and adjust for other drugs with confounders."
             )
-        self._never_users_only = flag(self.exclude_past_users, "exclude_past_users")
+        self._never_users_only = flag(arguments["exclude_past_users"], "exclude_past_users")
         self._cases = Cases.learn(cohort, self.event)
         self._matched = cohort.has("match_id")
         modifiers = column_names(self.modifiers, "modifiers")
@@ -208,7 +211,7 @@ class CaseControlTransformer(DesignTransformer):
                 f"covariates names {shorten(misplaced)} of the prescriptions, which non-users do "
                 "not have. Such a column can only be a covariate of a waiting time model."
             )
-        self._learn_windows(cohort)
+        self._learn_windows(cohort, arguments)
         study, is_case = self._eligible(cohort, Attrition(cohort))
         self._modifiers = [
             Covariate.learn_modifier(study.column(key, "modifiers")) for key in modifiers
@@ -241,41 +244,48 @@ class CaseControlTransformer(DesignTransformer):
                 f"exposure must be one of {shorten(list(_DEFAULT_WINDOWS))}, or the name of a "
                 f"person column; got {exposure!r}."
             )
-        if flag(self.stockpiling, "stockpiling") and exposure != "supply":
-            raise DesignError("stockpiling postpones a supply, so it needs exposure='supply'.")
-        if exposure in _DEFAULT_WINDOWS:
-            if self.bands is not None:
-                raise DesignError(
-                    "bands divides a person column into categories. Name that column with "
-                    "exposure=..."
-                )
-            return exposure
-        defaults = CaseControlTransformer().get_params()
-        given = [key for key in _ONLY_FOR_DRUGS if repr(getattr(self, key)) != repr(defaults[key])]
-        if given:
-            raise DesignError(
-                f"The exposure is the column {exposure!r}, so {shorten(given)} would do nothing. "
-                "Choose the drug and the days where you make the column, as in add_history."
-            )
-        return "column"
+        return self._arguments()["exposure"] if exposure in _DEFAULT_WINDOWS else "column"
 
-    def _learn_windows(self, cohort: CohortArrays) -> None:
-        self._lag = whole_days(self.lag, "lag", minimum=0)
-        on_supply, has_pairs = self._exposure == "supply", is_listlike(self.window)
+    def _unread(self) -> dict[str, str]:
+        exposure = self._exposure_given()
+        unread = {} if exposure == "supply" else dict.fromkeys(SUPPLY_OPTIONS, "window='supply'")
+        if exposure in _DEFAULT_WINDOWS:
+            unread["bands"] = "a person column as exposure"
+        else:
+            needed = "a drug as exposure, not a column: choose its days where you make the column"
+            unread |= dict.fromkeys(_ONLY_FOR_DRUGS, needed)
+        if exposure != "probability":
+            unread["waiting_time_model"] = "exposure='probability'"
+        if self.confounders is None:
+            unread["confounder_window"] = "confounders"
+        return unread
+
+    def _exposure_given(self) -> str:
+        return "supply" if is_supply(self.window) and self.exposure == "window" else self.exposure
+
+    def _arguments(self) -> dict[str, Any]:
+        """Spell ``window="supply"`` as ``exposure="supply"``."""
+        arguments = super()._arguments() | {"exposure": self._exposure_given()}
+        if is_supply(self.window) and arguments["exposure"] == "supply":
+            arguments["window"] = None
+        return arguments
+
+    def _learn_windows(self, cohort: CohortArrays, arguments: dict[str, Any]) -> None:
+        window, self._lag = arguments["window"], whole_days(arguments["lag"], "lag", minimum=0)
+        on_supply, has_pairs = self._exposure == "supply", is_listlike(window)
         if has_pairs and self._exposure not in ("window", "supply"):
             raise DesignError(f"exposure={self._exposure!r} needs one length as window, not pairs.")
         self.window_ = _DEFAULT_WINDOWS.get(self._exposure, 1)
-        if self.window is not None and not has_pairs:
-            self.window_ = whole_days(self.window, "window", minimum=1)
+        if window is not None and not has_pairs:
+            self.window_ = whole_days(window, "window", minimum=1)
         whole = (0, 0 if on_supply else self.window_ - 1)
         self._recency = Recency(
-            windows=read_windows(self.window) if has_pairs else [whole],
+            windows=read_windows(window) if has_pairs else [whole],
             labelled=has_pairs,
             on_supply=on_supply,
-            grace_period=whole_days(self.grace_period, "grace_period", minimum=0),
-            stockpiling=bool(self.stockpiling),
+            supply=Supply.read(self.get_params()),
         )
-        if has_pairs or self.window is None:
+        if has_pairs or window is None:
             everybody = LookBack.of(cohort, 1).with_length(1, self._lag)
             known = (everybody.known(self._records(cohort, drug)) for drug in self._drugs)
             longest = max(map(self._recency.longest_supply, known)) if on_supply else 1
@@ -295,9 +305,13 @@ class CaseControlTransformer(DesignTransformer):
                 event_keys = pack(study.person, study.index_day)[is_case]
                 remedy = "Leave that day out with lag=1."
                 warn_of_same_day_treatment(event_keys, records.keys, name, remedy)
-            if recency.on_supply and self.window is not None and not recency.labelled:
+            if (
+                recency.on_supply
+                and self._arguments()["window"] is not None
+                and not recency.labelled
+            ):
                 days_read = Intervals(study.person, study.windows.last, study.windows.last)
-                supplies = recency.supplies(study.known(records))
+                supplies = recency.supply.from_own_day().days(study.known(records))
                 warn_of_unseen_supplies(cohort, name, records, supplies, days_read)
             if is_search and is_crude and not recency.labelled:
                 whole = study.with_length(self.look_back_ - self._lag)
@@ -336,6 +350,10 @@ class CaseControlTransformer(DesignTransformer):
             for drug in self._drugs
             for label, term in zip(self._recency.labels, self._uses(study, drug), strict=True)
         }
+
+    def _exposures(self) -> list[Exposure]:
+        drugs = self._drugs if self._exposure in ("window", "supply") else []
+        return [Exposure(drug.codes, self._recency.at_risk(self._lag)) for drug in drugs]
 
     def _checks(self) -> list[Check]:
         found = []
@@ -414,7 +432,7 @@ class CaseControlTransformer(DesignTransformer):
 
     @staticmethod
     def _records(cohort: CohortArrays, drug: StudyDrug) -> Records:
-        return cohort.prescriptions.matching(drug.codes)
+        return cohort.records_of(drug.codes)
 
     def _description(self) -> DesignDescription:
-        return describe_case_control(self.get_params(deep=False), self._eligible)
+        return describe_case_control(self._arguments(), self._eligible)

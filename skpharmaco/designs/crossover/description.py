@@ -24,7 +24,6 @@ from skpharmaco.designs.crossover.periods import Periods
 
 Arguments = Mapping[str, Any]
 
-_PERIOD_ARGUMENTS = ("window", "n_control_windows", "washout", "lag", "spacing")
 _EXPOSURES = {
     "dispensed": "A period was exposed if a prescription was dated in it.",
     "last_day": "A period was exposed if a supply covered its last day.",
@@ -44,8 +43,7 @@ _METHODS = {
 
 
 def describe_periods(arguments: Arguments, has_time_controls: bool) -> DesignDescription:
-    read = (*_PERIOD_ARGUMENTS, "exposure", "grace_period", "stockpiling")
-    periods = Periods.read(**{key: arguments[key] for key in read})
+    periods = Periods.read(arguments)
     anchor = "the index date" if has_time_controls else "the event"
     spans = [
         Span("Control periods", -back - periods.window + 1, -back, "reference")
@@ -76,9 +74,8 @@ def describe_periods(arguments: Arguments, has_time_controls: bool) -> DesignDes
         text.say("The same periods of time controls measured the trend in use.")
     text.say_days_if_set("washout", "A washout of {} preceded the case period.")
     text.say_days_if_set("spacing", "Each period took up {}, of which only the last were read.")
-    text.say_choice("exposure", _EXPOSURES)
-    text.say_days_if_set("grace_period", "Each supply was extended by a grace period of {}.")
-    text.say_if_set("stockpiling", "An early refill began when the earlier supply ran out.")
+    text.say(_EXPOSURES[periods.exposure], "exposure")
+    text.say_supply()
     text.say_if_set("anchor", "The day of the event was taken from the column {}.")
     text.say_if_set("confounders", "We adjusted for {}, read in the same periods.")
     text.say_if_set("exclude_dual_users", "Users of both drug and comparator were left out.")

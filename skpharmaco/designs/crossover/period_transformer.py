@@ -22,6 +22,8 @@ from skpharmaco.designs.crossover.period_terms import Charting, find_confounders
 from skpharmaco.designs.crossover.periods import Periods
 from skpharmaco.designs.crossover.schema import PERMUTATION_WEIGHT
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.rule import Exposure
+from skpharmaco.exposure.supply import SUPPLY_OPTIONS
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import everybody_with, study_drugs, study_event
 from skpharmaco.tables.durations import Duration
@@ -66,16 +68,7 @@ class PeriodTransformer(DesignTransformer):
         self.anchor = anchor
 
     def _learn(self, cohort: CohortArrays) -> None:
-        periods = Periods.read(
-            window=self.window,
-            n_control_windows=self.n_control_windows,
-            washout=self.washout,
-            lag=self.lag,
-            spacing=self.spacing,
-            exposure=self.exposure,
-            grace_period=self.grace_period,
-            stockpiling=self.stockpiling,
-        )
+        periods = Periods.read(self.get_params())
         drugs = study_drugs(cohort, self.drug, self.comparator, event=self.event)
         self._event = self._read_event(cohort)
         confounders = find_confounders(cohort, self.confounders, drugs, self._event)
@@ -87,6 +80,15 @@ class PeriodTransformer(DesignTransformer):
         check_records(
             cohort, drugs, periods, is_case, day, has_time_controls=self._has_time_controls
         )
+
+    def _unread(self) -> dict[str, str]:
+        if Periods.read(self.get_params()).exposure != "dispensed":
+            return {}
+        return dict.fromkeys(SUPPLY_OPTIONS, "window='supply', or an exposure such as 'last_day'")
+
+    def _exposures(self) -> list[Exposure]:
+        charting = self._charting
+        return [Exposure(drug.codes, charting.periods.at_risk) for drug in charting.drugs]
 
     def _read_event(self, cohort: CohortArrays) -> CodeSet | None:
         """Return None if the cohort's own dates are trusted."""
@@ -160,4 +162,4 @@ class PeriodTransformer(DesignTransformer):
         }
 
     def _description(self) -> DesignDescription:
-        return describe_periods(self.get_params(deep=False), self._has_time_controls)
+        return describe_periods(self._arguments(), self._has_time_controls)

@@ -4,19 +4,24 @@ Periods are numbered back from the case period, 0. Sets of them are `Intervals` 
 numbers, so that the work grows with the records and not with the number of periods.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from skpharmaco.arguments import flag, one_of, whole_number
+from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.supply import Supply, is_supply
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
-from skpharmaco.tables.durations import Duration, whole_days
+from skpharmaco.tables.durations import whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DURATION
 
+_DAYS_APART = 28
 EXPOSURES = ("dispensed", "last_day", "last_day_half", "last_day_any", "any_day")
 
 
@@ -31,48 +36,42 @@ class Periods:
     window: int
     spacing: int
     exposure: str
-    grace_period: int
-    stockpiling: bool
+    supply: Supply
 
     @classmethod
-    def read(
-        cls,
-        *,
-        window: Duration,
-        n_control_windows: int,
-        washout: Duration,
-        lag: Duration,
-        spacing: Duration | None,
-        exposure: str,
-        grace_period: Duration,
-        stockpiling: bool,
-    ) -> "Periods":
+    def read(cls, arguments: Mapping[str, Any]) -> "Periods":
+        window, exposure = arguments["window"], one_of(arguments["exposure"], "exposure", EXPOSURES)
+        if (spacing := arguments["spacing"]) is not None:
+            spacing = whole_days(spacing, "spacing", minimum=1)
+        if is_supply(window):
+            window = spacing or _DAYS_APART
+            exposure = "last_day" if exposure == "dispensed" else exposure
         window = whole_days(window, "window", minimum=1)
-        spacing = window if spacing is None else whole_days(spacing, "spacing", minimum=1)
-        washout = whole_days(washout or 0, "washout")
+        spacing = spacing or window
+        washout = whole_days(arguments["washout"] or 0, "washout")
         if washout < 0 or spacing < window:
             raise DesignError(
                 "The periods would overlap. washout must be at least 0, and spacing at least the "
                 f"window; got washout={washout}, spacing={spacing} and window={window} days."
             )
-        n_periods = whole_number(n_control_windows, "n_control_windows") + 1
+        n_periods = whole_number(arguments["n_control_windows"], "n_control_windows") + 1
         check_size("terms", n_periods, "n_control_windows")
         number = np.arange(n_periods)
-        back = whole_days(lag or 0, "lag", minimum=0) + spacing * number + washout * (number > 0)
+        lag = whole_days(arguments["lag"] or 0, "lag", minimum=0)
+        back = lag + spacing * number + washout * (number > 0)
         if back[-1] + spacing > MAX_DURATION:
             raise DesignError(
                 f"The periods reach {back[-1] + spacing:,} days back; the limit is "
                 f"{MAX_DURATION:,}. Choose a shorter window, or a lower n_control_windows."
             )
-        grace_period = whole_days(grace_period or 0, "grace_period", minimum=0)
-        stockpiling = flag(stockpiling, "stockpiling")
-        if one_of(exposure, "exposure", EXPOSURES) == "dispensed" and (grace_period or stockpiling):
-            name = "grace_period" if grace_period else "stockpiling"
-            raise DesignError(
-                f"{name} lengthens a supply, which exposure='dispensed' does not use. "
-                "Leave it out, or choose an exposure such as 'last_day'."
-            )
-        return cls(back, window, spacing, exposure, grace_period, stockpiling)
+        return cls(back, window, spacing, exposure, Supply.read(arguments))
+
+    @property
+    def at_risk(self) -> RiskWindows:
+        """The days on which an event has an exposed case period."""
+        if self.exposure == "dispensed":
+            return RiskWindows.of_length(self.window, int(self.back[0]))
+        return RiskWindows.of_supply(self.supply.longer(self.reach), int(self.back[0]))
 
     @property
     def reach(self) -> int:
@@ -87,7 +86,7 @@ class Periods:
         """Let every prescription expose this many days more."""
         if self.exposure == "dispensed":
             return replace(self, window=self.window + days)
-        return replace(self, grace_period=self.grace_period + days)
+        return replace(self, supply=self.supply.longer(days))
 
     def span(self, runs: Intervals, index_day: Ints) -> Intervals:
         """Return the days from the start to the end of each run of periods."""
@@ -95,16 +94,11 @@ class Periods:
         first = day - self.back[runs.last] - (0 if self.exposure == "last_day" else self.window - 1)
         return Intervals(runs.person, first, day - self.back[runs.first]).merged()
 
-    def supplies(self, prescriptions: Records, stockpiling: bool = False) -> Intervals:
-        """Return the days from each prescription to the end of its supply and grace period."""
-        last_day = prescriptions.supply_end(stockpiling=stockpiling) + self.grace_period
-        return Intervals(prescriptions.person, prescriptions.day, last_day)
-
     def episodes(self, prescriptions: Records) -> Intervals:
         """Return the runs of days that make a period exposed."""
         if self.exposure == "dispensed":
             return Intervals(prescriptions.person, prescriptions.day, prescriptions.day).merged()
-        return self.supplies(prescriptions, self.stockpiling).merged()
+        return self.supply.episodes(prescriptions)
 
     def observed(self, observation: Intervals, index_day: Ints) -> Intervals:
         """Return the periods that lie wholly inside observation."""

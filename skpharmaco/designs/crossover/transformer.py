@@ -30,8 +30,9 @@ class CaseCrossoverTransformer(PeriodTransformer):
         A list is pooled. None means the only event in the data.
     comparator : code or list, optional
         The active comparator, classified like the drug. A list is pooled.
-    window : duration, default=28
-        The days in each period. The case period ends on the day of the event.
+    window : duration or "supply", default=28
+        The days in each period. The case period ends on the day of the event. "supply" is
+        ``exposure="last_day"``, on days that lie 28 days, or `spacing`, apart.
     n_control_windows : int, default=4
         The number of control periods.
     washout : duration, default=0

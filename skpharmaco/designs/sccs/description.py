@@ -26,16 +26,15 @@ from skpharmaco.checks.contract import Study
 from skpharmaco.codes.marked_codes import is_marked
 from skpharmaco.codes.wording import in_words
 from skpharmaco.designs.sccs.intervals.other_records import DEFAULT_DAYS
-from skpharmaco.designs.sccs.intervals.risk_windows import (
+from skpharmaco.exposure.windows import (
     RiskWindows,
-    WindowRules,
-    days_label,
+    each_windows,
     read_days,
 )
 from skpharmaco.matrix.columns import main_effects, numeric_values, term_label
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events, study_drugs, study_event
-from skpharmaco.timeline.windows import OPEN_END
+from skpharmaco.timeline.windows import OPEN_END, days_label
 
 Arguments = Mapping[str, Any]
 
@@ -65,12 +64,7 @@ _OVERLAPS = {
 
 
 def describe_series(arguments: Arguments) -> DesignDescription:
-    rules, spec = WindowRules.read(arguments), arguments["window"]
-    by_drug = spec if isinstance(spec, Mapping) else {"": spec}
-    windows = {
-        str(name): RiskWindows.read(own, arguments["washout"], rules)
-        for name, own in by_drug.items()
-    }
+    windows = each_windows(arguments, "window")
     on_supply = any(each.on_supply for each in windows.values())
     anchor = "the start of a treatment episode" if on_supply else "a prescription"
     spans = [span for name, own in windows.items() for span in _spans(own, name)]
@@ -123,8 +117,7 @@ def _say_exposure(text: DesignDescription, windows_compete: bool) -> None:
         text.say("All other observed time was the baseline.")
     if windows_compete:
         text.say_choice("overlap", _OVERLAPS)
-    text.say_days_if_set("grace_period", "Each supply was extended by a grace period of {}.")
-    text.say_if_set("stockpiling", "An early refill began when the earlier supply ran out.")
+    text.say_supply()
     text.say_choice("window_shape", {"spline": "The risk over the window followed a spline."})
     text.say_if_set("by", "Each value of {} had its own effect.")
     text.say_if_set("by_order", "Exposures had {} effects by their order, the last for the rest.")

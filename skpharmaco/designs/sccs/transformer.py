@@ -19,12 +19,7 @@ from skpharmaco.designs.sccs.description import describe_series
 from skpharmaco.designs.sccs.design_matrix import MatrixBuilder
 from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms, adjusts_for_all
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, Segments
-from skpharmaco.designs.sccs.intervals.risk_windows import (
-    RiskWindows,
-    WindowRules,
-    Windows,
-    windows_of,
-)
+from skpharmaco.designs.sccs.intervals.other_records import FROM_EACH_RECORD, split_modifiers
 from skpharmaco.designs.sccs.intervals.splitting import Splitter
 from skpharmaco.designs.sccs.rows import LEAVES_DAYS_OUT
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
@@ -35,10 +30,16 @@ from skpharmaco.designs.sccs.time_effects.smooth import (
     SplineEffect,
     learn_time_effects,
 )
+from skpharmaco.exposure.rule import Exposure
+from skpharmaco.exposure.supply import SUPPLY_OPTIONS
+from skpharmaco.exposure.windows import (
+    Windows,
+    each_windows,
+)
 from skpharmaco.matrix.columns import refuse_reserved
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import StudyDrug, everybody_with, study_drugs, study_event
+from skpharmaco.selection.rules import everybody_with, study_drugs, study_event
 from skpharmaco.tables.durations import Duration, whole_days
 
 
@@ -270,7 +271,7 @@ class SCCSTransformer(DesignTransformer):
         own = cohort.prescriptions.matching(*(drug.codes for drug in drugs))
         is_case = cohort.has_any(events.person)
         persons = is_case.copy()
-        if self._learns_from_prescriptions(drugs):
+        if self._learns_from_prescriptions():
             needed = is_case[own.person]
         else:
             needed = needed_for_same_day(events.keys, own.keys)
@@ -292,15 +293,36 @@ class SCCSTransformer(DesignTransformer):
         # The semiparametric model sets each case against the ages of all events.
         return gathered(design) if AGE_CURVE in design.columns else design
 
-    def _learns_from_prescriptions(self, drugs: list[StudyDrug]) -> bool:
+    def _learns_from_prescriptions(self) -> bool:
         """Tell whether `fit` reads the cases' prescriptions beyond those near an event."""
-        rules = WindowRules.read(self.get_params())
-        specs = (windows_of(drug.codes.name, self.window, "window") for drug in drugs)
         return (
-            any(RiskWindows.read(spec, None, rules).on_supply for spec in specs)
+            any(each.on_supply for each in each_windows(self.get_params(), "window").values())
             or bool(self.exclude_dual_users)
             or not (self.control_window is None and self.exclude_window is None)
         )
+
+    def _unread(self) -> dict[str, str]:
+        windows = [*each_windows(self.get_params(), "window").values()]
+        _, codes = split_modifiers(self.modifiers, ())
+        has_others = self.confounders is not None or bool(codes)
+        if has_others:
+            windows += each_windows(
+                self.get_params() | FROM_EACH_RECORD, "confounder_window"
+            ).values()
+        smooth = (self.window_shape, self.age_bands, self.season, self.calendar_bands)
+        unread = {}
+        if not any(each.on_supply for each in windows):
+            unread |= dict.fromkeys(SUPPLY_OPTIONS, "window='supply' or anchor='episode'")
+        if not any(each.before and not each.on_supply for each in windows):
+            unread["overlap"] = "a pre-exposure window before each prescription"
+        if not has_others:
+            unread["confounder_window"] = "confounders, or modifiers that are codes"
+        if not any(isinstance(each, str) and each == "spline" for each in smooth):
+            unread["n_knots"] = "a spline, such as age_bands='spline'"
+        return unread
+
+    def _exposures(self) -> list[Exposure]:
+        return [Exposure(each.drug.codes, each.windows) for each in self._builder.terms.exposures]
 
     def _carried_columns(self, cohort: CohortArrays) -> list[str]:
         named = [key for key in column_names(self.covariates, "covariates") if key != "censored"]
@@ -321,4 +343,4 @@ class SCCSTransformer(DesignTransformer):
         return design
 
     def _description(self) -> DesignDescription:
-        return describe_series(self.get_params(deep=False))
+        return describe_series(self._arguments())

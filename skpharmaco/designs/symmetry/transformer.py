@@ -28,6 +28,8 @@ from skpharmaco.designs.symmetry.null_effect import (
     share_one_observation,
 )
 from skpharmaco.designs.symmetry.pairs import Onsets, PairRules, Sequences
+from skpharmaco.exposure.rule import Exposure
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
 from skpharmaco.selection.attrition import Attrition
@@ -173,6 +175,10 @@ class SequenceSymmetryTransformer(DesignTransformer):
     def _checks(self) -> list[Check]:
         rules = self._rules
         return [*order_checks(rules), own_trend_check(rules), *starter_checks(rules, self._groups)]
+
+    def _exposures(self) -> list[Exposure]:
+        after = RiskWindows([self._rules.lags.drug_first])
+        return [Exposure(drug.codes, after, first_only=True) for drug in self._rules.drugs]
 
     def _question(self) -> Question:
         return (

@@ -11,6 +11,7 @@ from skpharmaco.base.tallies import BASELINE, Bars, Binned, Breakdown, Chart, Na
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words
 from skpharmaco.designs.trend.periods import Calendar
+from skpharmaco.exposure.supply import is_supply
 from skpharmaco.tables.durations import whole_days
 
 Arguments = Mapping[str, Any]
@@ -44,7 +45,7 @@ def describe_trends(arguments: Arguments) -> DesignDescription:
     if window is None:
         text.say(f"A prescription exposed the whole {name} in which it fell.")
         risk = Span("Exposed", -length // 2, length // 2, "risk", f"the {name} in which it falls")
-    elif isinstance(window, str) and window == "supply":
+    elif is_supply(window):
         text.say("The days covered by a supply were exposed.", "window")
         risk = Span("Exposed", lag, lag + 29, "risk", f"the days of supply, from day {lag}")
     else:
@@ -52,7 +53,7 @@ def describe_trends(arguments: Arguments) -> DesignDescription:
         text.say(f"Each prescription exposed {days_in_words(n_days)}.", "window")
         risk = Span("Exposed", lag, lag + n_days - 1, "risk")
     text.say_days_if_set("lag", "They began {} later than the prescription.")
-    text.say_if_set("stockpiling", "An early refill began when the earlier supply ran out.")
+    text.say_supply()
     text.say_days_if_set("quarantine", "An event up to {} after another was left out.")
     if arguments["covariates"] is None:
         text.say("All persons formed one stratum.")

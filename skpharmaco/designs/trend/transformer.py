@@ -20,11 +20,13 @@ from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.trend.checks.records import StudyRecords, window_checks
 from skpharmaco.designs.trend.description import describe_trends
-from skpharmaco.designs.trend.exposure import Exposure, remainder
 from skpharmaco.designs.trend.periods import Calendar, Grid
 from skpharmaco.designs.trend.schema import IN_BOTH
 from skpharmaco.designs.trend.strata import Stratifier
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.rule import Exposure
+from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply, is_supply
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.messages import shorten
 from skpharmaco.selection.attrition import Attrition
@@ -68,6 +70,8 @@ class TrendInTrendTransformer(DesignTransformer):
     lag : duration, default=0
         Move the `window` this many days later. 1 leaves out the day of the prescription, on
         which the drug may have been given for the event.
+    grace_period : duration, default=0
+        Days added to the end of every supply.
     stockpiling : bool, default=False
         Whether an early refill starts only when the earlier supplies are used up.
     quarantine : duration, default=0
@@ -121,6 +125,7 @@ class TrendInTrendTransformer(DesignTransformer):
         exposure_model: BaseEstimator | None = None,
         window: Duration | None = None,
         lag: Duration = 0,
+        grace_period: Duration = 0,
         stockpiling: bool = False,
         quarantine: Duration = 0,
     ) -> None:
@@ -132,6 +137,7 @@ class TrendInTrendTransformer(DesignTransformer):
         self.exposure_model = exposure_model
         self.window = window
         self.lag = lag
+        self.grace_period = grace_period
         self.stockpiling = stockpiling
         self.quarantine = quarantine
 
@@ -160,13 +166,14 @@ class TrendInTrendTransformer(DesignTransformer):
                 "of its own. Run a pipeline for each, or pool them with {name: [codes]}."
             )
         self._drug, self._event = drugs[0], study_event(cohort, self.event)
-        self._exposure = Exposure.read(self.window, self.lag, self.stockpiling)
+        supply, lag = Supply.read(self.get_params()), whole_days(self.lag, "lag", minimum=0)
+        self._windows = None  # A prescription then exposes the whole period that it falls in.
+        if self.window is not None:
+            self._windows = RiskWindows.read_length(self.window, supply, lag)
         self._quarantine = whole_days(self.quarantine, "quarantine", minimum=0)
         self._calendar = Calendar.learn(self.period, cohort)
         records = self._records(cohort)
-        exposed = records.grid.touched(
-            cohort.periods, self._exposure.prescribed(records.prescriptions)
-        )
+        exposed = records.grid.touched(cohort.periods, records.prescribed())
         self._stratifier = stratifier = Stratifier.learn(
             cohort,
             cohort.has_any(exposed.person),
@@ -185,8 +192,8 @@ class TrendInTrendTransformer(DesignTransformer):
         n1, days1 = grid.count(exposed, stratum, n_strata)
         n0: Ints = persons - n1
         in_both = {}
-        if self._exposure.by_day:
-            n0 = grid.count(remainder(cohort.periods, exposed), stratum, n_strata)[0]
+        if self._windows is not None:
+            n0 = grid.count(cohort.periods.without(exposed), stratum, n_strata)[0]
             in_both = {IN_BOTH: (n1 + n0 - persons).ravel()}
 
         events = self._events(cohort, grid, attrition)
@@ -214,14 +221,14 @@ class TrendInTrendTransformer(DesignTransformer):
         )
 
     def _checks(self) -> list[Check]:
-        return window_checks(self._exposure, self._records)
+        return window_checks(self._windows, self._records)
 
     def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
         """Everybody, for the exposure model, with the drug's and the event's records."""
         drug = study_drugs(cohort, self.drug, event=self.event)[0].codes
         events = cohort.records_of(study_event(cohort, self.event))
         everybody = np.ones(len(cohort), dtype=bool)
-        return FitSubset(everybody, cohort.prescriptions.matching(drug), events)
+        return FitSubset(everybody, cohort.records_of(drug), events)
 
     def _study_subset(self, cohort: CohortArrays) -> FitSubset:
         return self._fit_subset(cohort)
@@ -238,9 +245,9 @@ class TrendInTrendTransformer(DesignTransformer):
         return table[parts.columns]
 
     def _records(self, cohort: CohortArrays) -> StudyRecords:
-        grid, own = self._calendar.grid(cohort.periods), cohort.prescriptions.matching(self._drug)
+        grid, own = self._calendar.grid(cohort.periods), cohort.records_of(self._drug)
         events = self._events(cohort, grid, Attrition(cohort))
-        return StudyRecords(cohort, grid, self._exposure, self._drug.name, own, events)
+        return StudyRecords(cohort, grid, self._windows, self._drug.name, own, events)
 
     def _events(self, cohort: CohortArrays, grid: Grid, attrition: Attrition) -> Records:
         events = observed_events(cohort, self._event, attrition, quarantine=self._quarantine)
@@ -251,10 +258,21 @@ class TrendInTrendTransformer(DesignTransformer):
 
     def _exposed_days(self, cohort: CohortArrays, grid: Grid) -> Intervals:
         """Return the observed days that count as exposed."""
-        own = cohort.prescriptions.matching(self._drug)
-        if self._exposure.by_day:
-            return cohort.periods.overlap(self._exposure.covered(own))
-        return grid.touched(cohort.periods, self._exposure.prescribed(own))
+        own = cohort.records_of(self._drug)
+        if self._windows is None:
+            return grid.touched(cohort.periods, Intervals(own.person, own.day, own.day))
+        return cohort.periods.overlap(self._windows.days(own))
+
+    def _unread(self) -> dict[str, str]:
+        unread = {} if is_supply(self.window) else dict.fromkeys(SUPPLY_OPTIONS, "window='supply'")
+        if self.window is None:
+            unread["lag"] = "a window: days, or 'supply'"
+        if not column_names(self.covariates, "covariates"):
+            unread |= dict.fromkeys(["n_strata", "exposure_model"], "covariates")
+        return unread
+
+    def _exposures(self) -> list[Exposure]:
+        return [] if self._windows is None else [Exposure(self._drug, self._windows)]
 
     def _description(self) -> DesignDescription:
-        return describe_trends(self.get_params(deep=False))
+        return describe_trends(self._arguments())

@@ -63,7 +63,7 @@ def test_agrees_with_a_day_by_day_oracle(exposure, exclude_past_users):
         "A",
         exposure=exposure,
         window=10,
-        grace_period=2,
+        grace_period=2 * (exposure == "supply"),
         confounders="B",
         confounder_window=12,
         history="y",

@@ -269,8 +269,6 @@ def test_no_cases_leave_the_columns():
         ({"window": 900_000}, "the limit is"),
         ({"exposure": "supply"}, "exposure must be one of"),
         ({"exposure": "last_day"}, "needs the days of supply"),
-        ({"grace_period": 7}, "grace_period lengthens a supply"),
-        ({"stockpiling": True}, "stockpiling lengthens a supply"),
         ({"anchor": 3}, "anchor must be"),
         ({"confounders": "A"}, "more than one"),
         ({"confounders": "Y"}, "more than one"),

@@ -141,7 +141,6 @@ def test_covariates_that_nothing_reads_draw_a_warning():
         ({"window": (31, None)}, "anchor='episode'"),
         ({"window": (-3, 3), "anchor": "episode"}, r"Split them into \(-3, -1\)"),
         ({"window": {"a": 10}}, "no entry for 'A'"),
-        ({"stockpiling": True}, "needs window='supply'"),
         ({"anchor": "course"}, "anchor must be one of"),
         ({"overlap": "first"}, "overlap must be one of"),
         ({"control_window": (5, 20)}, "overlap days 0 to 9"),

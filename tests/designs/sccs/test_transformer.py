@@ -100,7 +100,6 @@ def test_a_dose_unseen_in_fit_is_reported(cohort):
         ({"window": []}, "window is empty"),
         ({"window": "supply"}, "neither days_supply nor end_date"),
         ({"window": [7, "supply"]}, "Only pre-exposure"),
-        ({"grace_period": 7}, "needs window='supply'"),
         ({"washout": (0, 7)}, "washout day 1"),
         ({"age_bands": [50]}, "needs the column 'birth_date'"),
         ({"stratify_age_by": "sex"}, "needs age bands"),

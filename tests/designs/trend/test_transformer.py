@@ -235,8 +235,6 @@ def test_memory_does_not_grow_with_the_periods():
         ({"period": "fortnight"}, "'month', 'quarter' or 'year'"),
         ({"period": 0}, "period must be"),
         ({"window": 0}, "window must be"),
-        ({"lag": 1}, "needs a window"),
-        ({"window": 30, "stockpiling": True}, "needs window='supply'"),
         ({"quarantine": -1}, "quarantine must be"),
         ({"n_strata": 0}, "n_strata must be"),
         ({"n_strata": 10**9}, "the limit is"),

@@ -12,11 +12,12 @@ from sklearn.base import clone
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, converged
 from skpharmaco.cohort.arrays import Records
-from skpharmaco.designs.case_control.exposures import OPEN_END, Recency, window_label
+from skpharmaco.designs.case_control.exposures import Recency, window_label
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.matrix.columns import ADJUST, COMPARATOR, EXPOSURE, term_label
 from skpharmaco.tables.times import read_times
+from skpharmaco.timeline.windows import OPEN_END
 
 # Gives the design matrix with more terms, and the names of those columns.
 WithEarlierUse = Callable[[Study], tuple[pd.DataFrame, list[str]]]

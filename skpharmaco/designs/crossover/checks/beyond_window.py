@@ -6,6 +6,7 @@ from skpharmaco.array_types import Ints, Mask
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.crossover.period_terms import Charting
 from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.exposure.supply import dispensed
 
 UNEXPOSED, EXPOSED, BEYOND = range(3)
 _FEWEST_DAYS_BEYOND = 28
@@ -19,7 +20,7 @@ def days_beyond(charting: Charting, cohort: CohortArrays) -> int:
     days = max(2 * periods.window, _FEWEST_DAYS_BEYOND)
     own = cohort.prescriptions.matching(*(drug.codes for drug in charting.drugs))
     try:
-        supply = periods.supplies(own).days
+        supply = dispensed(own).days
     except (DesignError, RecordError):  # This exposure needs no supplies, so they may be missing.
         return days
     return max(days, int(np.median(supply)) - periods.window) if len(supply) else days

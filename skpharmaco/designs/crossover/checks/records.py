@@ -40,7 +40,9 @@ def check_records(
             warn_of_same_day_treatment(pack(cases, day[cases]), own.keys, name, remedy)
         if periods.exposure != "dispensed":
             days_read = periods.span(periods.observed(observation, day), day)
-            warn_of_unseen_supplies(cohort, name, own, periods.supplies(own), days_read)
+            warn_of_unseen_supplies(
+                cohort, name, own, periods.supply.from_own_day().days(own), days_read
+            )
         if not has_time_controls:  # They have the cases' weekdays, so the pattern divides out.
             _warn_of_weekdays(name, periods, own, day[cases])
 
@@ -49,7 +51,7 @@ def _outlasts_day_zero(periods: Periods, prescriptions: Records) -> bool:
     """If a prescription exposes one day alone, events on that day are the effect in question."""
     if periods.reach or periods.exposure == "dispensed":
         return periods.reach > 0
-    return bool((periods.supplies(prescriptions).days > 1).any())
+    return bool((periods.supply.from_own_day().days(prescriptions).days > 1).any())
 
 
 def _warn_of_weekdays(drug: str, periods: Periods, prescriptions: Records, event_day: Ints) -> None:

@@ -1,7 +1,6 @@
 """The checks that only count, which `SCCSTransformer` runs in `fit`."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,8 @@ from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, FollowUp
-from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.messages import shorten
 from skpharmaco.selection.attrition import Attrition
 
@@ -43,7 +42,7 @@ def warn_of_traps(
         if pools_day_zero(windows) or windows.on_supply:
             _warn_of_same_day(events, name, windows, day_zeros(windows, own))
         if windows.on_supply:
-            given = replace(windows, rules=replace(windows.rules, stockpiling=False)).supplies(own)
+            given = windows.supply.from_own_day().days(own)
             # An unseen supply also makes a refill pass for the start of an episode.
             only_dilutes = windows.whole_supply and not windows.before
             warn_of_unseen_supplies(

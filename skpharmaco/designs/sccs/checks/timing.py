@@ -17,15 +17,13 @@ from skpharmaco.designs.sccs.checks.refits import (
     rebuilt,
     with_cases,
 )
-from skpharmaco.designs.sccs.intervals.analysed_days import days_around
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
-from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows, days_label, read_days
 from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.exposure.windows import RiskWindows, read_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.lookups import usual_gap
-from skpharmaco.timeline.steps import Steps, tabulate
-from skpharmaco.timeline.windows import indicator
+from skpharmaco.timeline.windows import days_around, days_label
 
 TOLERATED_FACTOR = 1.25
 _PRE_EXPOSURE = (-30, -1)
@@ -57,15 +55,15 @@ def risk_beyond_the_window(model: CheckedModel, study: Study) -> Iterator[Findin
         if not windows.at_risk:
             continue
         own = _prescriptions(study, exposure)
-        taken = [windows.steps(own)]
-        rest = _without(_supply_after_windows(windows, own), taken)
-        spans = windows.spans(own)
+        steps, spans = windows.steps(own), windows.spans(own)
+        taken = steps.days(steps.values > 0)
+        rest = _supply_after_windows(windows, own).without(taken)
+        following = Intervals(spans.person, spans.last + 1, spans.last + _DAYS_BEYOND).merged()
         # A few days say little by themselves, so they are left to the next term.
         if _n_observed(study, rest) > _SMALLEST_REST * _n_observed(study, spans.merged()):
             days[f"{name} rest of the supply"] = rest
-            taken.append(indicator(rest))
-        following = Intervals(spans.person, spans.last + 1, spans.last + _DAYS_BEYOND).merged()
-        days[f"{name} next {_DAYS_BEYOND} days"] = _without(following, taken)
+            following = following.without(rest)
+        days[f"{name} next {_DAYS_BEYOND} days"] = following.without(taken)
     if days:
         yield from _findings(fit_added_terms(study, model.template, design, days))
 
@@ -159,18 +157,10 @@ def _without_pre_exposure(study: Study) -> pd.DataFrame:
 def _supply_after_windows(windows: RiskWindows, own: Records) -> Intervals:
     """Return the covered days that come after the last window. Without supplies there are none."""
     try:
-        supplies = windows.supplies(own)
+        supplies = windows.supply.days(own)
     except (DesignError, RecordError):
         supplies = Intervals(own.person, own.day, own.day)
     if windows.on_supply:
         supplies = supplies.merged()
     first = supplies.first + max(last for _, last in windows.at_risk) + 1
     return replace(supplies, first=first).where(first <= supplies.last).merged()
-
-
-def _without(days: Intervals, taken: list[Steps]) -> Intervals:
-    """Return the `days` on which each of the steps is 0."""
-    for steps in taken:
-        pieces, values = tabulate(days, {"taken": steps})
-        days = pieces.where(values["taken"] == 0)
-    return days

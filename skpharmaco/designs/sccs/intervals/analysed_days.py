@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows, days_label, read_days
 from skpharmaco.designs.sccs.intervals.splitting import StepName
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.windows import RiskWindows, read_days
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import day_of, person_of, run_starts, sorted_union
+from skpharmaco.timeline.keys import run_starts, sorted_union
 from skpharmaco.timeline.steps import Steps
-from skpharmaco.timeline.windows import Window, indicator
+from skpharmaco.timeline.windows import Window, days_around, days_label, indicator
 
 _CONTROL, _EXCLUDE = "control_window", "exclude_window"
 _RULES = {_CONTROL: "days in a window or a control window", _EXCLUDE: "days not in exclude_window"}
@@ -68,12 +68,6 @@ class AnalysedDays:
                 days=int(rows.days[kept].sum()),
             )
         return kept
-
-
-def days_around(keys: Ints, windows: Sequence[Window]) -> Intervals:
-    """Return the days that lie in one of the `windows` from one of the packed days `keys`."""
-    first, last = (day_of(keys) + np.array(edges)[:, None] for edges in zip(*windows, strict=True))
-    return Intervals(np.tile(person_of(keys), len(windows)), first.ravel(), last.ravel()).merged()
 
 
 def _refuse_hidden(argument: str, windows: list[Window], effects: list[Window]) -> None:

@@ -19,10 +19,10 @@ from skpharmaco.designs.sccs.intervals.other_records import (
     read_confounder_window,
     split_modifiers,
 )
-from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows, WindowRules, windows_of
 from skpharmaco.designs.sccs.intervals.splitting import StepName
 from skpharmaco.designs.sccs.time_effects import splines
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.windows import RiskWindows, windows_of
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
@@ -59,16 +59,13 @@ class ExposureTerms:
         case_rows: Ints,
     ) -> "ExposureTerms":
         """Read the transformer's `arguments`."""
-        rules = WindowRules.read(arguments)
-        exposures = [
-            _learn_exposure(arguments, cohort, drug, rules, len(case_rows)) for drug in drugs
-        ]
+        exposures = [_learn_exposure(arguments, cohort, drug, len(case_rows)) for drug in drugs]
         windows = [each.windows for each in exposures]
         on_supply = any(each.on_supply for each in windows)
 
         def other_terms(spec: Any, argument: str) -> list[OtherTerm]:
             return [
-                OtherTerm.learn(codes, arguments["confounder_window"], rules, on_supply)
+                OtherTerm.learn(codes, arguments, on_supply)
                 for codes in study_terms(cohort, spec, argument, drugs, event)
             ]
 
@@ -77,8 +74,7 @@ class ExposureTerms:
         if adjusts_for_all(arguments["confounders"]):
             own = [each.codes for each in drugs] + [each.codes.drugs for each in changing_modifiers]
             own += [event] * (event.table == "prescriptions")
-            spec = windows_of("all", arguments["confounder_window"], "confounder_window")
-            other_windows = read_confounder_window(spec, rules, on_supply)
+            other_windows = read_confounder_window("all", arguments, on_supply)
             other_drugs = AllOtherDrugs.learn(cohort, case_rows, other_windows, own)
         terms = cls(
             exposures,
@@ -91,8 +87,6 @@ class ExposureTerms:
             AnalysedDays.read(arguments, windows),
             other_drugs,
         )
-        others = [each.windows for each in changing_modifiers + terms.confounders]
-        rules.require_supply(windows + others + ([other_drugs.windows] if other_drugs else []))
         terms._check_columns()
         return terms
 
@@ -228,11 +222,10 @@ def _learn_exposure(
     arguments: Mapping[str, Any],
     cohort: CohortArrays,
     drug: StudyDrug,
-    rules: WindowRules,
     n_events: int,
 ) -> DrugExposure:
     spec = windows_of(drug.codes.name, arguments["window"], "window")
-    windows, curve = RiskWindows.read(spec, arguments["washout"], rules), None
+    windows, curve = RiskWindows.read({**arguments, "window": spec}), None
     if one_of(arguments["window_shape"], "window_shape", ("constant", "spline")) == "spline":
         n_knots = splines.knot_counts(arguments["n_knots"])["window"]
         curve = splines.window_spline(*windows.fixed[windows.main], n_knots, n_events)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.cohort.arrays import Records
-from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows
 from skpharmaco.designs.sccs.time_effects.splines import Spline
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Levels
 from skpharmaco.selection.attrition import Attrition
@@ -52,7 +52,7 @@ class DrugExposure:
     def subjects(self) -> list[str]:
         """The drug's name, with each level of `by_order` and `by`."""
         levels = [""] if self.by is None else [f" {label}" for label in self.by.labels]
-        unit = "episode" if self.windows.rules.by_episode else "prescription"
+        unit = "episode" if self.windows.by_episode else "prescription"
         orders = [f" {unit} {k + 1}" for k in range(self.n_orders)]
         orders = [*orders[:-1], f"{orders[-1]}+"] if self.n_orders > 1 else [""]
         return [self.drug.codes.name + order + level for order in orders for level in levels]
@@ -68,7 +68,7 @@ class DrugExposure:
         if self.by is None:
             return self.windows.steps(own, order)
         level = self.by.codes(own.column(self.by.name, "by"), "their days have no column")
-        if not (self.windows.on_supply and self.windows.rules.stockpiling):
+        if not self.windows.on_supply or self.windows.supply == self.windows.supply.from_own_day():
             attrition.note(
                 f"{self.drug.codes.name}: another {self.by.name} on the same day (the highest "
                 "counts)",
@@ -82,7 +82,7 @@ class DrugExposure:
         if self.n_orders == 1:
             return np.zeros(len(own), dtype=np.int32)
         keys = own.keys
-        starts = self.windows.anchors(own) if self.windows.rules.by_episode else sorted_union(keys)
+        starts = self.windows.anchors(own) if self.windows.by_episode else sorted_union(keys)
         earlier_persons = np.searchsorted(person_of(starts), own.person)
         order = np.searchsorted(starts, keys, side="right") - 1 - earlier_persons
         return np.minimum(order, self.n_orders - 1)

@@ -11,11 +11,11 @@ from scipy import sparse
 from skpharmaco.array_types import Ints
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import CONFOUNDER
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import day_of, expand_ranges, pack, person_of, run_starts
+from skpharmaco.timeline.keys import expand_ranges, run_starts
 from skpharmaco.timeline.steps import Steps
 
 
@@ -42,12 +42,10 @@ class DrugDays:
             records, person=np.cumsum(starts) - 1, person_ids=records.person_ids.take(person)
         )
         steps = windows.steps(users)
-        opening = np.flatnonzero(steps.values > 0)
-        user = person_of(steps.keys[opening])
-        opens, closes = (pack(person[user], day_of(steps.keys[k])) for k in (opening, opening + 1))
-        return cls(
-            names, drug[user] * len(windows.labels) + steps.values[opening] - 1, opens, closes
-        )
+        days, window = steps.days(steps.values > 0), steps.values[steps.values > 0] - 1
+        own = replace(days, person=person[days.person])
+        term = drug[days.person] * len(windows.labels) + window
+        return cls(names, term, own.first_keys, own.last_keys + 1)
 
     @property
     def cuts(self) -> Steps:

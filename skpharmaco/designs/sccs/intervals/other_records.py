@@ -1,7 +1,7 @@
 """Other drugs and diagnoses as terms that change with time: confounders and modifiers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,15 @@ from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.code_list import CodeList
 from skpharmaco.codes.marked_codes import CodeTerm, is_marked
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.designs.sccs.intervals.risk_windows import RiskWindows, WindowRules, windows_of
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.windows import RiskWindows, windows_of
 from skpharmaco.matrix.covariates import Covariate, Levels
 from skpharmaco.timeline.keys import sorted_union
 from skpharmaco.timeline.steps import Steps
 from skpharmaco.timeline.windows import fixed_windows
 
 DEFAULT_DAYS = 28
+FROM_EACH_RECORD = {"anchor": "prescription", "washout": None}
 _ARGUMENT = "confounder_window"
 
 
@@ -32,11 +33,10 @@ class OtherTerm:
     windows: RiskWindows
 
     @classmethod
-    def learn(cls, codes: CodeTerm, spec: Any, rules: WindowRules, on_supply: bool) -> "OtherTerm":
-        """`spec` is `confounder_window`. `on_supply` says whether the study drugs read supplies."""
+    def learn(cls, codes: CodeTerm, arguments: Mapping[str, Any], on_supply: bool) -> "OtherTerm":
+        """`on_supply` says whether the study drugs read supplies."""
         has_events = bool(codes.events.patterns)
-        own = windows_of(codes.name, spec, _ARGUMENT)
-        windows = read_confounder_window(own, rules, on_supply and not has_events)
+        windows = read_confounder_window(codes.name, arguments, on_supply and not has_events)
         if has_events and windows.on_supply:
             raise DesignError(
                 f"{_ARGUMENT}: {codes.name!r} names a diagnosis, which has no supply. Give each "
@@ -78,11 +78,11 @@ class OtherTerm:
         return {name: (label == k).view(np.int8) for k, name in enumerate(self.labels, start=1)}
 
 
-def read_confounder_window(spec: Any, rules: WindowRules, on_supply: bool) -> RiskWindows:
+def read_confounder_window(name: str, arguments: Mapping[str, Any], on_supply: bool) -> RiskWindows:
     """None is the supply if `on_supply`. Windows count from each record, whatever the anchor."""
-    if spec is None:
+    if (spec := windows_of(name, arguments[_ARGUMENT], _ARGUMENT)) is None:
         spec = "supply" if on_supply else DEFAULT_DAYS
-    return RiskWindows.read(spec, None, replace(rules, by_episode=False), _ARGUMENT)
+    return RiskWindows.read({**arguments, **FROM_EACH_RECORD, _ARGUMENT: spec}, _ARGUMENT)
 
 
 def split_modifiers(spec: Any, columns: Sequence[Any]) -> tuple[list[str], Any]:

@@ -12,9 +12,10 @@ from skpharmaco.checks.repeated_codes import warn_of_marker_refills, warn_of_rep
 from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.designs.trend.exposure import Exposure, remainder
 from skpharmaco.designs.trend.periods import Grid
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.exposure.supply import Supply
+from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
@@ -30,28 +31,32 @@ _BY_DAY = "Count each day by its own exposure, with window='supply' or the days 
 
 @dataclass(frozen=True, repr=False)
 class StudyRecords:
-    """The `drug`'s prescriptions, and the events that count."""
+    """The `drug`'s prescriptions, and the events that count. Without `windows`, periods count."""
 
     cohort: CohortArrays
     grid: Grid
-    exposure: Exposure
+    windows: RiskWindows | None
     drug: str
     prescriptions: Records
     events: Records
 
+    def prescribed(self) -> Intervals:
+        """Return each prescription's own days, without a lag or stockpiling."""
+        windows = self.windows or RiskWindows.of_length(1)
+        return replace(windows, supply=windows.supply.from_own_day()).spans(self.prescriptions)
+
     def warn_of_biases(self, quarantine: int) -> None:
-        cohort, own, exposure = self.cohort, self.prescriptions, self.exposure
-        if not exposure.by_day:
+        cohort, own, windows = self.cohort, self.prescriptions, self.windows
+        if windows is None:
             self._warn_of_spilling_supplies()
         # Records that are dated by their month or period all share a day.
         has_exact_dates = (np.diff(np.unique(self.events.day)) < _DAYS_A_WEEK).any()
-        if has_exact_dates and not exposure.lag:
-            needed = "lag=1" if exposure.by_day else "lag=1 and a window: days, or 'supply'"
+        if has_exact_dates and not (windows and windows.lag):
+            needed = "lag=1" if windows else "lag=1 and a window: days, or 'supply'"
             remedy = f"Leave that day out with {needed}."
             warn_of_same_day_treatment(self.events.keys, own.keys, self.drug, remedy)
-        if exposure.days != 1:
-            supplies = exposure.prescribed(own)
-            warn_of_unseen_supplies(cohort, self.drug, own, supplies, cohort.periods)
+        if windows and windows.at_risk != [(0, 0)]:
+            warn_of_unseen_supplies(cohort, self.drug, own, self.prescribed(), cohort.periods)
         remedy = "Count each event once, with quarantine={days}."
         if not warn_of_marker_refills(self.events, cohort.periods, "quarantine={days}"):
             warn_of_repeated_codes(self.events.keys, cohort.periods, remedy, quarantine)
@@ -65,10 +70,10 @@ class StudyRecords:
         own, observed = self.prescriptions, self.cohort.periods
         try:
             with captured_warnings():  # The study itself does not read the supplies.
-                supplied = observed.overlap(replace(self.exposure, days=None).covered(own))
+                supplied = observed.overlap(Supply().episodes(own))
         except (DesignError, RecordError):
             return np.nan, np.nan
-        exposed = self.grid.touched(observed, self.exposure.prescribed(own))
+        exposed = self.grid.touched(observed, self.prescribed())
         if len(supplied) == 0 or len(exposed) == 0:
             return np.nan, np.nan
         shared = exposed.covered_days(supplied.person, supplied.first, supplied.last).sum()
@@ -112,8 +117,10 @@ class StudyRecords:
             )
 
 
-def window_checks(exposure: Exposure, read: Callable[[CohortArrays], StudyRecords]) -> list[Check]:
-    if not exposure.by_day:
+def window_checks(
+    windows: RiskWindows | None, read: Callable[[CohortArrays], StudyRecords]
+) -> list[Check]:
+    if windows is None:
         return [
             Check(
                 "exposure by period",
@@ -126,19 +133,19 @@ def window_checks(exposure: Exposure, read: Callable[[CohortArrays], StudyRecord
     threshold = f"lower limit at most {_TOLERATED_RATIO}"
     beyond = Check(
         "risk beyond the window",
-        partial(_risk_beyond_window, read),
+        partial(_risk_beyond_window, windows, read),
         threshold,
         "The risk is still raised after the window, and those events exaggerate the effect. Use "
         "window='supply', or lengthen window until this check passes.",
     )
     within = Check(
         "risk within the window",
-        partial(_risk_within_window, read),
+        partial(_risk_within_window, windows, read),
         threshold,
         "The risk is highest early in the window, so its later days dilute the effect. Choose the "
         "window with a WindowScan of SCCS; the score of trend-in-trend favours long windows.",
     )
-    return [beyond] if exposure.days is None else [beyond, within]
+    return [beyond] if windows.on_supply else [beyond, within]
 
 
 def _exposure_by_period(
@@ -158,30 +165,30 @@ def _exposure_by_period(
 
 
 def _risk_beyond_window(
-    read: Callable[[CohortArrays], StudyRecords], study: Study
+    windows: RiskWindows, read: Callable[[CohortArrays], StudyRecords], study: Study
 ) -> Iterator[Finding]:
     """Compare the days just after the window with the same persons' later unexposed days."""
     records = read(study.cohort)
-    covered, days = records.exposure.covered(records.prescriptions), records.exposure.days
-    length = max(days or 0, 30)
+    covered = windows.days(records.prescriptions)
+    length = max([30, *(last + 1 for _, last in windows.fixed)])
     longer = Intervals(covered.person, covered.first, covered.last + length).merged()
     first = longer.where(run_starts(longer.person))
     since_first = Intervals(first.person, first.first, np.full(len(first), MAX_DAY + length))
-    later = remainder(since_first, since_first.overlap(longer))
+    later = since_first.without(longer)
     note = f"the {length} days after the window, against later days"
-    yield _within_persons(records, remainder(longer, covered), later, note)
+    yield _within_persons(records, longer.without(covered), later, note)
 
 
 def _risk_within_window(
-    read: Callable[[CohortArrays], StudyRecords], study: Study
+    windows: RiskWindows, read: Callable[[CohortArrays], StudyRecords], study: Study
 ) -> Iterator[Finding]:
     records = read(study.cohort)
-    exposure, own = records.exposure, records.prescriptions
-    if not (length := (exposure.days or 0) // 4):
+    own = records.prescriptions
+    if not (length := (windows.fixed[0][1] + 1) // 4):
         raise NotEvaluated("the window is too short to divide")
-    early = replace(exposure, days=length).covered(own)
+    early = RiskWindows.of_length(length, windows.lag).days(own)
     note = f"the first {length} days of the window, against the others"
-    yield _within_persons(records, early, remainder(exposure.covered(own), early), note)
+    yield _within_persons(records, early, windows.days(own).without(early), note)
 
 
 def _within_persons(

@@ -1,56 +1,36 @@
-"""Read the arguments that define windows, and lay those windows on prescriptions."""
+"""Read the arguments that define windows, and lay those windows on records."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from skpharmaco.arguments import flag, is_listlike, one_of
+from skpharmaco.arguments import is_listlike, one_of
 from skpharmaco.array_types import Ints
 from skpharmaco.cohort.arrays import Records
-from skpharmaco.cohort.supplies import stockpiled_ends
 from skpharmaco.exceptions import DesignError
+from skpharmaco.exposure.supply import Supply, is_supply
 from skpharmaco.limits import check_size
 from skpharmaco.messages import shorten
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import run_starts
 from skpharmaco.timeline.steps import Steps
-from skpharmaco.timeline.windows import OPEN_END, Window, fixed_windows, supply_windows
+from skpharmaco.timeline.windows import (
+    OPEN_END,
+    Window,
+    days_around,
+    days_label,
+    fixed_windows,
+    supply_windows,
+)
 
 DayPair = tuple[Duration, Duration | None]
 Windows = Duration | DayPair | Sequence[Duration | DayPair]
 
-
-@dataclass(frozen=True)
-class WindowRules:
-    """The arguments that all the drugs of a study share."""
-
-    by_episode: bool = False
-    risk_first: bool = True
-    grace_period: int = 0
-    stockpiling: bool = False
-
-    @classmethod
-    def read(cls, arguments: Mapping[str, Any]) -> "WindowRules":
-        return cls(
-            one_of(arguments["anchor"], "anchor", ("prescription", "episode")) == "episode",
-            one_of(arguments["overlap"], "overlap", ("risk", "latest")) == "risk",
-            whole_days(arguments["grace_period"] or 0, "grace_period", minimum=0),
-            flag(arguments["stockpiling"], "stockpiling"),
-        )
-
-    def require_supply(self, windows: Sequence["RiskWindows"]) -> None:
-        """Refuse a rule for supplies where no supply is read."""
-        if any(each.on_supply for each in windows):
-            return
-        needs = "so it needs window='supply' or anchor='episode'."
-        if self.grace_period:
-            raise DesignError(f"grace_period lengthens a supply, {needs}")
-        if self.stockpiling:
-            raise DesignError(f"stockpiling postpones a supply, {needs}")
+_ANCHORS, _OVERLAPS = ("prescription", "episode"), ("risk", "latest")
 
 
 @dataclass(frozen=True)
@@ -59,31 +39,53 @@ class RiskWindows:
 
     The `fixed` ones count from each prescription, or from the first day of each episode if a
     supply is read. `whole_supply` is the window "supply". `washouts` follow the last day at risk.
+    With `risk_first`, a day at risk stays so before a later prescription. `lag` moves the days at
+    risk later, in the designs that have no other windows.
     """
 
     fixed: list[Window]
-    whole_supply: bool
-    washouts: list[Window]
-    rules: WindowRules
+    whole_supply: bool = False
+    supply: Supply = field(default_factory=Supply)
+    washouts: list[Window] = field(default_factory=list)
+    by_episode: bool = False
+    risk_first: bool = True
+    lag: int = 0
 
     @classmethod
-    def read(
-        cls, window: Any, washout: Any, rules: WindowRules, argument: str = "window"
-    ) -> "RiskWindows":
-        listed = _as_list(window)
-        fixed = [each for each in listed if not (isinstance(each, str) and each == "supply")]
+    def read(cls, arguments: Mapping[str, Any], argument: str = "window") -> "RiskWindows":
+        """Read `argument`, the options for a supply, and any `washout`, `anchor` and `overlap`."""
+        listed, washout = _as_list(arguments[argument]), arguments.get("washout")
+        fixed = [each for each in listed if not is_supply(each)]
+        anchor = one_of(arguments.get("anchor", _ANCHORS[0]), "anchor", _ANCHORS)
         windows = cls(
             fixed=_disjoint(_read_windows(fixed, argument, 0), argument),
             whole_supply=len(fixed) < len(listed),
+            supply=Supply.read(arguments),
             washouts=[] if _is_none(washout) else _read_washouts(washout),
-            rules=rules,
+            by_episode=anchor == "episode",
+            risk_first=one_of(arguments.get("overlap", "risk"), "overlap", _OVERLAPS) == "risk",
         )
         windows._check(argument)
         return windows
 
+    @classmethod
+    def of_supply(cls, supply: Supply, lag: int = 0) -> "RiskWindows":
+        return cls([], whole_supply=True, supply=supply, lag=lag)
+
+    @classmethod
+    def of_length(cls, n_days: int, lag: int = 0) -> "RiskWindows":
+        return cls([(0, n_days - 1)], lag=lag)
+
+    @classmethod
+    def read_length(cls, window: Any, supply: Supply, lag: int = 0) -> "RiskWindows":
+        """Read a `window` that is "supply", or the days that every record lasts."""
+        if is_supply(window):
+            return cls.of_supply(supply, lag)
+        return cls.of_length(whole_days(window, "window", minimum=1), lag)
+
     @property
     def on_supply(self) -> bool:
-        return self.whole_supply or self.rules.by_episode
+        return self.whole_supply or self.by_episode
 
     @property
     def before(self) -> list[Window]:
@@ -97,7 +99,7 @@ class RiskWindows:
     @property
     def priority(self) -> list[int]:
         """The positions of the windows that beat a later prescription's pre-exposure window."""
-        if not (self.rules.risk_first and self.before):
+        if not (self.risk_first and self.before):
             return []
         return [k for k, (_, last) in enumerate(self.fixed) if last >= 0]
 
@@ -133,17 +135,24 @@ class RiskWindows:
     def without_pre_exposure(self) -> "RiskWindows":
         return replace(self, fixed=[window for window in self.fixed if window[1] >= 0])
 
-    def supplies(self, prescriptions: Records) -> Intervals:
-        """Return the days that each prescription covers, with the grace period."""
-        given = Intervals(prescriptions.person, prescriptions.day, prescriptions.supply_end())
-        delay = stockpiled_ends(given) - given.last if self.rules.stockpiling else 0
-        last = given.last + delay + self.rules.grace_period
-        return Intervals(given.person, given.first + delay, last)
+    def days(self, records: Records) -> Intervals:
+        """Return the days at risk, sorted and disjoint."""
+        if not self.on_supply:
+            days = days_around(records.keys, self.at_risk)
+            if self.before and not self.risk_first:
+                days = days.without(days_around(records.keys, self.before))
+        elif self.whole_supply:
+            days = self.supply.episodes(records)
+        else:  # The windows of one episode must not reach into the next.
+            steps = self.steps(records)
+            numbers = [k + 1 for k, window in enumerate(self.fixed) if window[1] >= 0]
+            days = steps.days(np.isin(steps.values, numbers)).merged()
+        return days.shifted(self.lag)
 
     def anchors(self, prescriptions: Records) -> Ints:
         """Return the packed days, distinct and in order, from which the `fixed` windows count."""
         if self.on_supply:
-            return self.supplies(prescriptions).merged().first_keys
+            return self.supply.episodes(prescriptions).first_keys
         keys = prescriptions.keys
         return keys[run_starts(keys)]
 
@@ -151,7 +160,7 @@ class RiskWindows:
         """Return the days from each prescription to the end of its last window or washout."""
         washout = max((last for _, last in self.washouts), default=0)
         if self.on_supply:
-            supplies = self.supplies(prescriptions)
+            supplies = self.supply.days(prescriptions)
             return replace(supplies, last=supplies.last + washout)
         length = max(0, max(last for _, last in self.fixed) + washout)
         return Intervals(prescriptions.person, prescriptions.day, prescriptions.day + length)
@@ -164,7 +173,7 @@ class RiskWindows:
             order = np.lexsort((level, prescriptions.keys))
             prescriptions, level = prescriptions.where(order), level[order]
         if self.on_supply:
-            used = self.supplies(prescriptions)
+            used = self.supply.days(prescriptions)
             return supply_windows(used.first_keys, level, used.last, self._anchored, self.washouts)
         return fixed_windows(prescriptions.keys, level, self.with_washouts(), self.priority)
 
@@ -215,19 +224,22 @@ def windows_of(name: str, spec: Any, argument: str) -> Any:
     return by_name[name]
 
 
+def each_windows(arguments: Mapping[str, Any], argument: str) -> dict[str, RiskWindows]:
+    """Read an argument that may be a dict, by name. Windows that all share have the name ""."""
+    spec = arguments[argument]
+    return {
+        str(name): RiskWindows.read({**arguments, argument: own}, argument)
+        for name, own in (spec if isinstance(spec, Mapping) else {"": spec}).items()
+        if own is not None
+    }
+
+
 def read_days(spec: Any, argument: str) -> list[Window]:
     """Read an argument that names days from a prescription, and gives them no effect."""
     windows = [] if spec is None else _read_windows(_as_list(spec), argument, 0)
     if any(last == OPEN_END for _, last in windows):
         raise DesignError(f"{argument} needs a last day; got {spec!r}.")
     return windows
-
-
-def days_label(window: Window) -> str:
-    first, last = window
-    if first == last:
-        return f"day {first}"
-    return f"days {first} to {'end' if last == OPEN_END else last}"
 
 
 def _is_none(washout: Any) -> bool:
