@@ -14,13 +14,13 @@ from skpharmaco.arguments import flag
 from skpharmaco.codes.code_list import CodeList
 from skpharmaco.codes.spellings import Item, range_in
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
-from skpharmaco.io.formats.detection import file_pieces
+from skpharmaco.io.formats.chunks import Options, join_chunks
 from skpharmaco.io.formats.encoding import python_encoding
+from skpharmaco.io.formats.file_types import file_chunks
 from skpharmaco.io.formats.paths import list_files, naming
-from skpharmaco.io.formats.pieces import Options, joined
 from skpharmaco.io.parsing.cells import Column, Sheet
 from skpharmaco.io.parsing.header import Header
-from skpharmaco.io.parsing.labels import read_labels
+from skpharmaco.io.parsing.ids_and_codes import read_labels
 
 _SUFFIXES = r"(?i)(\.\w+)?(\.(gz|bz2|xz|zst|zip))?$"
 _CERTAIN_RANGE = re.compile(r"[A-Za-z].*[^\w.*][A-Za-z].*|\d+\.\d.*\d\.\d+")
@@ -38,7 +38,7 @@ def read_code_lists(
     """Read lists of codes from a table with a row for each code.
 
     Codes are kept as they are written, and one that ends in ``*`` is a prefix. Two codes
-    joined by a hyphen are a range if both start with a letter or both have a dot, as in
+    join_chunks by a hyphen are a range if both start with a letter or both have a dot, as in
     ``I60-I64`` and ``430.0-438.9``. Rows without a code are left out with a warning.
 
     Parameters
@@ -80,10 +80,10 @@ def read_code_lists(
     keys = Header([code]).translate([code] if name is None else [code, name])
     header = Header(list(dict.fromkeys(keys)), others=False)
     encoding = None if encoding is None else python_encoding(encoding)
-    pieces = file_pieces(list_files(path), header, Options("code lists", encoding, sheet, keys))
+    chunks = file_chunks(list_files(path), header, Options("code lists", encoding, sheet, keys))
     lists: dict[str, list[str]] = {}
-    for source, own in groupby(pieces, key=lambda piece: piece.source):
-        whole = joined(list(own)).sheet()
+    for source, own in groupby(chunks, key=lambda chunk: chunk.source):
+        whole = join_chunks(list(own)).sheet()
         with naming(source):
             found = _lists_in(whole, keys[0], None if name is None else keys[1])
             if name is None and (repeated := found.keys() & lists.keys()):

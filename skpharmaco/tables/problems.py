@@ -10,7 +10,7 @@ import pandera.pandas as pa
 from pandera.errors import SchemaError, SchemaErrors
 
 from skpharmaco.array_types import Mask
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Count, Label, Message, Private, shorten
 
 _SHOWN_ROWS = 3
 _SHOWN_PROBLEMS = 20
@@ -83,15 +83,21 @@ def _shown(error: SchemaError) -> list[str]:
     return title.split() if title else [error.column_name or error.schema.name]
 
 
-def row_problem(subject: str, problem: str, rows: pd.DataFrame, bad: Mask, remedy: str) -> str:
+def row_problem(subject: str, problem: str, rows: pd.DataFrame, bad: Mask, remedy: str) -> Message:
     """Word a problem: what, in how many rows, which ones, the first one's values, the remedy."""
     positions = np.flatnonzero(bad)
     labels = ", ".join(_short(label) for label in rows.index[positions[:_SHOWN_ROWS]])
     more = ", ..." if len(positions) > _SHOWN_ROWS else ""
     values = ", ".join(_short(rows.iloc[positions[0], k]) for k in range(rows.shape[1]))
-    return (
-        f"{subject} {problem} in {len(positions):,} row{'s' * (len(positions) > 1)} "
-        f"({rows.index.name or 'index'} {labels}{more}; first: {values}). {remedy}"
+    return Message(
+        "{subject} in {n} {unit} ({index} {rows}; first: {values}). {remedy}",
+        subject=Label(f"{subject} {problem}"),
+        n=Count(len(positions)),
+        unit=Label("rows" if len(positions) > 1 else "row"),
+        index=Label(rows.index.name or "index"),
+        rows=Private(labels + more),
+        values=Private(values),
+        remedy=Label(remedy),
     )
 
 

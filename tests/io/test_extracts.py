@@ -8,10 +8,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
-from skpharmaco.io.formats import statistical
-from skpharmaco.io.formats.detection import file_pieces
+from skpharmaco.io.formats import sas_stata_spss
+from skpharmaco.io.formats.chunks import Options, join_chunks
+from skpharmaco.io.formats.file_types import file_chunks
 from skpharmaco.io.formats.paths import list_files
-from skpharmaco.io.formats.pieces import Options, joined
 from skpharmaco.io.parsing.header import Header
 from tests.reference import reference_dir
 from tests.series import sccs_study
@@ -186,7 +186,7 @@ def test_adherer_as_r_writes_it():
 @pytest.mark.parametrize("cells", [20, 5_000_000])
 @pytest.mark.parametrize("name", ["comp_deleted", "all_rand_normal_with_deleted2"])
 def test_rows_deleted_in_sas_stay_deleted(monkeypatch, name, cells):
-    monkeypatch.setattr(statistical, "CELLS_A_PIECE", cells)
+    monkeypatch.setattr(sas_stata_spss, "CELLS_A_CHUNK", cells)
     expected = pd.read_csv(extract("sas_parso") / f"{name}.csv")
     key = expected.columns[0]
     path = extract("sas_parso") / f"{name}.sas7bdat"
@@ -196,7 +196,7 @@ def test_rows_deleted_in_sas_stay_deleted(monkeypatch, name, cells):
 
 def test_every_sas_format_of_a_date_gives_the_same_day():
     files = list_files(extract("sas_parso") / "date_formats.sas7bdat")
-    columns = joined(list(file_pieces(files, Header([]), Options("formats")))).columns
+    columns = join_chunks(list(file_chunks(files, Header([]), Options("formats")))).columns
     days = {name: str(values[0].as_py()) for name, values in columns if "tod" not in name}
     assert len(days) == 66
     assert len(set(days.values())) == 1

@@ -12,9 +12,9 @@ from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.io.formats import detection
+from skpharmaco.io.formats import file_types
 from skpharmaco.io.parsing import code_filter
-from tests.io.writers import WRITERS, use_small_pieces
+from tests.io.writers import WRITERS, use_small_chunks
 
 FILLS = pd.DataFrame(
     {"person_id": np.arange(60), "date": 5, "drug": ["N05AH03", "B01", "N05AX08", "C03"] * 15}
@@ -31,13 +31,13 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["csv.gz", "parquet", "dta", "xpt", "sav"])
-def test_codes_are_picked_from_one_piece_after_another(tmp_path, monkeypatch, suffix):
-    use_small_pieces(monkeypatch)
+def test_codes_are_picked_from_one_chunk_after_another(tmp_path, monkeypatch, suffix):
+    use_small_chunks(monkeypatch)
     sizes, rows_of = [], code_filter.CodeFilter.rows_of
     monkeypatch.setattr(
         code_filter.CodeFilter,
         "rows_of",
-        lambda self, piece: sizes.append(len(piece.rows)) or rows_of(self, piece),
+        lambda self, chunk: sizes.append(len(chunk.rows)) or rows_of(self, chunk),
     )
     WRITERS[suffix](FILLS, tmp_path / f"a.{suffix}")
     kept = sp.read_records(tmp_path / f"a.{suffix}", "prescriptions", codes="N05A*")
@@ -47,13 +47,13 @@ def test_codes_are_picked_from_one_piece_after_another(tmp_path, monkeypatch, su
 
 
 def test_the_progress_bar_advances_as_the_file_is_read(tmp_path, monkeypatch):
-    use_small_pieces(monkeypatch)
+    use_small_chunks(monkeypatch)
     shown, seen, rows_of = [], [], code_filter.CodeFilter.rows_of
-    monkeypatch.setattr(detection, "progress", lambda items, *_: map(shown.append, items))
+    monkeypatch.setattr(file_types, "progress", lambda items, *_: map(shown.append, items))
     monkeypatch.setattr(
         code_filter.CodeFilter,
         "rows_of",
-        lambda self, piece: seen.append(len(shown)) or rows_of(self, piece),
+        lambda self, chunk: seen.append(len(shown)) or rows_of(self, chunk),
     )
     FILLS.to_parquet(tmp_path / "a.parquet")
     sp.read_records(tmp_path / "a.parquet", "prescriptions", codes="B01")
@@ -95,14 +95,14 @@ def test_a_damaged_code_could_be_a_wanted_one(read):
 
 
 def test_rows_that_are_dropped_still_settle_dates_and_decimals(read, monkeypatch):
-    use_small_pieces(monkeypatch)
+    use_small_chunks(monkeypatch)
     text = "person_id\tdate\tevent\tdose\n1\t01/02/2020\ta\t1.250\n"
     text += "2\t01/02/2020\tb\t2,5\n" * 50 + "2\t13/02/2020\tb\t2\n2\tnever\tb\t2\n"
     assert read(text, codes="a").iloc[0].tolist() == [1, pd.Timestamp("2020-02-01"), "a", 1250]
 
 
 def test_value_labels_are_judged_by_the_whole_file(tmp_path, monkeypatch):
-    use_small_pieces(monkeypatch)
+    use_small_chunks(monkeypatch)
     path, labels = tmp_path / "a.dta", {"drug": {1: "aspirin", 2: "warfarin"}}
     for last, code in ((2, "aspirin"), (3, 1)):
         fills = FILLS.assign(drug=[1] * 59 + [last])

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignWarning, RecordWarning
-from tests.io.writers import WRITERS, use_small_pieces
+from tests.io.writers import WRITERS, use_small_chunks
 from tests.partitioned.both_ways import in_partitions
 from tests.series import base_series, sccs_study
 
@@ -70,7 +70,7 @@ def test_a_table_comes_back_the_same_from_any_formats_and_split(tmp_path_factory
     code = table["drug"][0]
     others = sp.CodeList(code, exclude=sorted(set(table["drug"]) - {code}))
     with pytest.MonkeyPatch.context() as monkeypatch:
-        use_small_pieces(monkeypatch)
+        use_small_chunks(monkeypatch)
         whole = sp.read_records(folder, "prescriptions")
         kept = sp.read_records(folder, "prescriptions", codes=others)
     kinds = {"person_id": str, "drug": str, "date": "M8[s]", "days_supply": int, "dose": float}

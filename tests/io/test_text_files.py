@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
 from skpharmaco.exceptions import RecordWarning
-from skpharmaco.io.formats import delimited, unpacking
+from skpharmaco.io.formats import compression, csv_text
 from tests.series import as_dates, base_series, first_effect
 
 CLEAN = """\
@@ -123,30 +123,32 @@ def column(read):
     return read_column
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as Windows Western")
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_any_way_to_save_gives_the_clean_records(read, way):
     assert_frame_equal(read(WAYS_TO_SAVE[way](CLEAN)), EXPECTED)
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as Windows Western")
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_it_does_not_matter_where_blocks_end(read, monkeypatch, way):
     header, body = CLEAN.split("\n", 1)
     content = WAYS_TO_SAVE[way](f"{header}\n{body * 30}")
     whole = read(content)
-    monkeypatch.setattr(unpacking, "BLOCK_BYTES", 331)
-    monkeypatch.setattr(delimited, "HEAD_BYTES", 400)
+    monkeypatch.setattr(compression, "BLOCK_BYTES", 332)
+    monkeypatch.setattr(csv_text, "HEAD_BYTES", 400)
     assert len(whole) == 90
     assert_frame_equal(read(content), whole)
 
 
 def test_values_row_numbers_and_encodings_carry_over_from_block_to_block(read, monkeypatch):
-    monkeypatch.setattr(unpacking, "BLOCK_BYTES", 37)
-    monkeypatch.setattr(delimited, "HEAD_BYTES", 40)
+    monkeypatch.setattr(compression, "BLOCK_BYTES", 37)
+    monkeypatch.setattr(csv_text, "HEAD_BYTES", 40)
     text = "person_id,date,drug\n" + '1,5,"é\n2,6,€\n"\n\n3,7,5" tape\n' * 20
     assert read(text)["drug"].tolist() == ["é\n2,6,€", '5" tape'] * 20
     with pytest.raises(sp.RecordError, match=r"date .*\(row 62;"):
         read(text + "4,soon,A\n")
-    with pytest.raises(sp.RecordError, match=r"Line 102 .*mixes encodings"):
+    with pytest.raises(sp.RecordError, match="not utf_8 text throughout"):
         read(text.encode() + "4,8,aé b\n".encode("cp1252"))
 
 
@@ -396,17 +398,29 @@ def test_flags_may_be_words(read):
     assert read("person_id,case\n1,Yes\n2,N\n", "persons")["case"].tolist() == [True, False]
 
 
-@pytest.mark.parametrize(("word", "encoding"), [("аспирин", "cp1251"), ("阿司匹林", "gbk")])
-def test_other_code_pages_ask_for_encoding(read, word, encoding):
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [("аспирин", "cp1251"), ("阿司匹林", "gbk"), ("białko", "cp1250"), ("Søren", "cp1252")],
+)
+def test_a_code_page_is_never_guessed_silently(read, word, encoding):
     content = CLEAN.replace("hémine", word).encode(encoding)
-    with pytest.raises(sp.RecordError, match=r"Line 2 .*encoding="):
+    with pytest.warns(RecordWarning, match=r"table.csv is not UTF-8.*encoding="):
         read(content)
     assert read(content, encoding=encoding)["drug"][0] == word
 
 
-def test_a_doubtful_code_page_is_never_guessed_silently(read):
-    with pytest.warns(RecordWarning, match="cp1252"):
-        read(CLEAN.replace("hémine", "białko").encode("cp1250"))
+@pytest.mark.filterwarnings("ignore:.*was read as Windows Western")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("size", range(56, 68))
+def test_the_first_accent_may_lie_anywhere_in_a_block(read, monkeypatch, encoding, size):
+    monkeypatch.setattr(compression, "BLOCK_BYTES", size)
+    text = "person_id,date,drug\n" + "1,5,A\n" * 6 + "1,5,€é\n2,5,é"
+    assert read(text.encode(encoding))["drug"].tolist()[-2:] == ["€é", "é"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_byte_order_mark_overrides_encoding(read, encoding):
+    assert_frame_equal(read(CLEAN.encode(encoding), encoding="cp1251"), EXPECTED)
 
 
 @pytest.mark.parametrize(
@@ -419,7 +433,6 @@ def test_a_doubtful_code_page_is_never_guessed_silently(read):
         (CLEAN.replace("10\n", '"1'), "Row 4 has a quote"),
         (CLEAN.replace("dose", "Drug "), "More than one column stands for 'drug'"),
         (CLEAN.replace("drug", "atc"), "no column 'drug'; the file has .*'atc'.*columns="),
-        (CLEAN.encode().replace(b"NA", b"N\xc5"), "Line 3 .*mixes encodings"),
         (CLEAN.encode("utf-16")[:-1], "damaged"),
         (gzip.compress(CLEAN.encode())[:-12], "cut off"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), r"\.xlsx"),
@@ -438,7 +451,7 @@ def test_a_broken_file_gets_a_message_that_names_the_cause(read, content, messag
 @pytest.mark.parametrize("has_isal", [True, False])
 def test_gzip_of_several_members_is_read_whole_or_refused(read, monkeypatch, has_isal):
     if not has_isal:
-        monkeypatch.setitem(unpacking._UNPACKERS, unpacking.GZIP, gzip.open)
+        monkeypatch.setitem(compression._UNPACKERS, compression.GZIP, gzip.open)
     first, second = (gzip.compress(part.encode()) for part in (CLEAN[:50], CLEAN[50:]))
     assert_frame_equal(read(first + second + bytes(16)), EXPECTED)
     for damaged in (second[:-3], second[:10] + b"\xff" * 30, second[:-8] + bytes(8)):

@@ -2,7 +2,7 @@
 
 import pyreadstat
 
-from skpharmaco.io.formats import columnar, delimited, statistical, unpacking
+from skpharmaco.io.formats import compression, csv_text, parquet, sas_stata_spss
 
 
 def write_xport(table, path):
@@ -27,8 +27,8 @@ WRITERS = TYPED_WRITERS | {
 }
 
 
-def use_small_pieces(monkeypatch):
-    monkeypatch.setattr(unpacking, "BLOCK_BYTES", 300)
-    monkeypatch.setattr(delimited, "HEAD_BYTES", 100)
-    monkeypatch.setattr(columnar, "CELLS_A_PIECE", 20)
-    monkeypatch.setattr(statistical, "CELLS_A_PIECE", 20)
+def use_small_chunks(monkeypatch):
+    monkeypatch.setattr(compression, "BLOCK_BYTES", 300)
+    monkeypatch.setattr(csv_text, "HEAD_BYTES", 100)
+    monkeypatch.setattr(parquet, "CELLS_A_CHUNK", 20)
+    monkeypatch.setattr(sas_stata_spss, "CELLS_A_CHUNK", 20)

@@ -60,7 +60,7 @@ def test_files_are_versioned_json_under_names_without_codes(tmp_path):
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert len(files) == 2
     for path in files:
-        assert re.fullmatch(r"cache/[0-9a-f]{64}\.json", path.relative_to(tmp_path).as_posix())
+        assert re.fullmatch(r"cache/[0-9a-f]{40}\.json", path.relative_to(tmp_path).as_posix())
         assert json.loads(path.read_text())["format"] == 1
 
 
@@ -139,6 +139,8 @@ def test_arguments_that_print_alike_have_different_digests():
     long = np.arange(5_000)
     values = [
         (1, 7),
+        {"a": 1, "b": 7},
+        {"b": 7, "a": 1},
         [1, 7],
         7,
         "7",

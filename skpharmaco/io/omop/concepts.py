@@ -9,7 +9,7 @@ from typing import Any
 
 from skpharmaco.arguments import is_listlike
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.io.omop.columns import CONCEPT_ANCESTOR, MissingTableError
+from skpharmaco.io.omop.cdm_tables import CONCEPT_ANCESTOR, MissingTableError
 from skpharmaco.io.omop.sources import OpenSource
 
 Concepts = Mapping[str, int | Iterable[int]]

@@ -1,56 +1,39 @@
 """Fetch the model's tables from a database, which filters the records itself."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Any, Protocol
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from skpharmaco.exceptions import RecordError
 from skpharmaco.io.formats.paths import naming
-from skpharmaco.io.omop.columns import CONCEPT_ANCESTOR, CdmTable, MissingTableError, rows_with
-from skpharmaco.io.omop.passwords import Passwords, driver_errors
+from skpharmaco.io.omop.cdm_tables import CONCEPT_ANCESTOR, CdmTable, MissingTableError
 from skpharmaco.io.parsing.cells import Sheet
 from skpharmaco.messages import shorten
 from skpharmaco.runtime.workers import progress
 
 ROWS_PER_FETCH = 50_000
-_IDS_PER_QUERY = 450  # Each is bound twice, and some databases take only 999 parameters.
+_IDS_PER_LIST = 1_000  # Oracle's limit.
+_IDS_PER_QUERY = 20_000  # Some databases limit the length of a query.
 
 
-@dataclass(frozen=True)
-class Selection:
-    """Some `columns` of a table, all named as the database spells them."""
+class SqlTable(NamedTuple):
+    """A table's quoted `path`, and its columns as the database spells them."""
 
-    schema: str | None
-    table: str
+    path: str
     columns: Sequence[str]
-
-
-@dataclass(frozen=True)
-class IdFilter:
-    """Keeps the rows whose `column` is one of `ids`.
-
-    With `ancestry`, the ancestor and descendant columns of CONCEPT_ANCESTOR, it keeps their
-    descendants too. Those can be too many to bind.
-    """
-
-    column: str
-    ids: Sequence[int]
-    ancestry: Selection | None = None
 
 
 class Client(Protocol):
     """What differs between a DB-API connection and one of SQLAlchemy."""
 
-    passwords: Passwords
+    def quote(self, name: str) -> str: ...
 
-    def find(self, schema: str | None, name: str) -> Selection | None:
-        """Return all columns of a table, or None if it is absent. Raise if it is unreadable."""
+    def find(self, schema: str | None, name: str) -> SqlTable | None:
+        """Return None for a table that is absent. Raise if it is unreadable."""
 
-    def fetch(self, selection: Selection, where: IdFilter | None) -> Iterator[Sequence[pa.Array]]:
+    def fetch(self, sql: str) -> Iterator[Sequence[pa.Array]]:
         """Yield the columns of each batch of rows."""
 
 
@@ -61,29 +44,19 @@ class Database:
         self._vocabulary_schema = vocabulary_schema or schema
 
     def read(self, table: CdmTable) -> pa.Table:
-        return self._fetch(table, *self._find(table))
+        return self._fetch(table, *self._find(table), [""])
 
-    def read_matching(
-        self, table: CdmTable, key: str, ids: Sequence[int], descendants: Sequence[int] = ()
-    ) -> pa.Table:
-        """Return the rows whose `key` is one of `ids`, or of their `descendants`."""
-        selection, names = self._find(table)
-        column = selection.columns[names.index(table.required[key])]
-        ancestry = self._find(CONCEPT_ANCESTOR)[0] if descendants else None
-        parts, left = [], {*ids, *descendants}
-        for start in range(0, len(ids), _IDS_PER_QUERY):
-            where = IdFilter(column, ids[start : start + _IDS_PER_QUERY], ancestry)
-            # Two queries may share a descendant, whose rows must come only once.
-            parts.append(rows_with(self._fetch(table, selection, names, where), key, list(left)))
-            left -= set(pc.unique(parts[-1][key]).to_pylist())
-        return pa.concat_tables(parts)
+    def read_matching(self, table: CdmTable, key: str, ids: Sequence[int]) -> pa.Table:
+        """Return the rows whose `key` is one of `ids`."""
+        path, columns = self._find(table)
+        return self._fetch(table, path, columns, _filters(columns[table.required[key]], ids))
 
-    def _find(self, table: CdmTable) -> tuple[Selection, list[str]]:
-        """Return the columns to read, in the order of `table`, and the model's names for them."""
+    def _find(self, table: CdmTable) -> tuple[str, dict[str, str]]:
+        """Return the table's path, and the SQL for each of the model's columns that it has."""
         is_vocabulary = table is CONCEPT_ANCESTOR
         schema, _, name = table.name.rpartition(".")
         within = schema or (self._vocabulary_schema if is_vocabulary else self._schema)
-        with self._reading(table):
+        with _reading(table):
             found = self._client.find(within, name)
         if found is None:
             argument = "vocabulary_schema" if is_vocabulary else "schema"
@@ -94,23 +67,61 @@ class Database:
             )
         with naming(table.name):
             spelled = dict(zip(table.header.names(found.columns), found.columns, strict=True))
-        names = [name for name in table.columns if name in spelled]
-        return Selection(found.schema, found.table, [spelled[name] for name in names]), names
+        return found.path, {
+            k: self._client.quote(spelled[k]) for k in table.columns if k in spelled
+        }
 
     def _fetch(
-        self, table: CdmTable, selection: Selection, names: list[str], where: IdFilter | None = None
+        self, table: CdmTable, path: str, columns: dict[str, str], filters: Iterable[str]
     ) -> pa.Table:
-        with self._reading(table):
-            batches = list(progress(self._client.fetch(selection, where), 0, table.name))
-        columns = [(name, _join([batch[k] for batch in batches])) for k, name in enumerate(names)]
+        sql = f"SELECT {', '.join(columns.values())} FROM {path}"
+        with _reading(table):
+            arriving = (batch for where in filters for batch in self._client.fetch(sql + where))
+            batches = list(progress(arriving, 0, table.name))
+        values = [(name, _join([batch[k] for batch in batches])) for k, name in enumerate(columns)]
         with naming(table.name):
-            return table.typed(Sheet.of(columns))
+            return table.typed(Sheet.of(values))
 
-    def _reading(self, table: CdmTable) -> AbstractContextManager[None]:
-        remedy = "Check the connection, your privileges and, for a view, its definition."
-        return driver_errors(
-            f"The table {table.name} cannot be read", remedy, self._client.passwords
-        )
+
+def _filters(column: str, ids: Sequence[int]) -> Iterator[str]:
+    """Ids are written out as integers, since drivers differ in how, and how many, they bind."""
+    for some in _groups([str(int(each)) for each in ids], _IDS_PER_QUERY):
+        lists = (f"{column} IN ({', '.join(own)})" for own in _groups(some, _IDS_PER_LIST))
+        yield f" WHERE {' OR '.join(lists)}"
+
+
+def _groups(values: list[str], size: int) -> list[list[str]]:
+    return [values[start : start + size] for start in range(0, len(values), size)]
+
+
+def _reading(table: CdmTable) -> AbstractContextManager[None]:
+    remedy = "Check the connection, your privileges and, for a view, its definition."
+    return driver_errors(f"The table {table.name} cannot be read", remedy)
+
+
+@contextmanager
+def driver_errors(problem: str, remedy: str, url: Any = None) -> Iterator[None]:
+    """Pass on a driver's error as a `RecordError`, without the password or settings of a `url`."""
+    try:
+        yield
+    except (RecordError, MemoryError):
+        raise
+    except Exception as error:  # Drivers share no base class.
+        cause = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
+        if url is not None:
+            cause = cause.replace(url.render_as_string(hide_password=False), "the URL")
+            for secret in filter(None, sum(url.normalized_query.values(), (url.password,))):
+                cause = cause.replace(secret, "***")
+        raise RecordError(f"{problem} ({cause or type(error).__name__}). {remedy}") from None
+
+
+def schema_parts(schema: str | None, schemas: Iterable[str]) -> list[str]:
+    """A dot parts a database from its schema, unless it is in the schema's own name."""
+    if schema is None:
+        return []
+    known = set(schemas)
+    *database, last = [schema] if match_name(schema, known) else schema.split(".")
+    return [*database, match_name(last, known) or last]
 
 
 def match_name(name: str, names: Iterable[str]) -> str | None:

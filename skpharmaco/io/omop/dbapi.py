@@ -1,4 +1,7 @@
-"""Query a plain DB-API connection. Concept ids are bound, and names are quoted."""
+"""Query a plain DB-API connection, and leave it as it was found.
+
+SQLAlchemy cannot wrap these: it is optional, and has no dialect for DuckDB or an unknown driver.
+"""
 
 import re
 import sqlite3
@@ -12,18 +15,17 @@ import pyarrow as pa
 
 from skpharmaco.io.omop.database import (
     ROWS_PER_FETCH,
-    IdFilter,
-    Selection,
+    SqlTable,
     match_name,
     rows_to_columns,
+    schema_parts,
 )
-from skpharmaco.io.omop.passwords import Passwords
-from skpharmaco.io.omop.transactions import PSYCOPG, driver_name, rolled_back
 
-_MARKERS = {"qmark": "?", "format": "%s", "pyformat": "%s", "numeric": ":{}", "named": ":{}"}
-_STANDARD_QUOTING = (*PSYCOPG, "pg8000", "sqlite3", "duckdb")
+_PSYCOPG = ("psycopg", "psycopg2")
+_KNOWN_DRIVERS = (*_PSYCOPG, "pg8000", "sqlite3", "duckdb")
 _NO_SUCH_TABLE = r"no such table|does ?n.t exist|not found|invalid object name"
 _UNDEFINED_TABLE = "42P01"  # PostgreSQL's code, which holds in every language.
+_IDLE = 0  # libpq's PQTRANS_IDLE
 
 
 class _CatalogEntry(NamedTuple):
@@ -33,74 +35,40 @@ class _CatalogEntry(NamedTuple):
 
 
 class DbapiClient:
-    passwords = Passwords()
-
     def __init__(self, connection: Any) -> None:
         self._connection = connection
-        self._driver = driver_name(connection)
-        self._marker = _MARKERS[getattr(sys.modules.get(self._driver), "paramstyle", "qmark")]
+        self._driver = _driver_name(connection)
 
-    def find(self, schema: str | None, name: str) -> Selection | None:
+    def find(self, schema: str | None, name: str) -> SqlTable | None:
         # The catalog may hide a table that we may not read, and a broken view's error may say
         # "no such table". So a table is absent only if both the catalog and a query say so.
         listed = match_name(name, self._tables_in(schema))
+        within = schema_parts(schema, (entry.schema for entry in self._catalog))
         for spelling in dict.fromkeys([listed] if listed else [name, name.lower(), name.upper()]):
-            sql = f"SELECT * FROM {self._path(schema, spelling)} WHERE 1 = 0"
+            path = ".".join(map(self.quote, [*within, spelling]))
             try:
-                with self._query(sql) as cursor:
+                with self._query(f"SELECT * FROM {path} WHERE 1 = 0") as cursor:
                     columns = [column[0] for column in cursor.description]
                     cursor.fetchall()
-                return Selection(schema, spelling, columns)
+                return SqlTable(path, columns)
             except Exception as error:
                 if listed or not _says_absent(error, name):
                     raise
         return None
 
-    def fetch(self, selection: Selection, where: IdFilter | None) -> Iterator[Sequence[pa.Array]]:
-        sql = self._select(selection, selection.columns)
-        values: list[int] = []
-        if where is not None:
-            column = self._quote(where.column)
-            sql = f"{self._escape(sql)} WHERE {column} IN ({self._bind(where.ids, values)})"
-            if where.ancestry is not None:
-                ancestor, descendant = where.ancestry.columns
-                sql += (
-                    f" OR {column} IN ({self._escape(self._select(where.ancestry, [descendant]))}"
-                    f" WHERE {self._quote(ancestor)} IN ({self._bind(where.ids, values)}))"
-                )
-        with self._query(sql, values, server_side=True) as cursor:
+    def fetch(self, sql: str) -> Iterator[Sequence[pa.Array]]:
+        with self._query(sql, server_side=True) as cursor:
             if self._driver == "duckdb" and hasattr(cursor, "to_arrow_table"):
                 yield from (batch.columns for batch in cursor.to_arrow_table().to_batches())
                 return
             while rows := cursor.fetchmany(ROWS_PER_FETCH):
                 yield rows_to_columns(_as_sequences(rows))
 
-    def _select(self, source: Selection, columns: Sequence[str]) -> str:
-        listed = ", ".join(map(self._quote, columns))
-        return f"SELECT {listed} FROM {self._path(source.schema, source.table)}"
-
-    def _bind(self, ids: Sequence[int], values: list[int]) -> str:
-        """Add `ids` to a query's `values`, and return their placeholders."""
-        positions = range(len(values) + 1, len(values) + len(ids) + 1)
-        values.extend(ids)
-        return ", ".join(map(self._marker.format, positions))
-
-    def _escape(self, sql: str) -> str:
-        return sql.replace("%", "%%") if self._marker == "%s" else sql
-
-    def _quote(self, name: str) -> str:
+    def quote(self, name: str) -> str:
         # Some databases read double quotes as text, so unknown drivers get plain names bare.
-        if self._driver not in _STANDARD_QUOTING and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+        if not self._driver and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
             return name
         return '"' + name.replace('"', '""') + '"'
-
-    def _path(self, schema: str | None, table: str) -> str:
-        if schema is None:
-            return self._quote(table)
-        schemas = {entry.schema for entry in self._catalog}
-        # A dot parts a database from its schema, unless it is in the schema's own name.
-        *database, last = [schema] if match_name(schema, schemas) else schema.split(".")
-        return ".".join(map(self._quote, [*database, match_name(last, schemas) or last, table]))
 
     def _tables_in(self, schema: str | None) -> list[str]:
         if schema is None and self._driver == "sqlite3":
@@ -127,7 +95,7 @@ class DbapiClient:
                 _CatalogEntry("", schema, table)
                 for _, schema, _ in self._try_to_fetch("PRAGMA database_list")
                 for (table,) in self._try_to_fetch(
-                    f"SELECT name FROM {self._quote(str(schema))}.sqlite_master "
+                    f"SELECT name FROM {self.quote(str(schema))}.sqlite_master "
                     "WHERE type IN ('table', 'view')"
                 )
             ]
@@ -141,20 +109,18 @@ class DbapiClient:
         return []
 
     @contextmanager
-    def _query(
-        self, sql: str, values: Sequence[int] = (), server_side: bool = False
-    ) -> Iterator[Any]:
+    def _query(self, sql: str, server_side: bool = False) -> Iterator[Any]:
         if self._driver == "duckdb":
             # DuckDB's cursor is a new connection, which sees neither USE nor temporary views.
-            yield self._connection.sql(sql, params=list(values) or None)
+            yield self._connection.sql(sql)
             return
         with rolled_back(self._connection), closing(self._cursor(server_side)) as cursor:
-            cursor.execute(sql, *([tuple(values)] if values else []))
+            cursor.execute(sql)
             yield cursor
 
     def _cursor(self, server_side: bool) -> Any:
         options: dict[str, Any] = {}
-        if self._driver in PSYCOPG and server_side:
+        if self._driver in _PSYCOPG and server_side:
             options = {"name": "skpharmaco", "withhold": self._connection.autocommit}
         if self._driver == "psycopg":
             options["row_factory"] = sys.modules["psycopg.rows"].tuple_row
@@ -177,3 +143,45 @@ def _says_absent(error: Exception, table: str) -> bool:
     # Oracle's message does not name the table.
     names_it = re.search(rf"\b{re.escape(table)}\b|ORA-00942", text, re.I)
     return bool(names_it and re.search(_NO_SUCH_TABLE, text, re.I))
+
+
+def _driver_name(connection: Any) -> str:
+    """Return the known driver that a connection or one of its base classes comes from, if any."""
+    packages = (kind.__module__.split(".")[0].lstrip("_") for kind in type(connection).__mro__)
+    return next((name for name in packages if name in _KNOWN_DRIVERS), "")
+
+
+@contextmanager
+def rolled_back(connection: Any) -> Iterator[None]:
+    """Run the block in a transaction or a savepoint of its own, and roll that back.
+
+    In PostgreSQL a failed query aborts the transaction, and a later commit then discards its work.
+    """
+    driver = _driver_name(connection)
+    if driver in ("sqlite3", "duckdb"):  # A missing table does not end their transactions.
+        yield
+    elif driver in _PSYCOPG and connection.info.transaction_status == _IDLE:
+        autocommit = connection.autocommit
+        connection.autocommit = False  # A server-side cursor needs a transaction.
+        try:
+            yield
+        finally:
+            if not connection.closed:
+                connection.rollback()
+                connection.autocommit = autocommit
+    else:
+        has_savepoint = _try_to_execute(connection, "SAVEPOINT skpharmaco")
+        try:
+            yield
+        finally:
+            if has_savepoint:
+                _try_to_execute(connection, "ROLLBACK TO SAVEPOINT skpharmaco")
+                _try_to_execute(connection, "RELEASE SAVEPOINT skpharmaco")
+
+
+def _try_to_execute(connection: Any, sql: str) -> bool:
+    """Not every database has savepoints."""
+    with suppress(Exception), closing(connection.cursor()) as cursor:
+        cursor.execute(sql)
+        return True
+    return False

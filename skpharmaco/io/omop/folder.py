@@ -1,7 +1,6 @@
-"""Find the model's tables among the files of a folder, and read them in pieces."""
+"""Find the model's tables among the files of a folder, and read them in chunks."""
 
 import re
-import warnings
 from collections.abc import Container, Sequence
 from itertools import groupby
 from operator import attrgetter
@@ -12,13 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.exceptions import RecordError, RecordWarning
-from skpharmaco.io.formats.detection import file_pieces
+from skpharmaco.io.formats.chunks import Chunk, Options, join_chunks
+from skpharmaco.io.formats.file_types import file_chunks
 from skpharmaco.io.formats.paths import list_files, naming
-from skpharmaco.io.formats.pieces import Options, Piece, joined
-from skpharmaco.io.omop.columns import CdmTable, MissingTableError, read_ids
+from skpharmaco.io.omop.cdm_tables import CdmTable, MissingTableError, read_ids
 from skpharmaco.io.parsing.cells import Column, is_text
 from skpharmaco.io.parsing.dates import DateColumn
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten, warn
 
 _FORMATS = "csv|tsv|txt|dat|parquet|parq|pq|feather|arrow|sas7bdat|xpt|dta|sav|xlsx"
 _PACKINGS = "gz|gzip|bz2|xz|zip|snappy|zst|zstd|lz4|brotli"
@@ -34,26 +33,24 @@ class Folder:
     def read(self, table: CdmTable) -> pa.Table:
         return self._read(table, None)
 
-    def read_matching(
-        self, table: CdmTable, key: str, ids: Sequence[int], descendants: Sequence[int] = ()
-    ) -> pa.Table:
-        """Return the rows whose `key` is one of `ids`, or of their `descendants`."""
-        return self._read(table, (table.required[key], [*ids, *descendants]))
+    def read_matching(self, table: CdmTable, key: str, ids: Sequence[int]) -> pa.Table:
+        """Return the rows whose `key` is one of `ids`."""
+        return self._read(table, (table.required[key], ids))
 
     def _read(self, table: CdmTable, only: tuple[str, Sequence[int]] | None) -> pa.Table:
         files = list_files(self._find(table.name))
-        pieces = file_pieces(files, table.header, Options(table.name))
+        chunks = file_chunks(files, table.header, Options(table.name))
         parts = []
-        # A file's dates are read together, as one piece may not show which part is the day.
-        for file_name, of_file in groupby(pieces, attrgetter("source")):
-            kept: list[Piece] = []
+        # A file's dates are read together, as one chunk may not show which part is the day.
+        for file_name, of_file in groupby(chunks, attrgetter("source")):
+            kept: list[Chunk] = []
             dayfirst: dict[str, bool | None] = {}
-            for piece in of_file:
+            for chunk in of_file:
                 with naming(file_name):
-                    dayfirst |= _date_orders(piece, known=dayfirst)
-                    kept.append(_with_ids(piece, *only) if only else piece)
+                    dayfirst |= _date_orders(chunk, known=dayfirst)
+                    kept.append(_with_ids(chunk, *only) if only else chunk)
             with naming(file_name):
-                parts.append(table.typed(joined(kept).sheet(), dayfirst))
+                parts.append(table.typed(join_chunks(kept).sheet(), dayfirst))
         return pa.concat_tables(parts)
 
     def _find(self, table: str) -> list[Path]:
@@ -82,25 +79,27 @@ class Folder:
                 f"{self._path} has no table {table}; it has {shorten(names)}. {remedy}"
             )
         if unread := _matching(similar, stem + _PART_NUMBER + ".*"):
-            warnings.warn(
-                f"The table {table} was read from {shorten(whole or parts)}, and not from "
-                f"{shorten(unread)}. Put all of its parts in one folder named {table}.",
-                RecordWarning,
-                stacklevel=2,
+            message = Message(
+                "The table {table} was read from {read}, and not from {unread}. Put all of its "
+                "parts in one folder named {table}.",
+                table=Label(table),
+                read=Label(shorten(whole or parts)),
+                unread=Label(shorten(unread)),
             )
+            warn(RecordWarning, message)
         return [self._path / name for name in whole or parts]
 
 
-def _with_ids(piece: Piece, name: str, ids: Sequence[int]) -> Piece:
-    found = read_ids(Column.of(name, dict(piece.columns)[name], piece.rows))
-    return piece.where(np.asarray(pc.is_in(found, pa.array(ids, pa.int64()))))
+def _with_ids(chunk: Chunk, name: str, ids: Sequence[int]) -> Chunk:
+    found = read_ids(Column.of(name, dict(chunk.columns)[name], chunk.rows))
+    return chunk.where(np.asarray(pc.is_in(found, pa.array(ids, pa.int64()))))
 
 
-def _date_orders(piece: Piece, known: Container[str]) -> dict[str, bool | None]:
+def _date_orders(chunk: Chunk, known: Container[str]) -> dict[str, bool | None]:
     """Return whether the day comes first, for each further column whose text leaves no doubt."""
     dates = {
-        name: DateColumn.of(Column.of(name, values, piece.rows))
-        for name, values in piece.columns
+        name: DateColumn.of(Column.of(name, values, chunk.rows))
+        for name, values in chunk.columns
         if name.endswith("_date") and name not in known and is_text(values.type)
     }
     return {name: each.dayfirst for name, each in dates.items() if len(each.readings) == 1}

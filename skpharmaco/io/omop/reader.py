@@ -13,11 +13,11 @@ from skpharmaco.arguments import flag, is_listlike, one_of
 from skpharmaco.cohort.making import build_cohort
 from skpharmaco.cohort.observation import CohortOptions, StudyPeriod
 from skpharmaco.exceptions import RecordError, RecordWarning
-from skpharmaco.io.omop import columns as cdm
+from skpharmaco.io.omop import cdm_tables as cdm
 from skpharmaco.io.omop.concepts import Concepts, read_concept_sets
 from skpharmaco.io.omop.persons import persons_table
 from skpharmaco.io.omop.records import Request, read_clinical_tables, read_if_present
-from skpharmaco.io.omop.sources import Source, check_sql_name, conceal, open_source
+from skpharmaco.io.omop.sources import Source, check_sql_name, open_source, read_source
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import arrow_days
 
@@ -110,7 +110,7 @@ def read_omop(
     0          1 2015-06-01  bleed      192671
     >>> database.close()
     """
-    source = conceal(source)
+    source = read_source(source)
     usual_drugs = cdm.DRUG_TABLES[one_of(drug_table, "drug_table", cdm.DRUG_TABLES)]
     descendants = flag(descendants, "descendants")
     cohort_tables, ignored = _cohort_tables(cohort_table), _ignored_tables(ignore_tables)
@@ -146,11 +146,15 @@ def read_omop(
 
 @contextmanager
 def _as_record_error() -> Iterator[None]:
-    """Keep the private class out of users' tracebacks, and so out of their programs."""
+    """Unlink a driver's error, which may quote a password, and hide our private error class."""
     try:
         yield
-    except cdm.MissingTableError as error:
-        raise RecordError(str(error)) from None
+    except RecordError as error:
+        public = RecordError(str(error))
+        try:
+            raise public from None
+        finally:
+            public.__context__ = None
 
 
 def _cohort_tables(spec: str | Mapping[str, str] | None) -> dict[str, cdm.CdmTable]:

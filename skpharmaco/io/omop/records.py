@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.omop.columns import MEASUREMENT, CdmTable, MissingTableError, rows_with
+from skpharmaco.io.omop.cdm_tables import MEASUREMENT, CdmTable, MissingTableError, rows_with
 from skpharmaco.io.omop.concepts import Hierarchy
 from skpharmaco.io.omop.persons import complete_rows
 from skpharmaco.io.omop.sources import OpenSource
@@ -83,12 +83,12 @@ def read_clinical_tables(
 
 
 def read_if_present(
-    source: OpenSource, table: CdmTable, ids: Sequence[int] = (), descendants: Sequence[int] = ()
+    source: OpenSource, table: CdmTable, ids: Sequence[int] = ()
 ) -> pa.Table | None:
     """Return None for a table that is absent. One that cannot be read is an error."""
     try:
         if ids:
-            return source.read_matching(table, "concept_id", ids, descendants)
+            return source.read_matching(table, "concept_id", ids)
         return source.read(table)
     except MissingTableError:
         return None
@@ -107,10 +107,10 @@ def _fetch(
         table = tables[name]
         asking = [request for request in requests if table in request.tables]
         ids = set().union(*(request.ids for request in asking))
-        below = hierarchy.expand(ids) - ids if asking[0].use_descendants else set()
+        ids = hierarchy.expand(ids) if asking[0].use_descendants else ids
         if any(request.tables[0] == table for request in asking):
-            fetched[name] = source.read_matching(table, "concept_id", sorted(ids), sorted(below))
-        elif (rows := read_if_present(source, table, sorted(ids), sorted(below))) is not None:
+            fetched[name] = source.read_matching(table, "concept_id", sorted(ids))
+        elif (rows := read_if_present(source, table, sorted(ids))) is not None:
             fetched[name] = rows
     return fetched
 

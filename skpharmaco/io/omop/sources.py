@@ -7,6 +7,7 @@ import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -17,11 +18,6 @@ from skpharmaco.io.formats.paths import as_path, first_bytes
 from skpharmaco.io.omop.database import Client, Database
 from skpharmaco.io.omop.dbapi import DbapiClient
 from skpharmaco.io.omop.folder import Folder
-from skpharmaco.io.omop.passwords import (
-    ConnectionString,
-    may_hold_password,
-    without_chained_errors,
-)
 
 if TYPE_CHECKING:
     import sqlalchemy as sa
@@ -35,13 +31,21 @@ Source: TypeAlias = "FilePath | DbapiConnection | sa.URL | sa.Engine | sa.Connec
 OpenSource: TypeAlias = Folder | Database
 
 
-def conceal(source: Any) -> Any:
-    """Wrap text that may hold a password, unless it is the path of something that exists."""
-    if isinstance(source, str | os.PathLike):
-        text = os.fsdecode(source)
-        if may_hold_password(text) and not os.path.exists(os.path.expanduser(text)):
-            return ConnectionString(text)
-    return source
+def read_source(source: Any) -> Any:
+    """Make a URL of text that is not the path of something that exists."""
+    if not isinstance(source, str | os.PathLike) or os.path.exists(as_path(source)):
+        return source
+    if "://" not in os.fsdecode(source):
+        raise FileNotFoundError(
+            "source is neither an existing path nor a database URL (it is not shown, as it may "
+            "hold a password). Write a URL as dialect://user:password@host:port/database."
+        )
+    return _alchemy().parse_url(os.fsdecode(source))
+
+
+def _alchemy() -> Any:
+    optional_module("sqlalchemy", "Reading from a database URL")
+    return import_module("skpharmaco.io.omop.sqlalchemy_client")
 
 
 def check_sql_name(name: object, argument: str) -> None:
@@ -64,25 +68,17 @@ def open_source(
     if is_folder:
         yield Folder(as_path(source))
         return
-    with without_chained_errors(), _open_client(source) as client:
+    with _open_client(source) as client:
         yield Database(client, schema, vocabulary_schema)
 
 
 @contextmanager
 def _open_client(source: object) -> Iterator[Client]:
-    if isinstance(source, ConnectionString) and "://" not in source.text:
-        raise FileNotFoundError(
-            "source is neither an existing path nor a database URL (it is not shown, as it may "
-            "hold a password). Write a URL as dialect://user:password@host:port/database."
-        )
     if hasattr(source, "cursor"):
         # A connection from a SQLAlchemy pool wraps the driver's.
         yield DbapiClient(getattr(source, "driver_connection", source))
-    elif isinstance(source, ConnectionString) or _is_from_sqlalchemy(source):
-        optional_module("sqlalchemy", "Reading from a database URL")
-        from skpharmaco.io.omop.alchemy import connect
-
-        with connect(source) as client:
+    elif _is_from_sqlalchemy(source):
+        with _alchemy().connect(source) as client:
             yield client
     elif isinstance(source, str | os.PathLike):
         with closing(_connect_to_file(as_path(source))) as connection:

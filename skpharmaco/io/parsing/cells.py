@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.exceptions import RecordError
+from skpharmaco.messages import Message
 from skpharmaco.tables.frames import one_chunk
 from skpharmaco.tables.problems import row_problem
 
@@ -101,7 +102,7 @@ class Column:
         used = self.values.take(encoded.dictionary)
         return Column(self.name, used, encoded.indices, self.rows[keep])
 
-    def problem(self, bad: pa.Array, problem: str, remedy: str) -> str:
+    def problem(self, bad: pa.Array, problem: str, remedy: str) -> Message:
         """Word what is wrong with the rows that hold the `bad` ones of `values`."""
         marked = self.by_row_mask(bad)
         shown = pd.DataFrame(

@@ -12,10 +12,10 @@ from skpharmaco.codes.conditions import WhereCounts, levels_of, meeting, warn_of
 from skpharmaco.codes.marked_codes import unmarked
 from skpharmaco.codes.sets import Codes, check_sets, pool, read_sets
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.io.formats.pieces import Piece
+from skpharmaco.io.formats.chunks import Chunk
 from skpharmaco.io.parsing.cells import BadRowsError, Column
-from skpharmaco.io.parsing.labels import read_labels
-from skpharmaco.io.parsing.roles import Roles
+from skpharmaco.io.parsing.column_mapping import ColumnMapping
+from skpharmaco.io.parsing.ids_and_codes import read_labels
 from skpharmaco.messages import shorten
 from skpharmaco.tables.nesting import CODE_COLUMNS
 
@@ -23,20 +23,20 @@ from skpharmaco.tables.nesting import CODE_COLUMNS
 class CodeFilter:
     """Matches each distinct code once, and remembers all, to warn of those that nearly match."""
 
-    def __init__(self, codes: Codes, roles: Roles) -> None:
-        if not roles.codes:
+    def __init__(self, codes: Codes, mapping: ColumnMapping) -> None:
+        if not mapping.codes:
             raise DesignError(
-                f"codes is for prescriptions and events; {roles.table} have no codes. Leave it out."
+                f"codes is for prescriptions and events; {mapping.table} have none. Leave it out."
             )
         named = pool(read_sets(codes, "codes"))
         bare = [unmarked(pattern, lambda _: [], []) for pattern in named.patterns]
-        if {table for table, _ in bare} - {None, roles.table}:
+        if {table for table, _ in bare} - {None, mapping.table}:
             raise DesignError(
                 "codes marks a code as another table's, with 'drug:' or 'event:', but these are "
-                f"{roles.table}. Remove that code or its prefix."
+                f"{mapping.table}. Remove that code or its prefix."
             )
         self._wanted = replace(named, patterns=tuple(pattern for _, pattern in bare))
-        self._roles = roles
+        self._mapping = mapping
         self._seen = self._matched = pa.array([], pa.large_string())
 
     @property
@@ -44,21 +44,21 @@ class CodeFilter:
         """The columns that a ``where`` reads."""
         return [key for each in self._wanted.lists for key in each.where]
 
-    def rows_of(self, piece: Piece) -> Piece:
+    def rows_of(self, chunk: Chunk) -> Chunk:
         """Keep the rows in which any of the columns of codes has a wanted one."""
-        keep = np.zeros(len(piece.rows), dtype=bool)
-        for name, values in piece.columns:
-            if name in self._roles.codes:
-                keep |= self._marked_rows(Column.of(name, values, piece.rows).decoded())
-        return piece.where(keep)
+        keep = np.zeros(len(chunk.rows), dtype=bool)
+        for name, values in chunk.columns:
+            if name in self._mapping.codes:
+                keep |= self._marked_rows(Column.of(name, values, chunk.rows).decoded())
+        return chunk.where(keep)
 
     def records_of(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Apply `where`, and drop the other codes of wide rows. Then judge what was matched."""
         check_sets([self._wanted], "codes", sorted(self._seen.to_pylist()))
-        position, codes = pd.factorize(frame[CODE_COLUMNS[self._roles.table]])
+        position, codes = pd.factorize(frame[CODE_COLUMNS[self._mapping.table]])
         if absent := [name for name in self.columns if name not in frame.columns]:
             raise DesignError(
-                f"codes: where names the column {absent[0]!r}, but the {self._roles.table} "
+                f"codes: where names the column {absent[0]!r}, but the {self._mapping.table} "
                 f"have {shorten(list(frame.columns))}."
             )
         keep, counts = np.zeros(len(frame), dtype=bool), []

@@ -1,4 +1,7 @@
-"""Work out how a column of text spells its dates. One spelling holds for the whole column."""
+"""Work out how a column of text spells its dates. One spelling holds for the whole column.
+
+`pandas.to_datetime` needs the format, or else guesses it for each value and swaps day and month.
+"""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.limits import check_columns
+from skpharmaco.limits import check_file_size
 from skpharmaco.messages import shorten
 
 SEARCHED_ROWS = 100
@@ -43,7 +43,7 @@ class Header:
     def names(self, row: Sequence[str]) -> list[str]:
         """Return our name for each column; it is empty where the file gives none."""
         # A spreadsheet with one far formatted cell saves all of its columns, without names.
-        check_columns(len(row) if len(row) > _SHEET_COLUMNS else sum(map(bool, row)))
+        check_file_size("columns", len(row) if len(row) > _SHEET_COLUMNS else sum(map(bool, row)))
         names, found = self.translate(row), [name.strip() for name in row if _key(name)]
         if not found:
             raise RecordError("The file is empty. Export it again.")

@@ -18,7 +18,7 @@ from tests.io.omop.cdm import (
 pytestmark = STRICT_WARNINGS
 
 
-def test_the_database_filters_and_every_value_is_bound(source):
+def test_the_database_filters_and_no_name_reaches_it(source):
     seen = []
 
     class Cursor(sqlite3.Cursor):
@@ -34,15 +34,18 @@ def test_the_database_filters_and_every_value_is_bound(source):
         database.row_factory = lambda cursor, row: dict(enumerate(row))
         assert len(sp.read_omop(database, **CONCEPTS)) == 5
         assert database.total_changes == 0  # And it is still open.
-    assert not any(str(each) in sql for sql, _ in seen for each in (10, 11, 20, 50, "bleed", "--"))
+    assert not any(str(each) in sql for sql, _ in seen for each in ("bleed", "--"))
     large = [sql for sql, _ in seen if 'FROM "DRUG' in sql or 'FROM "CON' in sql]
     assert large
     assert all(" WHERE " in sql for sql in large)
-    assert {10, 11, 20, 50} == {each for _, values in seen for each in values}
+    assert (
+        sum('FROM "DRUG_EXPOSURE"' in sql and " IN (10, 11, 12, 20)" in sql for sql in large) == 1
+    )
 
 
 @pytest.mark.parametrize("form", ["sqlite", "duckdb"])
-def test_more_concepts_than_one_query_takes_give_each_row_once(source, form):
+def test_more_concepts_than_one_query_takes_give_each_row_once(source, form, monkeypatch):
+    monkeypatch.setattr("skpharmaco.io.omop.database._IDS_PER_QUERY", 1_002)
     path = source(form, CONCEPT_ANCESTOR=CDM["CONCEPT_ANCESTOR"] + "\n5000,11")
     with pytest.warns(RecordWarning, match="concept_id 4000, .* and 990 more, of 'a'"):
         many = sp.read_omop(path, drugs={"a": [10, *range(4000, 5001)]}, events={})
@@ -115,7 +118,7 @@ def test_an_unknown_driver_with_rows_as_dicts(source):
 def test_batches_of_any_size_give_the_same_cohort(source, monkeypatch):
     path = source("sqlite")
     expected = sp.read_omop(path, **CONCEPTS)
-    for module in ("dbapi", "alchemy"):
+    for module in ("dbapi", "sqlalchemy_client"):
         monkeypatch.setattr(f"skpharmaco.io.omop.{module}.ROWS_PER_FETCH", 1)
     for each in (path, f"sqlite:///{path}"):
         assert_frame_equal(sp.read_omop(each, **CONCEPTS), expected)

@@ -11,7 +11,7 @@ from skpharmaco.exceptions import RecordError
 from skpharmaco.io.parsing.cells import Column, Sheet, all_true, matches
 from skpharmaco.io.parsing.dates import DateColumn, read_typed_dates
 from skpharmaco.io.parsing.header import Header
-from skpharmaco.io.parsing.labels import read_labels
+from skpharmaco.io.parsing.ids_and_codes import read_labels
 
 _SECONDS_A_DAY = 86_400
 # A timestamp is read only in the rows that lack one of the columns that it stands in for.

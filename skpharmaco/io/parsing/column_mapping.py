@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.io.parsing.header import Header
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten
 from skpharmaco.tables.columns import ColumnNames, ColumnSource, column_sources, source_names
 from skpharmaco.tables.nesting import CODE_COLUMNS
 from skpharmaco.tables.schemas import LABEL_COLUMNS, SCHEMAS, TIME_COLUMNS
@@ -17,7 +17,7 @@ _PERIOD = ("observation_start", "observation_end")
 
 
 @dataclass(frozen=True)
-class Roles:
+class ColumnMapping:
     """The `sources` of our columns, and their kinds, all under the names that `header` gives."""
 
     table: str
@@ -29,7 +29,7 @@ class Roles:
     codes: Sequence[str]
 
     @classmethod
-    def of(cls, table: str, columns: ColumnNames | None) -> Roles:
+    def of(cls, table: str, columns: ColumnNames | None) -> ColumnMapping:
         given = column_sources(table, columns)
         if not all(isinstance(name, str) for s in given.values() for name in source_names(s)):
             raise DesignError(
@@ -74,15 +74,18 @@ class Roles:
         found = set(present)
         return {k: source for k, source in self.sources.items() if found >= {*source_names(source)}}
 
-    def overlooked(self, present: Sequence[str]) -> list[str]:
+    def overlooked(self, present: Sequence[str]) -> list[Message]:
         """Word a warning for a column that looks like the date of death, but is not read as it."""
         used = {name for source in self.sources.values() for name in source_names(source)}
         if self.table != "persons" or "death_date" in present or "death_date" in self.sources:
             return []
         alike = zip(present, Header(["death_date"]).translate(present), strict=True)
         return [
-            f"persons.{name} was read as a covariate, so days after death could count as time at "
-            f"risk. If it is the date of death, add 'death_date': {name!r} to columns."
+            Message(
+                "persons.{name} was read as a covariate, so days after death could count as time "
+                "at risk. If it is the date of death, add 'death_date': {name!r} to columns.",
+                name=Label(name),
+            )
             for name, ours in alike
             if ours == "death_date" and name not in used
         ]

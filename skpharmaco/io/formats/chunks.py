@@ -1,4 +1,4 @@
-"""What each format's reader is told, and the pieces of rows that it yields."""
+"""What each format's reader is told, and the chunks of rows that it yields."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.io.parsing.cells import Sheet
 
-CELLS_A_PIECE = 5_000_000
+CELLS_A_CHUNK = 5_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +39,7 @@ class Options:
 
 
 @dataclass(frozen=True, repr=False)
-class Piece:
+class Chunk:
     """Some `rows` of one file, as stored, and the share of the file that is `done` after them.
 
     `labelled` tells, for each column that has value labels, whether they replaced its numbers.
@@ -52,7 +52,7 @@ class Piece:
     labelled: Mapping[str, bool] = field(default_factory=dict)
     source: str = ""
 
-    def where(self, keep: Mask) -> Piece:
+    def where(self, keep: Mask) -> Chunk:
         if keep.all():
             return self
         marks = pa.array(keep)
@@ -63,11 +63,11 @@ class Piece:
         return replace(Sheet.of(self.columns, self.rows, self.separator), source=self.source)
 
 
-def joined(pieces: Sequence[Piece]) -> Piece:
-    """Put the pieces of one file together."""
-    if len(pieces) == 1:
-        return pieces[0]
-    tables = [pa.table({str(k): v for k, (_, v) in enumerate(each.columns)}) for each in pieces]
-    names = [name for name, _ in pieces[0].columns]
+def join_chunks(chunks: Sequence[Chunk]) -> Chunk:
+    """Put the chunks of one file together."""
+    if len(chunks) == 1:
+        return chunks[0]
+    tables = [pa.table({str(k): v for k, (_, v) in enumerate(each.columns)}) for each in chunks]
+    names = [name for name, _ in chunks[0].columns]
     columns = list(zip(names, pa.concat_tables(tables).columns, strict=True))
-    return replace(pieces[-1], columns=columns, rows=np.concatenate([p.rows for p in pieces]))
+    return replace(chunks[-1], columns=columns, rows=np.concatenate([p.rows for p in chunks]))

@@ -10,14 +10,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.formats.pieces import CELLS_A_PIECE, Piece
-from skpharmaco.io.limits import check_expansion
+from skpharmaco.io.formats.chunks import CELLS_A_CHUNK, Chunk
 from skpharmaco.io.parsing.header import Header
+from skpharmaco.limits import check_expansion
 
-_MOST_ROWS_A_PIECE = 250_000
+_MOST_ROWS_A_CHUNK = 250_000
 
 
-def read_parquet(source: pa.NativeFile, header: Header) -> Iterator[Piece]:
+def read_parquet(source: pa.NativeFile, header: Header) -> Iterator[Chunk]:
     with _refusing("Parquet"):
         # In nanoseconds, Spark's INT96 timestamps overflow after the year 2262.
         file = pq.ParquetFile(
@@ -27,15 +27,15 @@ def read_parquet(source: pa.NativeFile, header: Header) -> Iterator[Piece]:
         check_expansion(n_rows, source.size())  # A row takes at least a byte.
         names = _wanted_names(file.schema_arrow, header)
         stored = [key for key in file.schema_arrow.names if key in names]
-        size = min(CELLS_A_PIECE // max(len(stored), 1) + 1, _MOST_ROWS_A_PIECE)
+        size = min(CELLS_A_CHUNK // max(len(stored), 1) + 1, _MOST_ROWS_A_CHUNK)
         # One row group at a time: across them, Arrow can fail on columns of categories.
         batches = chain.from_iterable(
             file.iter_batches(size, [group], stored) for group in range(file.num_row_groups)
         )
-        yield from _pieces(batches, file.schema_arrow, names, n_rows)
+        yield from _chunks(batches, file.schema_arrow, names, n_rows)
 
 
-def read_feather(source: pa.NativeFile, header: Header) -> Iterator[Piece]:
+def read_feather(source: pa.NativeFile, header: Header) -> Iterator[Chunk]:
     with _refusing("Feather"):
         is_file = source.read(6) == b"ARROW1"
         source.seek(0)
@@ -44,7 +44,7 @@ def read_feather(source: pa.NativeFile, header: Header) -> Iterator[Piece]:
             batches = map(file.get_batch, range(file.num_record_batches))
         else:
             batches = file = pa.ipc.open_stream(source)
-        yield from _pieces(batches, file.schema, _wanted_names(file.schema, header), None)
+        yield from _chunks(batches, file.schema, _wanted_names(file.schema, header), None)
 
 
 @contextmanager
@@ -82,12 +82,12 @@ def _named_ranges(schema: pa.Schema) -> dict[str, range]:
     }
 
 
-def _pieces(
+def _chunks(
     batches: Iterable[pa.RecordBatch], schema: pa.Schema, names: dict[str, str], n_rows: int | None
-) -> Iterator[Piece]:
+) -> Iterator[Chunk]:
     ranges, n_read, is_empty = _named_ranges(schema), 0, True
 
-    def piece(batch: pa.RecordBatch | pa.Table) -> Piece:
+    def chunk(batch: pa.RecordBatch | pa.Table) -> Chunk:
         at = n_read + np.arange(batch.num_rows)
         columns = [
             (name, pa.array(ranges[key].start + ranges[key].step * at))
@@ -95,13 +95,13 @@ def _pieces(
             else (name, _plain(batch[key]))
             for key, name in names.items()
         ]
-        return Piece(columns, at + 1, (n_read + len(at)) / n_rows if n_rows else 0.0)
+        return Chunk(columns, at + 1, (n_read + len(at)) / n_rows if n_rows else 0.0)
 
     for batch in batches:
-        yield piece(batch)
+        yield chunk(batch)
         n_read, is_empty = n_read + batch.num_rows, False
     if is_empty:
-        yield piece(pa.table([pa.nulls(0, field.type) for field in schema], schema.names))
+        yield chunk(pa.table([pa.nulls(0, field.type) for field in schema], schema.names))
     if any(len(ids) != n_read for key, ids in ranges.items() if key in names):
         raise RecordError(
             f"The pandas index {next(iter(ranges))!r} does not fit this file's rows. "

@@ -17,9 +17,9 @@ import pyarrow as pa
 
 from skpharmaco.exceptions import RecordError
 from skpharmaco.io.extras import optional_module
-from skpharmaco.io.formats.pieces import Options, Piece
-from skpharmaco.io.limits import check_cells, check_expansion
+from skpharmaco.io.formats.chunks import Chunk, Options
 from skpharmaco.io.parsing.header import SEARCHED_ROWS, Header
+from skpharmaco.limits import check_expansion, check_file_size
 from skpharmaco.messages import shorten
 
 _LAST_ROW = 1_048_576
@@ -28,7 +28,7 @@ _ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")  # How a workbook stores control 
 _LITERAL = r'"[^"0]*"|\\[^0]|[- /()]'
 
 
-def read_workbook(data: bytes, header: Header, options: Options) -> Piece:
+def read_workbook(data: bytes, header: Header, options: Options) -> Chunk:
     """Read the sheet that `options` name, or the one that has the header."""
     openpyxl = optional_module("openpyxl", "Reading an Excel workbook")
     try:
@@ -75,7 +75,7 @@ def _head(page: Any) -> list[list[str]]:
     return rows
 
 
-def _read_sheet(page: Any, header: Header, labels: Collection[str]) -> Piece:
+def _read_sheet(page: Any, header: Header, labels: Collection[str]) -> Chunk:
     head = _head(page)
     at = header.best_row(head)[0]
     names = dict(enumerate(header.names_in(head, at)))
@@ -88,14 +88,14 @@ def _read_sheet(page: Any, header: Header, labels: Collection[str]) -> Piece:
             name = names.get(k, "")
             values[k][number] = _label(cell, name) if name in labels else _value(cell)
     kept = sorted({*values, *(k for k, name in names.items() if name)})
-    check_cells(len(rows) * len(kept))
+    check_file_size("sheet_cells", len(rows) * len(kept))
     columns = []
     for k in kept:
         name = names.get(k) or (f"column_{k + 1}" if k else "")
         if name in labels:
             _refuse_changed_labels(name, values[k])
         columns.append((name, _as_array([values[k].get(row) for row in rows], name in labels)))
-    return Piece(columns, np.array(rows, dtype=np.int64))
+    return Chunk(columns, np.array(rows, dtype=np.int64))
 
 
 def _filled_rows(page: Any, first_row: int) -> Iterator[tuple[int, list[tuple[int, Any]]]]:
@@ -103,7 +103,7 @@ def _filled_rows(page: Any, first_row: int) -> Iterator[tuple[int, list[tuple[in
     for number, row in enumerate(page.iter_rows(min_row=first_row), start=first_row):
         if row:
             n_cells += len(row)
-            check_cells(n_cells)
+            check_file_size("sheet_cells", n_cells)
         cells = [(k, cell) for k, cell in enumerate(row) if cell.value is not None]
         if number > _LAST_ROW or (number == _LAST_ROW and cells):
             raise RecordError(

@@ -1,8 +1,16 @@
-"""Split UTF-8 text into columns of text, a block at a time."""
+"""Split CSV and other delimited text into columns of text, a block at a time.
+
+Arrow splits the regular rows. It cannot find a header below a title, read R's row names or say
+which row is at fault, and `csv.Sniffer` cannot tell a separator from titles or decimal commas.
+"""
+
+from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain, pairwise
 
 import numpy as np
@@ -11,24 +19,25 @@ from pyarrow import csv as arrow_csv
 
 from skpharmaco.array_types import Ints
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.formats.encoding import count_byte
-from skpharmaco.io.formats.pieces import Piece, SetAside
-from skpharmaco.io.formats.text_layout import HEAD_BYTES, TextLayout
-from skpharmaco.io.parsing.header import Header
+from skpharmaco.io.formats.chunks import Chunk, SetAside
+from skpharmaco.io.parsing.header import SEARCHED_ROWS, Header
+from skpharmaco.limits import check_file_size
 
-_LONGEST_LINE = 16_000_000
 _FOOTER = re.compile(rb"(?:\A|(?<=[\r\n]))(?:```|\(\d+ rows?(?: affected)?\))\s*\Z")
+HEAD_BYTES = 1 << 20
+_SEPARATORS = ",;\t|"
+_QUOTED_WORDS = rb'"[^"]*"(?: "[^"]*")+\s*'
 
 
 def read_delimited(
     blocks: Iterator[bytes], header: Header, set_aside: SetAside | None
-) -> Iterator[Piece]:
-    """Yield at least one piece. Rows of the wrong length are counted in `set_aside`, if given."""
+) -> Iterator[Chunk]:
+    """Yield at least one chunk. Rows of the wrong length are counted in `set_aside`, if given."""
     runs = _whole_lines(blocks)
     head = b""
     while len(head) < HEAD_BYTES and (lines := next(runs, None)) is not None:
         head += lines
-    layout = TextLayout.of(head, header)
+    layout = _Layout.of(head, header)
     splitter = _Splitter(layout, header, set_aside)
     for lines, following in pairwise(chain([head[layout.n_bytes :]], runs, [b""])):
         if not following and (footer := _FOOTER.search(lines, max(len(lines) - 100, 0))):
@@ -43,11 +52,7 @@ def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
         text = rest + block
         end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
         rest = text[end:]
-        if len(rest) > _LONGEST_LINE:
-            raise RecordError(
-                f"A line is longer than {_LONGEST_LINE:,} bytes, so this is not a table in text. "
-                "Export it as CSV or Parquet."
-            )
+        check_file_size("line_bytes", len(rest))
         if end:
             yield text[:end]
     if rest:
@@ -57,28 +62,28 @@ def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
 class _Splitter:
     """Splits one file's runs of lines in turn, and numbers its rows as a spreadsheet would."""
 
-    def __init__(self, layout: TextLayout, header: Header, set_aside: SetAside | None) -> None:
+    def __init__(self, layout: _Layout, header: Header, set_aside: SetAside | None) -> None:
         self._layout, self._set_aside = layout, set_aside
         self._wanted = [k for k, name in enumerate(layout.names) if header.wants(name)]
         self._wanted = [k for k in self._wanted if k >= layout.has_row_names]
         self._next_row = layout.first_row
         self._unfinished = b""  # A row with a quoted value that goes on in the next run.
 
-    def split(self, lines: bytes, is_last: bool) -> Piece:
+    def split(self, lines: bytes, is_last: bool) -> Chunk:
         if self._layout.is_from_r:
             lines = lines.replace(b'\\"', b'""')
         lines, self._unfinished = self._unfinished + lines, b""
         columns, rows = self._split_regular(lines) or self._split_irregular(lines, is_last)
         names = [self._layout.names[k] for k in self._wanted]
         named = list(zip(names, columns, strict=True))
-        return Piece(named, rows, separator=self._layout.separator)
+        return Chunk(named, rows, separator=self._layout.separator)
 
     def _split_regular(self, lines: bytes) -> tuple[list[pa.ChunkedArray], Ints] | None:
         """Split with Arrow, which is fast, or return None if the text needs a closer look."""
         separator = self._layout.separator
         has_quotes = b'"' in lines
         if has_quotes and (
-            count_byte(lines, '"') % 2
+            np.count_nonzero(np.frombuffer(lines, np.uint8) == ord('"')) % 2
             or f'{separator} "'.encode() in lines
             or self._ends_in_quotes(lines)
         ):
@@ -192,3 +197,77 @@ def _filled_lines(text: bytes, n_rows: int) -> tuple[Ints, int]:
         return np.arange(n_rows), n_lines
     first = codes[np.append(0, np.flatnonzero(is_end)[:-1] + 1)]
     return np.flatnonzero((first != ord("\n")) & (first != ord("\r"))), n_lines
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Our `names` for a row's fields. Records start after `n_bytes`, at row `first_row`.
+
+    With `has_row_names`, as R's ``write.table`` gives, the first field has no place in the header.
+    """
+
+    separator: str
+    names: Sequence[str]
+    first_row: int
+    n_bytes: int
+    has_row_names: bool
+    is_from_r: bool
+
+    @classmethod
+    def of(cls, data: bytes, header: Header) -> _Layout:
+        end_of_head = max(data.find(b"\n", HEAD_BYTES), HEAD_BYTES) + 1
+        lines = data[:end_of_head].splitlines(keepends=True)[:SEARCHED_ROWS]
+        separator = _separator(lines, header)
+        head = [_split_line(line, separator) for line in lines]
+        at = header.best_row(head)[0]
+        end = _end_of_header(lines, at, separator)
+        head[at:end] = [_split_line(b"".join(lines[at:end]), separator)]
+        names = header.names_in(head, at)
+        body = [line for line in lines[end:] if line.strip()]
+        has_row_names = _has_row_names(body, separator, len(names))
+        is_from_r = (has_row_names or separator == " ") and lines[at].startswith(b'"')
+        n_bytes = sum(map(len, lines[:end]))
+        names = [""] * has_row_names + names
+        return cls(separator, names, at + 2, n_bytes, has_row_names, is_from_r)
+
+
+def _split_line(line: bytes, separator: str) -> list[str]:
+    with suppress(csv.Error):
+        text = line.decode(errors="replace")
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=separator != " "), [])
+    return []
+
+
+def _separator(lines: Sequence[bytes], header: Header) -> str:
+    ranks = {
+        each: header.best_row([_split_line(line, each) for line in lines])[1]
+        for each in _SEPARATORS
+    }
+    best = max(ranks, key=lambda each: ranks[each])
+    if ranks[best][0] or not lines:
+        return best
+    # Titles and names hold spaces too, so only a first line can show that they separate.
+    is_whole, n_known = header.score(_split_line(lines[0], " "))
+    return " " if (is_whole and n_known > 1) or re.fullmatch(_QUOTED_WORDS, lines[0]) else best
+
+
+def _end_of_header(lines: Sequence[bytes], at: int, separator: str) -> int:
+    """A name that wraps in its cell is quoted, and goes on in the next line."""
+    if f'{separator}"'.encode() not in b"".join(lines[at : at + 1]):
+        return at + 1
+    ends = range(at + 1, len(lines) + 1)
+    return next((k for k in ends if b"".join(lines[at:k]).count(b'"') % 2 == 0), at + 1)
+
+
+def _has_row_names(lines: Sequence[bytes], separator: str, width: int) -> bool:
+    """Tell row names from a spare separator at each end, and from unquoted decimal commas."""
+    rows = [_split_line(line.replace(b'\\"', b'""'), separator) for line in lines]
+    longer = [row for row in rows if len(row) == width + 1]
+    if len(longer) <= 0.9 * len(rows) or not any(row[-1].strip() for row in longer):
+        return False
+    firsts = {row[0] for row in longer}
+    are_quoted = lines[0].startswith(b'"')
+    are_numbers = all(re.fullmatch(r"[1-9]\d*(\.\d+)?", first) for first in firsts)
+    if separator == ",":
+        return len(firsts) == len(longer) and are_quoted and are_numbers
+    return len(firsts) == len(longer) and (are_quoted or are_numbers)

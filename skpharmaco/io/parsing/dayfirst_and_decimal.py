@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skpharmaco.io.formats.pieces import Piece
+from skpharmaco.io.formats.chunks import Chunk
 from skpharmaco.io.parsing.cells import Column, is_text
+from skpharmaco.io.parsing.column_mapping import ColumnMapping
 from skpharmaco.io.parsing.dates import DateColumn
 from skpharmaco.io.parsing.numbers import NumberColumn
-from skpharmaco.io.parsing.roles import Roles
 
 _Choice = TypeVar("_Choice")
 _SAMPLED_VALUES = 2_000
@@ -35,17 +35,17 @@ class Conventions:
         self._signs[source].add(numbers.decimal)
         self._separators[source] = separator
 
-    def learn_before_filtering(self, piece: Piece, roles: Roles) -> None:
+    def learn_before_filtering(self, chunk: Chunk, mapping: ColumnMapping) -> None:
         """Look at rows that `codes` may drop, since the few that are kept may prove nothing."""
-        is_first = piece.source not in self._separators
-        self._separators[piece.source] = piece.separator
-        for name, values in piece.columns:
-            if name in roles.times:
-                if self.dayfirst is None and (piece.source, name) not in self._column_orders:
-                    self._learn_order(piece.source, name, values)
-            elif is_first and is_text(values.type) and name not in roles.labels:
+        is_first = chunk.source not in self._separators
+        self._separators[chunk.source] = chunk.separator
+        for name, values in chunk.columns:
+            if name in mapping.times:
+                if self.dayfirst is None and (chunk.source, name) not in self._column_orders:
+                    self._learn_order(chunk.source, name, values)
+            elif is_first and is_text(values.type) and name not in mapping.labels:
                 sample = _sample(name, values[: 10 * _SAMPLED_VALUES])
-                self.learn_numbers(piece.source, piece.separator, NumberColumn.of(sample))
+                self.learn_numbers(chunk.source, chunk.separator, NumberColumn.of(sample))
 
     def _learn_order(self, source: str, name: str, values: pa.Array | pa.ChunkedArray) -> None:
         if pa.types.is_temporal(values.type) or values.type == pa.float32():

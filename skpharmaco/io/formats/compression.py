@@ -1,4 +1,7 @@
-"""Read a file's bytes in blocks, through gzip, bzip2, xz, Zstandard or a zip of one file."""
+"""Read a file's bytes in blocks, through gzip, bzip2, xz, Zstandard or a zip of one file.
+
+fsspec and Arrow choose by a file's name, which may be wrong, and Arrow has no xz or zip.
+"""
 
 import bz2
 import gzip
@@ -13,7 +16,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.limits import HARMLESS_BYTES, check_expansion
+from skpharmaco.limits import HARMLESS_BYTES, check_expansion
 
 try:  # Intel's library unpacks gzip about twice as fast.
     _open_gzip = import_module("isal.igzip").open

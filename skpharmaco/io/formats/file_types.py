@@ -9,14 +9,14 @@ from pathlib import Path
 import pyarrow as pa
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.io.formats.columnar import read_feather, read_parquet
-from skpharmaco.io.formats.delimited import read_delimited
+from skpharmaco.io.formats.chunks import Chunk, Options
+from skpharmaco.io.formats.compression import ZIP, unpacked_blocks
+from skpharmaco.io.formats.csv_text import read_delimited
 from skpharmaco.io.formats.encoding import as_utf8
+from skpharmaco.io.formats.excel import read_workbook
+from skpharmaco.io.formats.parquet import read_feather, read_parquet
 from skpharmaco.io.formats.paths import DataFile, first_bytes, naming
-from skpharmaco.io.formats.pieces import Options, Piece
-from skpharmaco.io.formats.statistical import read_statistical
-from skpharmaco.io.formats.unpacking import ZIP, unpacked_blocks
-from skpharmaco.io.formats.workbook import read_workbook
+from skpharmaco.io.formats.sas_stata_spss import read_statistical
 from skpharmaco.io.parsing.header import Header
 from skpharmaco.runtime.workers import progress
 
@@ -50,8 +50,8 @@ _UNREAD = {
 }
 
 
-def file_pieces(files: Sequence[DataFile], header: Header, options: Options) -> Iterator[Piece]:
-    """Yield each file's pieces in turn, with one progress bar for all."""
+def file_chunks(files: Sequence[DataFile], header: Header, options: Options) -> Iterator[Chunk]:
+    """Yield each file's chunks in turn, with one progress bar for all."""
     sizes = [file.path.stat().st_size for file in files]
     percents = iter(progress(range(100), 100, f"Reading {options.table}"))
     n_bytes, total, n_shown = 0, max(sum(sizes), 1), 0
@@ -59,15 +59,15 @@ def file_pieces(files: Sequence[DataFile], header: Header, options: Options) -> 
         keys = header.translate(list(file.partition))
         partition = dict(zip(keys, file.partition.values(), strict=True))
         with naming(file.name):
-            for piece in _read_file(file, header.without(partition), options):
-                yield replace(_with_partition(piece, partition, header), source=file.name)
-                n_due = int(round(100 * (n_bytes + size * piece.done) / total, 6))  # Not 34.999...
+            for chunk in _read_file(file, header.without(partition), options):
+                yield replace(_with_partition(chunk, partition, header), source=file.name)
+                n_due = int(round(100 * (n_bytes + size * chunk.done) / total, 6))  # Not 34.999...
                 n_shown += len(list(islice(percents, max(n_due - n_shown, 0))))
         n_bytes += size
     list(percents)  # Closes the bar.
 
 
-def _read_file(file: DataFile, header: Header, options: Options) -> Iterator[Piece]:
+def _read_file(file: DataFile, header: Header, options: Options) -> Iterator[Chunk]:
     start = first_bytes(file.path)
     if read := next((each for mark, each in _COLUMNAR.items() if start.startswith(mark)), None):
         with pa.OSFile(str(file.path)) as source:
@@ -77,13 +77,13 @@ def _read_file(file: DataFile, header: Header, options: Options) -> Iterator[Pie
     else:
         size = max(file.path.stat().st_size, 1)
         with file.path.open("rb") as raw:
-            for piece in _read_content(unpacked_blocks(raw), file, header, options):
-                yield replace(piece, done=1.0 if raw.closed else raw.tell() / size)
+            for chunk in _read_content(unpacked_blocks(raw), file, header, options):
+                yield replace(chunk, done=1.0 if raw.closed else raw.tell() / size)
 
 
 def _read_content(
     blocks: Iterator[bytes], file: DataFile, header: Header, options: Options
-) -> Iterator[Piece]:
+) -> Iterator[Chunk]:
     start = next(blocks, b"")
     blocks = chain([start], blocks)
     for mark, what in _UNREAD.items():
@@ -103,12 +103,12 @@ def _statistical_kind(start: bytes, suffix: str) -> str | None:
     return next(marked, _SUFFIXES.get(suffix.lower()))
 
 
-def _with_partition(piece: Piece, partition: dict[str, str | None], header: Header) -> Piece:
+def _with_partition(chunk: Chunk, partition: dict[str, str | None], header: Header) -> Chunk:
     """Add the columns that folders such as ``event=0389`` stand for, as text."""
-    stored = dict(piece.columns)
+    stored = dict(chunk.columns)
     added = [
-        (name, pa.repeat(pa.scalar(value, pa.large_string()), len(piece.rows)))
+        (name, pa.repeat(pa.scalar(value, pa.large_string()), len(chunk.rows)))
         for name, value in partition.items()
         if name not in stored and header.wants(name)
     ]
-    return replace(piece, columns=[*piece.columns, *added])
+    return replace(chunk, columns=[*chunk.columns, *added])

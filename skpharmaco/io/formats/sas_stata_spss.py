@@ -1,4 +1,7 @@
-"""Read Stata, SAS and SPSS files, a piece at a time."""
+"""Read Stata, SAS and SPSS files, a chunk at a time.
+
+Dates are converted here, as pyreadstat knows too few of SAS's formats and overflows on others.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +15,7 @@ import pyarrow as pa
 
 from skpharmaco.exceptions import RecordError
 from skpharmaco.io.extras import optional_module
-from skpharmaco.io.formats.pieces import CELLS_A_PIECE, Options, Piece
+from skpharmaco.io.formats.chunks import CELLS_A_CHUNK, Chunk, Options
 from skpharmaco.io.parsing.header import Header
 
 _SECONDS_A_DAY = 86_400
@@ -52,24 +55,19 @@ _UNITS = {
 }
 
 
-def time_unit(program: str, shown_as: str) -> TimeUnit | None:
+def _time_unit(program: str, shown_as: str) -> TimeUnit | None:
     """Return the unit of a format of dates or timestamps, and None for any other."""
     units = _UNITS[program].items()
     return next((unit for name, unit in units if re.fullmatch(name, shown_as, re.IGNORECASE)), None)
 
 
-def counts_longer_periods(shown_as: str) -> bool:
-    """Recognise Stata's weeks, months, quarters, half-years, years and business days."""
-    return bool(re.fullmatch(r"%-?t[wmqhyb].*", shown_as))
-
-
 _PROGRAMS = {"dta": "Stata", "sas7bdat": "SAS", "xport": "SAS", "sav": "SPSS"}
 _QUANTITIES = ("days_supply", "quantity", "censored", "case")
-# For each piece, pyreadstat passes over all earlier rows again, so pieces must not be too many.
-_MOST_PIECES = 200
+# For each chunk, pyreadstat passes over all earlier rows again, so chunks must not be too many.
+_MOST_CHUNKS = 200
 
 
-def read_statistical(path: Path, kind: str, header: Header, options: Options) -> Iterator[Piece]:
+def read_statistical(path: Path, kind: str, header: Header, options: Options) -> Iterator[Chunk]:
     """Read a file of the `kind` "dta", "sas7bdat", "xport" or "sav"."""
     if kind == "xport" and path.stat().st_size % 80:  # It states no number of rows.
         raise RecordError("The file is cut off: it ends inside a record. Copy it again.")
@@ -78,7 +76,7 @@ def read_statistical(path: Path, kind: str, header: Header, options: Options) ->
     ours = header.names([file.decoded(key) for key in meta.column_names])
     names = {k: name for k, name in zip(meta.column_names, ours, strict=True) if header.wants(name)}
     n_rows = max(meta.number_rows or path.stat().st_size // (8 * len(ours)), 1)
-    size = max(CELLS_A_PIECE // len(names), n_rows // _MOST_PIECES) + 1
+    size = max(CELLS_A_CHUNK // len(names), n_rows // _MOST_CHUNKS) + 1
     offered = {
         key: {number: file.decoded(label) for number, label in labels.items()}
         for key, labels in meta.variable_value_labels.items()
@@ -105,7 +103,7 @@ def read_statistical(path: Path, kind: str, header: Header, options: Options) ->
             columns.append((name, values))
         rows = n_read + 1 + np.arange(len(frame))
         n_read += len(frame)
-        yield Piece(columns, rows, min(n_read / n_rows, 1), labelled=labelled)
+        yield Chunk(columns, rows, min(n_read / n_rows, 1), labelled=labelled)
 
 
 @dataclass(frozen=True)
@@ -174,12 +172,12 @@ def _complete_labels(
 
 
 def _refuse_inexact_days(name: str, storage: str, shown_as: str) -> None:
-    if counts_longer_periods(shown_as):
+    if re.fullmatch(r"%-?t[wmqhyb].*", shown_as):  # Weeks to years, and business days.
         raise RecordError(
             f"{name} has the Stata format {shown_as}, which does not count days. "
             "Convert it to a daily date (%td)."
         )
-    unit = time_unit("Stata", shown_as)
+    unit = _time_unit("Stata", shown_as)
     if storage == "float" and unit and unit.ticks_a_day > 1:
         raise RecordError(
             f"{name} is a timestamp stored as a Stata float, which has lost digits and can fall "
@@ -192,7 +190,7 @@ def _as_text(column: pd.Series) -> pa.Array:
 
 
 def _numbers(numbers: pd.Series, program: str, storage: str, shown_as: str) -> pa.Array:
-    if unit := time_unit(program, shown_as):
+    if unit := _time_unit(program, shown_as):
         days = np.floor(numbers.fillna(0).to_numpy() / unit.ticks_a_day) - unit.days_to_1970
         days = np.clip(days, -(2**31), 2**31 - 1).astype(np.int32)
         return pa.array(days, mask=numbers.isna().to_numpy()).view(pa.date32())
