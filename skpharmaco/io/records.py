@@ -79,7 +79,7 @@ def read_records(
     decimal : {".", ","}, optional
         The decimal sign. Needed only if no number in the files shows it.
     encoding : str, optional
-        Needed only for code pages other than Windows Western, such as "cp1251".
+        The code page of a file that is not Unicode, such as "cp1252" or "cp1251".
     sheet : str, optional
         A workbook's sheet. By default, the one that has the table's columns.
 

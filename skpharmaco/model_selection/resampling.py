@@ -22,12 +22,12 @@ from skpharmaco.base.transformer import gather_for
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.randomness import RandomState, as_generator
+from skpharmaco.limits import check_size
 from skpharmaco.messages import Label, Message, Private, warn
 from skpharmaco.runtime.workers import progress, workers
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.timeline.keys import expand_ranges
 
-_MOST_RESAMPLES = 100_000
 _BATCHES_A_WORKER = 16  # Each batch ships the cohort once.
 
 
@@ -89,11 +89,7 @@ def bootstrap(
     (True, 0)
     """
     n_resamples, alpha = whole_number(n_resamples, "n_resamples", 2), significance(alpha)
-    if n_resamples > _MOST_RESAMPLES:
-        raise DesignError(
-            f"n_resamples={n_resamples:,} would take days to run; the limit is "
-            f"{_MOST_RESAMPLES:,}. For 95% limits, 999 to 9,999 are enough."
-        )
+    check_size("resamples", n_resamples, "n_resamples")
     if not hasattr(steps_of(pipeline)[-1], "summary"):
         raise DesignError(
             "bootstrap needs a pipeline that ends in an estimator with a summary; got "

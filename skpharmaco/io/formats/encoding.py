@@ -1,6 +1,7 @@
 """Turn the bytes of a text file into UTF-8."""
 
 import codecs
+import math
 import re
 from collections.abc import Iterator
 from itertools import chain, pairwise
@@ -46,16 +47,14 @@ def as_utf8(blocks: Iterator[bytes], encoding: str | None, source: str) -> Itera
 def _encoding_of(block: bytes, following: bytes, given: str | None, source: str) -> str:
     # The library needs whole characters, and a block may end inside one.
     sample = block + re.split(rb"[^\x80-\xbf]", following[:3])[0]
+    sample += bytes(-len(sample) % 4)
+    threshold = 1 if b"\0" in block else math.inf  # Only UTF-16 and UTF-32 need a judgement.
     matches = charset_normalizer.from_bytes(
-        sample + bytes(-len(sample) % 4),
-        cp_isolation=_ENCODINGS,
-        threshold=1,
-        preemptive_behaviour=False,
+        sample, cp_isolation=_ENCODINGS, threshold=threshold, preemptive_behaviour=False
     )
-    possible = [name for match in matches for name in match.could_be_from_charset]
     if given and not any(match.bom for match in matches):
         return given
-    found = min(possible, key=_ENCODINGS.index, default="utf_8")
+    found = min((match.encoding for match in matches), key=_ENCODINGS.index, default="utf_8")
     if found == "cp1252":
         template = "{file} is not UTF-8, and was read as Windows Western text (cp1252). {remedy}"
         warn(RecordWarning, Message(template, file=Label(source), remedy=Label(_REMEDY)))

@@ -189,7 +189,7 @@ def _respelled_ids(ids: pa.Array, sheets: Sequence[Sheet]) -> list[Message]:
     return [
         Message(
             "person_id has {padded!r} in {file}, but {plain!r} in {other}, and they count as two "
-            "persons. A spreadsheet may have changed them. Spell the ids the same way in all files.",
+            "persons. A spreadsheet may have changed them. Spell the ids alike in all files.",
             padded=Private(padded[k].as_py()),
             plain=Private(plain[k].as_py()),
             file=Label(sheets[ours[k]].source),

@@ -1,4 +1,4 @@
-"""Keep a cohort in one Parquet file. `saved_file` lays out the format."""
+"""Keep a cohort in one Parquet file. `file.py` lays out the format."""
 
 from pathlib import Path
 from typing import Any

@@ -5,7 +5,7 @@ in the schema's metadata:
 
 - ``skpharmaco.format``: "2".
 - ``skpharmaco.layout``: a JSON object. ``columns`` maps each stored column, in order, to its note
-  (see `saved_columns`). ``index`` has the levels' ``names``, and either a ``range`` (start, stop,
+  (see `columns.py`). ``index`` has the levels' ``names``, and either a ``range`` (start, stop,
   step) or the ``levels``: the stored columns that hold them. ``attrs`` is the frame's; its key
   "skpharmaco" is the `Ledger`, as JSON text with a key for each of its fields.
 - ``skpharmaco.crc32``: the checksum of the layout, in decimal digits.
