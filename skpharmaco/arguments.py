@@ -1,6 +1,5 @@
 """Checks on arguments, worded the same way everywhere."""
 
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -35,11 +34,16 @@ def fraction(value: Any, name: str) -> float:
 def significance(alpha: Any) -> float:
     """Read the shared argument `alpha`."""
     if (level := fraction(alpha, "alpha")) >= _LOWEST_USUAL_LEVEL:
-        warnings.warn(
-            f"alpha={level:g} asks for a level of {100 * (1 - level):g}%. For "
-            f"{100 * level:g}%, pass alpha={1 - level:g}.",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "alpha={alpha:g} asks for a level of {level:g}%. For {meant:g}%, pass "
+                "alpha={advised:g}.",
+                alpha=Label(level),
+                level=Label(100 * (1 - level)),
+                meant=Label(100 * level),
+                advised=Label(1 - level),
+            ),
         )
     return level
 

@@ -1,6 +1,5 @@
 """The contract of every transformer: records in, design matrix and attrition out."""
 
-import warnings
 from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -24,6 +23,7 @@ from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.exceptions import DesignError, NoCasesWarning
 from skpharmaco.exposure.rule import Exposure
 from skpharmaco.matrix.covariates import Covariate
+from skpharmaco.messages import Message, Private, each_warning_once, warn
 from skpharmaco.partitions.steps import gather_step, map_step
 from skpharmaco.selection.attrition import Attrition, Step, total_attrition
 from skpharmaco.tables.frames import is_dask
@@ -219,11 +219,15 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
 
     def _fit_transform(self, X: Any, cache: Cache | None = None) -> pd.DataFrame:
         cohort = CohortArrays.of(X)
-        self._fit_arrays(cohort)
-        design, attrition = self._run(cohort, cache)
+        with each_warning_once():
+            self._fit_arrays(cohort)
+            design, attrition = self._run(cohort, cache)
         if len(design) == 0:
             table = attrition.table().to_string(index=False)
-            warnings.warn(f"There are no cases to analyse.\n{table}", NoCasesWarning, stacklevel=5)
+            warn(
+                NoCasesWarning,
+                Message("There are no cases to analyse.\n{table}", table=Private(table)),
+            )
         return design
 
     def _run(

@@ -1,6 +1,5 @@
 """The rules that designs share for choosing drugs, events and cases."""
 
-import warnings
 from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 
@@ -24,6 +23,7 @@ from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE
+from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.timeline.keys import run_starts
 
@@ -176,11 +176,14 @@ def is_sampled(cohort: CohortArrays) -> bool:
 def warn_if_sampled(cohort: CohortArrays, design: str) -> None:
     """For a design that takes the cohort to be the population."""
     if is_sampled(cohort) and (n_repeats := int(cohort.frame["person_id"].duplicated().sum())):
-        warnings.warn(
-            f"{design} needs the whole population, each person once, but this is a matched cohort "
-            f"in which {n_repeats:,} rows repeat a person. Use the cohort from before sampling.",
+        warn(
             DesignWarning,
-            stacklevel=2,
+            Message(
+                "{design} needs the whole population, each person once, but this is a matched "
+                "cohort in which {n:,} rows repeat a person. Use the cohort from before sampling.",
+                design=Label(design),
+                n=Count(n_repeats),
+            ),
         )
 
 

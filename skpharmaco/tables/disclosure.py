@@ -62,7 +62,7 @@ class Gate:
     def figures(self, values: ArrayLike, persons: Any) -> Floats:
         """For a share or a ratio of exact counts, whose further digits would give those back."""
         exact = np.asarray(values, dtype=float)
-        if self.rounds:
+        if self.is_on:
             exact = _significant(exact, np.where((exact >= 1) & (exact < 2), 3, 2))
         return np.where(self.is_few(persons), np.nan, exact)
 

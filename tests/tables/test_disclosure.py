@@ -35,7 +35,7 @@ def test_the_time_in_a_window_of_fixed_length_does_not_give_its_persons():
     ("gate", "text"),
     [
         (Gate(), "'A': 1,203 persons, 3 late, 40 events of 2, 17 days, 0.1234 on […]"),
-        (Gate(5), "'A': […] persons, […] late, […] events of […], […] days, 0.1234 on […]"),
+        (Gate(5), "'A': […] persons, […] late, […] events of […], […] days, 0.1200 on […]"),
         (Gate(8, 5), "'A': 1,205 persons, […] late, […] events of […], […] days, 0.1200 on […]"),
     ],
 )

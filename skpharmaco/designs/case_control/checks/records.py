@@ -1,6 +1,5 @@
 """The checks of a case-control study: counts that `fit` makes, and a model for `diagnose`."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,6 +15,7 @@ from skpharmaco.designs.case_control.exposures import Recency, window_label
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.matrix.columns import ADJUST, COMPARATOR, EXPOSURE, term_label
+from skpharmaco.messages import Count, Figure, Label, Message, warn
 from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.windows import OPEN_END
 
@@ -36,12 +36,16 @@ def warn_of_later_records(study: LookBack, names: Sequence[str]) -> None:
             continue
         last_read = read_times(frame[anchor]).days[study.person] + window[1]
         if n_late := np.count_nonzero(last_read > study.index_day):
-            warnings.warn(
-                f"The window of {name!r} ends after the index date for {n_late:,} cases and "
-                "controls, so the event itself can change that column. Call add_history after "
-                "sample_controls, with anchor='index_date' and a window that ends before day 0.",
+            warn(
                 DesignWarning,
-                stacklevel=6,
+                Message(
+                    "The window of {name!r} ends after the index date for {n:,} cases and "
+                    "controls, so the event itself can change that column. Call add_history after "
+                    "sample_controls, with anchor='index_date' and a window that ends before day "
+                    "0.",
+                    name=Label(name),
+                    n=Count(n_late),
+                ),
             )
 
 
@@ -61,14 +65,17 @@ def warn_of_risk_in_past_users(
     above, below = (a * d / n).sum(), (b * c / n).sum()
     variance = ((a + b) * (c + d) * (a + c) * (b + d) / (n * n * (n - 1))).sum()
     if above > _PAST_USE_RATIO * below > 0 and above - below > _PAST_USE_Z * np.sqrt(variance):
-        warnings.warn(
-            f"Past users of {drug!r}, with none in the look-back, have {above / below:.2f} times "
-            "the odds of persons who never used it. Users probably differ from non-users in "
-            "a lasting way. That inflates the estimate, and a search over window then favours the "
-            "longest, whatever the drug does. Choose the window and estimate the effect within "
-            "persons, with SCCSTransformer and SCCS on the cohort from before sampling.",
+        warn(
             DesignWarning,
-            stacklevel=6,
+            Message(
+                "Past users of {drug!r}, with none in the look-back, have {ratio:.2f} times the "
+                "odds of persons who never used it. Users probably differ from non-users in a "
+                "lasting way. That inflates the estimate, and a search over window then favours "
+                "the longest, whatever the drug does. Choose the window and estimate the effect "
+                "within persons, with SCCSTransformer and SCCS on the cohort from before sampling.",
+                drug=Label(drug),
+                ratio=Figure(above / below),
+            ),
         )
 
 
@@ -107,18 +114,20 @@ def _risk_beyond_window(with_earlier_use: WithEarlierUse, study: Study) -> Itera
     for step in study.edits:
         design = step.transform(design)
     if not set(added) <= set(design.columns):
-        raise NotEvaluated("a step of the pipeline drops the added term")
+        raise NotEvaluated(Message("a step of the pipeline drops the added term"))
     fit = converged(clone(study.estimator).fit(design))
     place = {key: fit.term_names_.index(term_label(key)) for key in added}
     comparators = [place[key] for key in added if key.startswith(COMPARATOR)]
     for key in (key for key in added if key.startswith(EXPOSURE)):
         terms, label = [place[key], *comparators], term_label(key)
         weights = np.array([1.0, -1.0])[: len(terms)]
-        note = f"{int(design.loc[design[key] != 0, 'outcome'].sum()):,} cases"
+        cases = design["person_id"][(design[key] != 0) & (design["outcome"] == 1)]
+        note = Message("{n} cases", n=Count(len(cases), cases.nunique()))
         if not np.isfinite(fit.coef_[terms]).all():
-            yield Finding(None, term=label, note=f"{note} give no estimate")
+            yield Finding(None, term=label, note=Message("{note} give no estimate", note=note))
             continue
         se = np.sqrt(weights @ fit.covariance_[np.ix_(terms, terms)] @ weights)
         ratio, lower, upper = np.exp(weights @ fit.coef_[terms] + np.array([0, -1.96, 1.96]) * se)
-        note += ", against the comparator's" * len(comparators)
+        if comparators:
+            note = Message("{note}, against the comparator's", note=note)
         yield Finding(lower <= _TOLERATED_RATIO, ratio, label, lower, upper, note=note)

@@ -1,7 +1,5 @@
 """The checks that only count the cases' records, and so run in `fit`."""
 
-import warnings
-
 import numpy as np
 from scipy import special
 
@@ -11,6 +9,7 @@ from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.crossover.periods import Periods
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.messages import Figure, Label, Message, warn
 from skpharmaco.selection.rules import StudyDrug
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack
@@ -36,7 +35,7 @@ def check_records(
         own, name = cohort.prescriptions.matching(drug.codes), drug.codes.name
         own = own.where(is_case[own.person] & (own.day <= day[own.person]))
         if periods.back[0] == 0 and _outlasts_day_zero(periods, own):
-            remedy = "Pass lag=1, which ends the case period on the day before the event."
+            remedy = Message("Pass lag=1, which ends the case period on the day before the event.")
             warn_of_same_day_treatment(pack(cases, day[cases]), own.keys, name, remedy)
         if periods.exposure != "dispensed":
             days_read = periods.span(periods.observed(observation, day), day)
@@ -63,13 +62,18 @@ def _warn_of_weekdays(drug: str, periods: Periods, prescriptions: Records, event
     if ratio > _WEEKDAY_FACTOR or ratio < 1 / _WEEKDAY_FACTOR:
         spacing = _whole_weeks(periods.spacing)
         washout = _whole_weeks(int(periods.back[1] - periods.back[0]) - periods.spacing)
-        warnings.warn(
-            f"Events and prescriptions of {drug!r} both depend on the day of the week, and the "
-            "control periods fall on other weekdays than the case period. That alone multiplies "
-            f"the odds ratio by about {ratio:.2f}. Put the periods whole weeks apart: "
-            f"spacing={spacing}, washout={washout}.",
+        warn(
             DesignWarning,
-            stacklevel=3,
+            Message(
+                "Events and prescriptions of {drug!r} both depend on the day of the week, and the "
+                "control periods fall on other weekdays than the case period. That alone "
+                "multiplies the odds ratio by about {ratio:.2f}. Put the periods whole weeks "
+                "apart: spacing={spacing}, washout={washout}.",
+                drug=Label(drug),
+                ratio=Figure(ratio),
+                spacing=Label(spacing),
+                washout=Label(washout),
+            ),
         )
 
 

@@ -1,7 +1,5 @@
 """The checks that only count, which `SCCSTransformer` runs in `fit`."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -15,7 +13,7 @@ from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, FollowUp
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.exposure.windows import RiskWindows
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Count, Label, Message, shorten, warn
 from skpharmaco.selection.attrition import Attrition
 
 _CARRIED = "skpharmaco.covariates"
@@ -66,9 +64,9 @@ def empties_the_reference(windows: RiskWindows, counts: SameDayCounts, n_events:
     return windows.on_supply and counts.same_day - counts.next_day > _TOLERATED_SHARE * n_events
 
 
-def day_zero_remedy(windows: RiskWindows, too_many: bool) -> str:
+def day_zero_remedy(windows: RiskWindows, too_many: bool) -> Message:
     if too_many:
-        return (
+        return Message(
             "With so many, setting day 0 of each episode apart inflates the ratio too. Use "
             "CaseCrossover, with CaseCrossoverTransformer(exposure='last_day', lag=1)."
         )
@@ -79,7 +77,11 @@ def day_zero_remedy(windows: RiskWindows, too_many: bool) -> str:
         else:
             pairs.append((first, last))
     anchor = ", anchor='episode'" * windows.on_supply
-    return f"Give day 0 an effect of its own: window={pairs}{anchor}."
+    return Message(
+        "Give day 0 an effect of its own: window={pairs}{anchor}.",
+        pairs=Label(pairs),
+        anchor=Label(anchor),
+    )
 
 
 def _warn_of_same_day(events: Ints, name: str, windows: RiskWindows, days: Ints) -> None:
@@ -107,14 +109,19 @@ def _warn_of_switching(cohort: CohortArrays, rules: CaseRules) -> None:
         n_later, days_later = starts_and_days(span + 1, 3 * span)
         share = _SWITCH_RATIO * days_soon / max(_SWITCH_RATIO * days_soon + days_later, 1)
         if n_soon and special.betainc(n_soon, n_later + 1, share) < _SWITCH_LEVEL:
-            warnings.warn(
-                f"Cases seem to switch drugs because of the event: {n_soon:,} start the second "
-                f"drug within {span} days after an event, and {n_later:,} in the {2 * span} days "
-                "after that. Leaving them out removes exposed events, and biases the comparison. "
-                "Set exclude_dual_users=False, or use a case-crossover design, which reads "
-                "nothing after the event.",
+            warn(
                 DesignWarning,
-                stacklevel=3,
+                Message(
+                    "Cases seem to switch drugs because of the event: {n_soon:,} start the second "
+                    "drug within {span} days after an event, and {n_later:,} in the {later} days "
+                    "after that. Leaving them out removes exposed events, and biases the "
+                    "comparison. Set exclude_dual_users=False, or use a case-crossover design, "
+                    "which reads nothing after the event.",
+                    n_soon=Count(n_soon),
+                    span=Label(span),
+                    n_later=Count(n_later),
+                    later=Label(2 * span),
+                ),
             )
             return
 
@@ -129,11 +136,13 @@ def warn_of_unused_covariates(design: pd.DataFrame) -> None:
     """For an estimator that reads no covariates. A step that added a column may have used them."""
     marked = design.attrs.get(_CARRIED)
     if marked and marked["n_columns"] == design.shape[1]:
-        warnings.warn(
-            f"covariates={shorten(marked['names'])} has no effect on this estimator. What is "
-            "constant within a person is controlled for by the design, so leave the argument out. "
-            "For an effect that differs between groups use modifiers, and for other drugs or "
-            "diagnoses use confounders.",
+        warn(
             DesignWarning,
-            stacklevel=4,
+            Message(
+                "covariates={names} has no effect on this estimator. What is constant within a "
+                "person is controlled for by the design, so leave the argument out. For an effect "
+                "that differs between groups use modifiers, and for other drugs or diagnoses use "
+                "confounders.",
+                names=Label(shorten(marked["names"])),
+            ),
         )

@@ -20,6 +20,7 @@ from skpharmaco.designs.sccs.checks.refits import (
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.exposure.windows import RiskWindows, read_days
+from skpharmaco.messages import Message
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.lookups import usual_gap
@@ -36,7 +37,7 @@ _LONGEST_REFILL_GAP = 180
 def pre_exposure(model: CheckedModel, study: Study) -> Iterator[Finding]:
     """Look before the start of each spell of exposure: before a refill, a person is treated."""
     if model.standard is not None:
-        raise NotEvaluated("does not apply: this model lets events change later exposure")
+        raise NotEvaluated(Message("does not apply: this model lets events change later exposure"))
     design, days = _without_pre_exposure(study), {}
     for exposure in exposures_of(study):
         before = exposure.windows.before or [_PRE_EXPOSURE]
@@ -71,13 +72,13 @@ def risk_beyond_the_window(model: CheckedModel, study: Study) -> Iterator[Findin
 def end_of_treatment(model: CheckedModel, study: Study) -> Iterator[Finding]:
     """Compare the days after the last refill of a course with those after its other refills."""
     if model.standard is not None:
-        raise NotEvaluated("does not apply: this model lets events change later exposure")
+        raise NotEvaluated(Message("does not apply: this model lets events change later exposure"))
     design = with_cases(study)
     for exposure in exposures_of(study):
         term = f"{exposure.drug.codes.name} last refill"
         refills, is_last = _refills(_prescriptions(study, exposure), study.cohort.periods)
         if is_last.all() or not is_last.any():
-            yield Finding(True, term=term, note="there are no refills to compare")
+            yield Finding(True, term=term, note=Message("there are no refills to compare"))
             continue
         days = {"refills": refills, term: refills.where(is_last)}
         row = fit_added_terms(study, model.template, design, days).loc[term]
@@ -92,13 +93,15 @@ def later_treatment(model: CheckedModel, study: Study) -> Iterator[Finding]:
     An effect that lasts raises both. An event that rules the drug out falls after the last.
     """
     if model.standard is not None:
-        raise NotEvaluated("does not apply: this model lets events change later exposure")
+        raise NotEvaluated(Message("does not apply: this model lets events change later exposure"))
     design = with_cases(study)
     for exposure in exposures_of(study):
         term = f"{exposure.drug.codes.name} after the last prescription"
         spans = exposure.windows.spans(_prescriptions(study, exposure)).merged(_DAYS_BEYOND)
         if not _n_observed(study, spans.gaps()):
-            yield Finding(True, term=term, note="there are no days between courses to compare")
+            yield Finding(
+                True, term=term, note=Message("there are no days between courses to compare")
+            )
             continue
         is_final = np.roll(run_starts(spans.person), -1)
         until = np.where(is_final, MAX_DAY, np.roll(spans.first, -1) - 1)
@@ -148,7 +151,7 @@ def _without_pre_exposure(study: Study) -> pd.DataFrame:
     if not (before := [window for each in windows.values() for window in each.before]):
         return design
     if not all(each.at_risk for each in windows.values()):
-        raise NotEvaluated("the study has no window after the prescription")
+        raise NotEvaluated(Message("the study has no window after the prescription"))
     after = {name: each.without_pre_exposure().as_argument() for name, each in windows.items()}
     control = read_days(study.transformer.control_window, "control_window")
     return rebuilt(study, window=after, control_window=control + before if control else None)

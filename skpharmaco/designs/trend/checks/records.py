@@ -1,6 +1,5 @@
 """The checks that read the records: counts that `fit` makes, and those of the window."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +15,7 @@ from skpharmaco.designs.trend.periods import Grid
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
 from skpharmaco.exposure.supply import Supply
 from skpharmaco.exposure.windows import RiskWindows
+from skpharmaco.messages import Count, Figure, Label, Message, warn
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
@@ -53,7 +53,7 @@ class StudyRecords:
         has_exact_dates = (np.diff(np.unique(self.events.day)) < _DAYS_A_WEEK).any()
         if has_exact_dates and not (windows and windows.lag):
             needed = "lag=1" if windows else "lag=1 and a window: days, or 'supply'"
-            remedy = f"Leave that day out with {needed}."
+            remedy = Message("Leave that day out with {needed}.", needed=Label(needed))
             warn_of_same_day_treatment(self.events.keys, own.keys, self.drug, remedy)
         if windows and windows.at_risk != [(0, 0)]:
             warn_of_unseen_supplies(cohort, self.drug, own, self.prescribed(), cohort.periods)
@@ -81,12 +81,16 @@ class StudyRecords:
 
     def _warn_of_spilling_supplies(self) -> None:
         if (spilled := self.supply_mismatch()[0]) > _MOST_SPILLED:
-            warnings.warn(
-                f"{spilled:.0%} of the days of supply of {self.drug!r} spill over into periods "
-                "without a prescription, which count as unexposed. Events that the drug causes on "
-                f"those days would exaggerate its effect. {_BY_DAY}",
+            warn(
                 DesignWarning,
-                stacklevel=7,
+                Message(
+                    "{share:.0%} of the days of supply of {drug!r} spill over into periods without "
+                    "a prescription, which count as unexposed. Events that the drug causes on "
+                    "those days would exaggerate its effect. {remedy}",
+                    share=Figure(spilled),
+                    drug=Label(self.drug),
+                    remedy=Label(_BY_DAY),
+                ),
             )
 
     def _warn_of_selective_exit(self) -> None:
@@ -105,15 +109,19 @@ class StudyRecords:
         share = days[1, period] / days[:, period].sum(axis=0)
         ratio, z, _ = _rate_ratio(leaves[events.person] == 1, share)
         if abs(z) > _LEAVERS_Z and leaves.mean() * abs(ratio - 1) > _LEAST_DRIFT:
-            warnings.warn(
-                f"The {leaves.mean():.0%} of persons whose observation ends early, as by death, "
-                f"have {ratio:.2f} times the event rate of those who stay. The mix of frail and "
-                "healthy persons then drifts, which trend-in-trend mistakes for an effect of the "
-                "drug. Study those who are observed throughout: cohort.pharmaco.keep(lambda c: "
-                "(c['observation_start'] == c['observation_start'].min()) & (c['observation_end'] "
-                "== c['observation_end'].max()), 'observed throughout').",
+            warn(
                 DesignWarning,
-                stacklevel=7,
+                Message(
+                    "The {share:.0%} of persons whose observation ends early, as by death, have "
+                    "{ratio:.2f} times the event rate of those who stay. The mix of frail and "
+                    "healthy persons then drifts, which trend-in-trend mistakes for an effect of "
+                    "the drug. Study those who are observed throughout: "
+                    "cohort.pharmaco.keep(lambda c: (c['observation_start'] == "
+                    "c['observation_start'].min()) & (c['observation_end'] == "
+                    "c['observation_end'].max()), 'observed throughout').",
+                    share=Figure(leaves.mean(), leaves.sum()),
+                    ratio=Figure(ratio, leaves.sum()),
+                ),
             )
 
 
@@ -154,11 +162,13 @@ def _exposure_by_period(
     records, effect = read(study.cohort), study.estimator.summary().iloc[0]
     spilled, uncovered = records.supply_mismatch()
     if np.isnan(spilled):
-        raise NotEvaluated("the prescriptions have no days of supply")
+        raise NotEvaluated(Message("the prescriptions have no days of supply"))
     has_effect = effect["lower"] > 1 or effect["upper"] < 1
-    note = (
-        f"{spilled:.0%} of supplied days count as unexposed, and {uncovered:.0%} of exposed days "
-        "have no supply"
+    note = Message(
+        "{spilled:.0%} of supplied days count as unexposed, and {uncovered:.0%} of exposed days "
+        "have no supply",
+        spilled=Figure(spilled),
+        uncovered=Figure(uncovered),
     )
     worst = max(spilled, uncovered)
     yield Finding(worst <= _MOST_MISMATCHED or not has_effect, worst, records.drug, note=note)
@@ -175,7 +185,7 @@ def _risk_beyond_window(
     first = longer.where(run_starts(longer.person))
     since_first = Intervals(first.person, first.first, np.full(len(first), MAX_DAY + length))
     later = since_first.without(longer)
-    note = f"the {length} days after the window, against later days"
+    note = Message("the {days} days after the window, against later days", days=Label(length))
     yield _within_persons(records, longer.without(covered), later, note)
 
 
@@ -185,14 +195,14 @@ def _risk_within_window(
     records = read(study.cohort)
     own = records.prescriptions
     if not (length := (windows.fixed[0][1] + 1) // 4):
-        raise NotEvaluated("the window is too short to divide")
+        raise NotEvaluated(Message("the window is too short to divide"))
     early = RiskWindows.of_length(length, windows.lag).days(own)
-    note = f"the first {length} days of the window, against the others"
+    note = Message("the first {days} days of the window, against the others", days=Label(length))
     yield _within_persons(records, early, windows.days(own).without(early), note)
 
 
 def _within_persons(
-    records: StudyRecords, tested: Intervals, reference: Intervals, note: str
+    records: StudyRecords, tested: Intervals, reference: Intervals, note: Message
 ) -> Finding:
     """Return the rate ratio of two kinds of days within persons, which no lasting trait biases."""
     cohort, events = records.cohort, records.events
@@ -202,7 +212,10 @@ def _within_persons(
     days, other = (np.bincount(each.person, each.days, len(cohort))[person] for each in parts)
     ratio, _, se = _rate_ratio(is_tested[is_tested | is_reference], days / (days + other))
     if np.isnan(se):
-        return Finding(None, term=records.drug, note=f"too few events in {note}")
+        return Finding(None, term=records.drug, note=Message("too few events in {note}", note=note))
+    cases = events.person[is_tested]
+    n_tested = Count(len(cases), len(np.unique(cases)))
+    note = Message("{n} events in {note}", n=n_tested, note=note)
     lower, upper = ratio * np.exp([-1.96 * se, 1.96 * se])
     return Finding(lower <= _TOLERATED_RATIO, ratio, records.drug, lower, upper, note=note)
 
