@@ -101,6 +101,7 @@ nav:
       - api/index.md
       - api/records.md
       - api/files.md
+      - api/steps.md
       - api/dataframe-plugin.md
       - api/sccs.md
       - api/event-dependent-sccs.md

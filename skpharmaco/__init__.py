@@ -1,9 +1,9 @@
 """Does this drug cause this event? Study designs as scikit-learn estimators.
 
-The names here and in `datasets`, `exceptions`, `plotting` and `schemas` are public.
+The names here and in `datasets`, `exceptions`, `plotting`, `schemas` and `steps` are public.
 """
 
-from skpharmaco import datasets, exceptions, plotting, schemas
+from skpharmaco import datasets, exceptions, plotting, schemas, steps
 from skpharmaco.accessor import register_polars
 from skpharmaco.codes.code_list import CodeList
 from skpharmaco.cohort.making import make_cohort
@@ -58,8 +58,8 @@ from skpharmaco.model_selection import (
 from skpharmaco.model_selection.splitting import PersonKFold
 from skpharmaco.regression.conditional_logistic import ConditionalLogisticRegression
 from skpharmaco.reporting import Report, report
-from skpharmaco.sampling.controls import sample_controls
 from skpharmaco.sites import likelihood_profile, pool
+from skpharmaco.steps.controls import sample_controls
 
 __version__ = "0.2.0"
 
@@ -117,6 +117,7 @@ __all__ = [
     "schemas",
     "screen",
     "stack_records",
+    "steps",
     "subgroups",
     "trend_in_trend_detectable_ratio",
     "trend_in_trend_power",

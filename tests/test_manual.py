@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 # The API pages only repeat the docstrings, and the tutorials exist only after a build.
 GENERATED = {"api", "tutorials"}
-MODULES = (sp, sp.datasets, sp.exceptions, sp.plotting, sp.schemas)
+MODULES = (sp, sp.datasets, sp.exceptions, sp.plotting, sp.schemas, sp.steps)
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 PUBLIC["pharmaco"] = type(pd.DataFrame().pharmaco)
 # These mean what they mean in scikit-learn, whose manual explains them.
@@ -25,6 +25,7 @@ SCIKIT_LEARN = {
     "input_features",
     "params",
     "set_fit_request",
+    "set_output",
     "set_params",
     "set_score_request",
     "shuffle",

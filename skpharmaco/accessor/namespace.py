@@ -1,29 +1,53 @@
 """The methods of ``df.pharmaco``."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from skpharmaco.accessor.description import Contents, code_counts, listed_counts, listed_table
-from skpharmaco.accessor.episodes import episode_table, has_conditions, where_counts
-from skpharmaco.accessor.steps import CohortSteps
+from skpharmaco.api_types import Frame
 from skpharmaco.arguments import one_of
-from skpharmaco.codes.conditions import WhereCounts, warn_of_conditions
+from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.codes.sets import Codes
-from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.contents import (
+    Contents,
+    code_counts,
+    listed_counts,
+    listed_table,
+    total_code_counts,
+)
 from skpharmaco.cohort.making import build_cohort
+from skpharmaco.cohort.parts import each_part, map_parts
 from skpharmaco.cohort.stacked import as_cohort, long_tables
+from skpharmaco.exposure.episodes import episode_table, has_conditions, where_counts
 from skpharmaco.exposure.supply import Supply
+from skpharmaco.steps import AddFirst, AddHistory, AddMatchedDate, Keep, Restrict
+from skpharmaco.steps.base import CohortStep
 from skpharmaco.tables.durations import Duration
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.schemas import SCHEMAS
 from skpharmaco.tables.validation import check_tables, rename_columns
 
 
+def _method_of(step: type[CohortStep]) -> Callable[..., Frame]:
+    """Return the method that applies a step, with the step's own arguments and docstring."""
+
+    def method(self: "PharmacoAccessor", *args: Any, **kwargs: Any) -> Frame:
+        return step(*args, **kwargs).transform(self._frame)
+
+    signature = inspect.signature(step.__init__).replace(return_annotation=Frame)
+    vars(method)["__signature__"] = signature
+    method.__doc__, method.__module__ = step.__doc__, step.__module__
+    return method
+
+
 @pd.api.extensions.register_dataframe_accessor("pharmaco")
-class PharmacoAccessor(CohortSteps):
+class PharmacoAccessor:
     """Inspect a cohort or a table, and say who is studied. No method changes the frame.
+
+    ``add_first``, ``add_matched_date``, ``add_history``, ``keep`` and ``restrict`` each apply the
+    step of that name in `skpharmaco.steps`, take its arguments, and return a new cohort.
 
     See Also
     --------
@@ -37,6 +61,15 @@ class PharmacoAccessor(CohortSteps):
     >>> list(cohort.pharmaco.tables())
     ['persons', 'prescriptions', 'events']
     """
+
+    add_first = _method_of(AddFirst)
+    add_matched_date = _method_of(AddMatchedDate)
+    add_history = _method_of(AddHistory)
+    keep = _method_of(Keep)
+    restrict = _method_of(Restrict)
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
 
     def describe(self) -> pd.Series:
         """Count a cohort's persons, person-years, records and codes, and what was set aside.
@@ -57,7 +90,7 @@ class PharmacoAccessor(CohortSteps):
         drugs        2
         Name: count, dtype: object
         """
-        return Contents.of(CohortArrays(self._frame)).as_series()
+        return Contents.total(each_part(self._frame, Contents.of)).as_series()
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return a cohort's "persons" (a row for each period), "prescriptions" and "events".
@@ -107,10 +140,12 @@ class PharmacoAccessor(CohortSteps):
         >>> sorted(sp.datasets.make_registry(100).cohort().pharmaco.code_counts()["code"])
         ['N05AH03', 'N06AB04', 'fracture', 'stroke']
         """
-        cohort = CohortArrays(self._frame)
         if codes is None:
-            return code_counts(cohort)
-        return listed_table(codes, listed_counts(cohort, codes))
+            return total_code_counts(each_part(self._frame, code_counts))
+        by_list = zip(*each_part(self._frame, listed_counts, codes), strict=True)
+        return listed_table(
+            codes, [list(map(total_code_counts, zip(*own, strict=True))) for own in by_list]
+        )
 
     def validate(
         self, table: str | None = None, *, columns: Mapping[str, str] | None = None
@@ -202,15 +237,9 @@ class PharmacoAccessor(CohortSteps):
         if not {"prescriptions", "record"} & set(cohort.columns):
             cohort = self._cohort_of_table(self.validate("prescriptions", columns=columns))
         if has_conditions(drug):
-            warn_of_conditions(self._where_counts(cohort, drug))
+            warn_of_conditions(each_part(cohort, where_counts, drug))
         supply = Supply.read({"grace_period": grace_period, "stockpiling": stockpiling})
-        return self._episodes(cohort, drug, supply, days_supply)
-
-    def _where_counts(self, cohort: pd.DataFrame, drug: Codes) -> list[list[WhereCounts]]:
-        return [where_counts(CohortArrays(cohort), drug)]
-
-    def _episodes(self, cohort: pd.DataFrame, *rules: Any) -> pd.DataFrame:
-        return episode_table(CohortArrays(cohort), *rules)
+        return map_parts(cohort, episode_table, drug, supply, days_supply)
 
     def _cohort_of_table(self, table: pd.DataFrame) -> pd.DataFrame:
         any_day, ledger = table["date"].iloc[0] if len(table) else 0, Ledger()

@@ -65,7 +65,7 @@ class _PolarsNamespace:
     validate = _through_pandas(PharmacoAccessor.validate)
     episodes = _through_pandas(PharmacoAccessor.episodes)
 
-    def keep(self, condition: Any, label: str) -> "pl.DataFrame":
+    def keep(self, condition: Any, label: str, *, negate: bool = False) -> "pl.DataFrame":
         """As on pandas. `condition` may be an expression, and a function gets the Polars frame."""
         polars = importlib.import_module("polars")
         flags = condition(self._frame) if callable(condition) else condition
@@ -73,7 +73,7 @@ class _PolarsNamespace:
             flags = self._frame.select(flags).to_series()
         if isinstance(flags, polars.Series):
             flags = flags.to_numpy()
-        return _as_polars(_accessor(self._frame).keep(flags, label))
+        return _as_polars(_accessor(self._frame).keep(flags, label, negate=negate))
 
 
 def _accessor(frame: "pl.DataFrame") -> PharmacoAccessor:

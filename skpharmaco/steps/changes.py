@@ -1,27 +1,31 @@
-"""What a step does to a cohort, apart from the history that it adds to.
+"""What a step does to the persons of one partition, and how that enters the cohort's history."""
 
-Every step is a function from `CohortArrays` to a `Change`, and reads no other person's rows.
-The changes to the partitions of one cohort are therefore recorded together.
-"""
-
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.api_types import Frame
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.conditions import WhereCounts, warn_of_conditions
 from skpharmaco.codes.marked_codes import exposure_set, outcome_set
 from skpharmaco.codes.sets import Codes, CodeSet, chosen_codes, pooled_set
 from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.parts import on_arrays
 from skpharmaco.exceptions import DesignError, NoCasesWarning, RecordError
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Count, Label, Message, Persons, shorten, warn
+from skpharmaco.partitions.steps import MappedStep
+from skpharmaco.tables.durations import Duration, whole_days
+from skpharmaco.tables.frames import is_dask
 from skpharmaco.tables.ledger import Ledger, Size, Source
 from skpharmaco.tables.nesting import NESTED_COLUMNS
 from skpharmaco.tables.problems import row_problem
 from skpharmaco.tables.times import read_times
+from skpharmaco.timeline.keys import MAX_DAY
+
+DateColumn = str | tuple[str, Duration]  # A pair shifts the date.
 
 
 @dataclass
@@ -41,17 +45,25 @@ class Counts:
         return cls(Size(len(cohort), int(cohort.periods.days.sum())))
 
 
-@dataclass(frozen=True, repr=False)
-class Change:
+class Change(NamedTuple):
     frame: pd.DataFrame
     counts: Counts
 
-    def recorded(self) -> pd.DataFrame:
-        """Return the new cohort, with this step in its history."""
-        return record(Ledger.of(self.frame), [self.counts]).store_in(self.frame)
+
+def changed(cohort: Any, change: Callable[..., Change], *arguments: Any) -> Frame:
+    """Return the cohort after ``change(arrays, *arguments)``, which works person by person."""
+    if is_dask(cohort):
+        return changed_parts(cohort.to_delayed(), on_arrays, change, *arguments)
+    frame, counts = change(cohort, *arguments)
+    return _record(Ledger.of(frame), [counts]).store_in(frame)
 
 
-def record(history: Ledger, partitions: Sequence[Counts]) -> Ledger:
+def changed_parts(parts: Sequence[Any], change: Callable[..., Change], *arguments: Any) -> Frame:
+    step = MappedStep.run(change, parts, *arguments)
+    return step.frame(_record(Ledger.of(step.header), step.summaries))
+
+
+def _record(history: Ledger, partitions: Sequence[Counts]) -> Ledger:
     """Add one step to a cohort's history, and give its warnings."""
     before = Size.total([each.before for each in partitions])
     history.settle(before)
@@ -65,9 +77,10 @@ def record(history: Ledger, partitions: Sequence[Counts]) -> Ledger:
     warn_of_conditions(each.conditions for each in partitions)
     for (category, text), n in doubts.items():
         if n:
-            warnings.warn(f"{n:,} {text}", category, stacklevel=5)
+            what = Persons(n) if text.startswith("persons ") else Count(n)
+            warn(category, Message("{n} {text}", n=what, text=Label(text)))
     if before.persons and history.size and not history.size.persons:
-        warnings.warn("Nobody is left after this restriction.", NoCasesWarning, stacklevel=5)
+        warn(NoCasesWarning, Message("Nobody is left after this restriction."))
     return history
 
 
@@ -80,9 +93,9 @@ def check_new_column(cohort: CohortArrays, name: str) -> None:
         )
 
 
-def with_column(cohort: CohortArrays, name: str, values: object, counts: Counts) -> Change:
-    frame = cohort.frame.copy()
-    frame[name] = values
+def with_columns(cohort: CohortArrays, columns: Mapping[str, Any], counts: Counts) -> Change:
+    frame = pd.concat([cohort.frame, pd.DataFrame(columns, index=cohort.frame.index)], axis=1)
+    frame.attrs = cohort.frame.attrs
     return Change(frame, counts)
 
 
@@ -129,3 +142,28 @@ def date_column(cohort: CohortArrays, key: str, argument: str) -> tuple[Ints, Ma
         remedy = f"{argument} needs times like those in the records."
         raise RecordError(row_problem(f"persons.{key}", problem, rows, bad, remedy))
     return times.days, times.known
+
+
+class ShiftedDate(NamedTuple):
+    """Each person's day, `shift` days from a `column`. A missing date never comes."""
+
+    days: Ints
+    column: str
+    shift: int
+
+    @classmethod
+    def read(cls, cohort: CohortArrays, date: DateColumn, argument: str) -> "ShiftedDate":
+        if isinstance(date, tuple | list) and len(date) != 2:
+            raise DesignError(
+                f"{argument} must be a date column, or a pair such as ('death_date', '-1y'); got "
+                f"{date!r}."
+            )
+        column, duration = date if isinstance(date, tuple | list) else (date, 0)
+        shift = whole_days(duration, f"The shift of {argument}")
+        days, known = date_column(cohort, column, argument)
+        return cls(np.where(known, days + shift, MAX_DAY + 1), column, shift)
+
+    @property
+    def words(self) -> str:
+        side = "after" if self.shift > 0 else "before"
+        return f"{abs(self.shift):,} days {side} {self.column}" if self.shift else self.column

@@ -1,82 +1,194 @@
 """Covariates from the records in a window around a date column."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.api_types import Frame
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.codes.marked_codes import names_a_drug
 from skpharmaco.codes.sets import Codes
-from skpharmaco.codes.wording import range_in_words, records_in_words
+from skpharmaco.codes.wording import in_words, range_in_words, records_in_words
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.exceptions import DesignError, DesignWarning, RecordWarning
 from skpharmaco.exposure.supply import Supply, is_supply
 from skpharmaco.messages import shorten
+from skpharmaco.partitions.frames import stack
+from skpharmaco.steps.base import CohortStep
 from skpharmaco.steps.changes import (
     Change,
     Counts,
+    changed,
     check_new_column,
     date_column,
     named_records,
-    with_column,
+    with_columns,
 )
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.keys import MAX_DAY
 from skpharmaco.timeline.windows import OPEN_END
 
 DaysFromAnchor = tuple[Duration | None, Duration | None] | Literal["supply"]
+Measure = str | tuple[Literal["last"], str]
 
+_WORTH_AN_INDEX = 5  # Sorting the records by code costs about as much as this many searches.
 _MEASURES = {"any": "any", "count": "the count of every", "days_since": "the days since the last"}
 _UNOBSERVED = (
-    "persons are not observed on {days} of the window of {name!r}, so their records may be "
+    "persons are not observed on {days} of the window of {names}, so their records may be "
     "incomplete. Shorten the window, or require that much observation before {anchor!r}, with "
-    "add_first(washout=...) or sample_controls(prior_observation=...). Call add_history before "
-    "restrict, which makes days unobserved."
+    "AddFirst(washout=...) or SampleControls(prior_observation=...). Put AddHistory before "
+    "Restrict, which makes days unobserved."
+)
+_TIED = (
+    "persons have different values of {column} on the latest day that has one, so {name!r} is "
+    "the highest of them. To use another, keep one record a day before make_cohort."
 )
 
 
-def add_history(
-    cohort: CohortArrays,
-    name: str,
-    drug: Codes,
-    event: Codes,
-    anchor: str,
-    window: DaysFromAnchor,
-    measure: str,
-    supply: Supply,
+class AddHistory(CohortStep):
+    """Add a covariate from the records that are dated in a window around a date column.
+
+    Records outside observation count too. A `DesignWarning` counts the persons whose window
+    is not wholly observed or, if it has an open end, not observed at all.
+
+    Parameters
+    ----------
+    name : str or dict
+        The new column. It is missing where `anchor` is. ``{name: codes, ...}`` adds many in one
+        pass, without `drug` and `event`: codes are drugs, or events as in ``"event:I63*"``.
+    drug, event : code, list or CodeList
+        The records to read. Everything named is pooled.
+    anchor : str, default="index_date"
+        The date column that is day 0.
+    window : (first, last) or "supply", default=(None, -1)
+        Days from `anchor`. Both count, and None is no limit. "supply" reads the prescriptions
+        whose supply covers `anchor`: current use.
+    measure : {"any", "count", "days_since"}, a column or ("last", column), default="any"
+        Whether there is a record; how many there are; the days from the latest to `anchor`,
+        which are missing without one; the sum of a column of the records; or its latest value,
+        as of a weight or a test. Of several values on that day, the highest counts.
+    grace_period, stockpiling
+        As in the designs.
+
+    See Also
+    --------
+    AddFirst, AddMatchedDate : Make a date column.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import skpharmaco as sp
+    >>> fills = pd.DataFrame({"person_id": 1, "date": [20, 50, 90], "drug": ["B", "B", "A"]})
+    >>> cohort = sp.make_cohort(prescriptions=fills, study_period=(1, 365))
+    >>> cohort = sp.steps.AddFirst("start", drug="A").fit_transform(cohort)
+    >>> step = sp.steps.AddHistory("n", drug="B", anchor="start", measure="count")
+    >>> step.fit_transform(cohort)["n"].item()
+    2
+    """
+
+    _code_arguments: ClassVar = {"drug": ("drug",), "event": ("event",)}
+
+    def __init__(
+        self,
+        name: str | Mapping[str, Codes],
+        *,
+        drug: Codes = None,
+        event: Codes = None,
+        anchor: str = "index_date",
+        window: DaysFromAnchor = (None, -1),
+        measure: Measure = "any",
+        grace_period: Duration = 0,
+        stockpiling: bool = False,
+    ) -> None:
+        self.name = name
+        self.drug = drug
+        self.event = event
+        self.anchor = anchor
+        self.window = window
+        self.measure = measure
+        self.grace_period = grace_period
+        self.stockpiling = stockpiling
+
+    def _named_codes(self) -> dict[str, dict[str, Codes]]:
+        if isinstance(self.name, Mapping):
+            return {"drug": {"name": cast(Codes, self.name)}, "event": {}}
+        return super()._named_codes()
+
+    def _apply(self, cohort: Any) -> Frame:
+        supply = Supply.read(vars(self))
+        if not is_supply(self.window):
+            supply.warn_unread("window='supply'")
+        if not isinstance(self.name, Mapping):
+            return changed(cohort, _add_history, self, [(self.name, self.drug, self.event)], supply)
+        if not self.name or self.drug is not None or self.event is not None:
+            raise DesignError(
+                "A dict as name must give each new column its codes, as in {'statin': 'C10AA*', "
+                "'stroke': 'event:I63*'}. Leave out drug and event."
+            )
+        columns = [(name, codes, None) for name, codes in self.name.items()]
+        return changed(cohort, _add_history, self, columns, supply)
+
+
+def _add_history(
+    cohort: CohortArrays, step: AddHistory, named: list[tuple[str, Codes, Codes]], supply: Supply
 ) -> Change:
-    check_new_column(cohort, name)
-    on_supply = is_supply(window)
-    offsets = [-OPEN_END, 0] if on_supply else _read_window(window)
+    """Add a column for each name, drug and event."""
+    anchor, on_supply, measure = step.anchor, is_supply(step.window), step.measure
+    what, offsets = _in_words(measure), [-OPEN_END, 0] if on_supply else _read_window(step.window)
+    days = range_in_words(*(None if abs(day) == OPEN_END else f"day {day}" for day in offsets))
+    when = f"whose supply covered {anchor}" if on_supply else f"{days}, counted from {anchor}"
     origin, known = date_column(cohort, anchor, "anchor")
     first, last = (np.clip(origin + offset, -MAX_DAY, MAX_DAY) for offset in offsets)
-    counts = Counts.of(cohort)
-    found, source = named_records(cohort, drug, event, counts)
-    found = [
-        each.where(
-            known[each.person] & (each.day >= first[each.person]) & (each.day <= last[each.person])
+    counts, columns = Counts.of(cohort), {}
+    if len(named) >= _WORTH_AN_INDEX:
+        cohort = CohortArrays(cohort.frame, indexed=True)
+    for name, drug, event in named:
+        check_new_column(cohort, name)
+        found, source = named_records(cohort, drug, event, counts, name if len(named) > 1 else None)
+        found = [
+            each.where(
+                known[each.person]
+                & (each.day >= first[each.person])
+                & (each.day <= last[each.person])
+            )
+            for each in found
+        ]
+        if on_supply:
+            found = [_covering(each, supply, origin) for each in found]
+        source["anchor"], source["window"] = anchor, offsets
+        counts.ledger.sources[name] = source
+        if isinstance(measure, str):
+            columns[name] = _measure(found, measure, origin, known)
+        else:
+            columns[name], n_tied = _latest_values(found, measure[1], len(cohort))
+            counts.doubts[RecordWarning, _TIED.format(column=measure[1], name=name)] = n_tied
+        if event is None and not names_a_drug(drug, None):
+            drug, event = None, in_words(drug, "or").replace("event:", "")
+        counts.ledger.methods.append(
+            f"We defined {name} as {what} {records_in_words(drug, event)} {when}."
         )
-        for each in found
-    ]
-    if on_supply:
-        found = [_covering(each, supply, origin) for each in found]
-    source["anchor"], source["window"] = anchor, offsets
-    counts.ledger.sources[name] = source
+    counts.ledger.methods += supply.sentences * on_supply
 
     observed = cohort.periods.covered_days(np.arange(len(cohort)), first, last)
     is_open = OPEN_END in map(abs, offsets)
     short = observed == 0 if is_open else observed <= last - first
-    text = _UNOBSERVED.format(days="any day" if is_open else "every day", name=name, anchor=anchor)
+    which, names = "any day" if is_open else "every day", shorten(list(columns), 3)
+    text = _UNOBSERVED.format(days=which, names=names, anchor=anchor)
     counts.doubts[DesignWarning, text] = int(np.count_nonzero(short & known))
-    values = _measure(found, measure, origin, known)
-    what = _MEASURES.get(measure, f"the sum of {measure} over every")
-    days = range_in_words(*(None if abs(day) == OPEN_END else f"day {day}" for day in offsets))
-    when = f"whose supply covered {anchor}" if on_supply else f"{days}, counted from {anchor}"
-    counts.ledger.methods += [
-        f"We defined {name} as {what} {records_in_words(drug, event)} {when}.",
-        *(supply.sentences * on_supply),
-    ]
-    return with_column(cohort, name, values, counts)
+    return with_columns(cohort, columns, counts)
+
+
+def _in_words(measure: Measure) -> str:
+    if isinstance(measure, str):
+        return _MEASURES.get(measure, f"the sum of {measure} over every")
+    if isinstance(measure, tuple | list) and len(measure) == 2 and measure[0] == "last":
+        return f"the {measure[1]} of the last"
+    raise DesignError(
+        "measure must be 'any', 'count', 'days_since', a column to sum, or ('last', column); got "
+        f"{measure!r}."
+    )
 
 
 def _covering(earlier: Records, supply: Supply, day: Ints) -> Records:
@@ -118,8 +230,29 @@ def _measure(found: list[Records], measure: str, origin: Ints, known: Mask) -> o
     return np.where(known, np.sum(sums, axis=0), np.nan)
 
 
+def _latest_values(found: list[Records], column: str, n_rows: int) -> tuple[object, int]:
+    """Return each person's latest value, and the number who have several on that day."""
+    rows = stack(
+        [
+            pd.DataFrame(
+                {"person": own.person, "day": own.day, "value": own.values(column, "measure")}
+            )
+            for own in found
+        ]
+    ).dropna()
+    rows = rows[rows["day"] == rows.groupby("person")["day"].transform("max")].drop_duplicates()
+    tied = rows["person"].duplicated(keep=False)
+    highest = rows[tied].sort_values("value").drop_duplicates("person", keep="last")
+    values = stack([rows[~tied], highest]).set_index("person")["value"]
+    if values.dtype.kind in "iu":  # The type must not depend on whether anybody lacks a value.
+        values = values.astype(float)
+    elif pd.api.types.infer_dtype(values) == "boolean":
+        values = values.astype("boolean")
+    return values.reindex(range(n_rows)).array, len(highest)
+
+
 def _amounts(records: Records, measure: str) -> Floats:
-    if not isinstance(measure, str) or measure not in records.table.column_names:
+    if measure not in records.table.column_names:
         raise DesignError(
             "measure must be 'any', 'count', 'days_since' or a column to sum; got "
             f"{measure!r}. The {records.name} have {shorten(records.table.column_names)}."

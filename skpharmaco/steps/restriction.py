@@ -1,13 +1,13 @@
-"""Cut a cohort's observation down to the days that qualify."""
+"""`Restrict`: cut a cohort's observation down to the days that qualify."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.api_types import Frame
 from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.array_types import Ints
 from skpharmaco.codes.sets import Codes
@@ -16,7 +16,8 @@ from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
 from skpharmaco.exposure.supply import Supply, is_supply
 from skpharmaco.exposure.windows import RiskWindows, Windows
-from skpharmaco.steps.changes import Change, Counts, date_column, named_records
+from skpharmaco.steps.base import CohortStep
+from skpharmaco.steps.changes import Change, Counts, DateColumn, ShiftedDate, changed, named_records
 from skpharmaco.tables.durations import Duration, duration_days, whole_days
 from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Cut
@@ -32,74 +33,99 @@ _NO_END = (
 )
 
 
-def _days_in_stays(
-    cohort: CohortArrays, outside: Codes, keep_stays_of: Codes, counts: Counts
-) -> Intervals:
-    (stays,), source = named_records(cohort, None, outside, counts, "outside")
-    counts.ledger.cuts.append(Cut(rule="outside", column=None, source=source))
-    if keep_stays_of is not None:
-        (spared,), _ = named_records(cohort, None, keep_stays_of, counts, "keep_stays_of")
-        stays = stays.where(~np.isin(stays.keys, spared.keys))
-    inside = Intervals(stays.person, stays.day + 1, _discharges(cohort, stays, counts))
-    return inside.where(inside.days > 0).merged()
-
-
-def _discharges(cohort: CohortArrays, stays: Records, counts: Counts) -> Ints:
-    if len(stays) == 0:
-        return stays.day
-    if "end_date" not in stays.table.column_names:
-        raise DesignError(
-            "outside needs the last day of each stay, but the events have no end_date. Add it, "
-            "or name yours with columns={'events': {'end_date': ...}} in make_cohort."
-        )
-    given = arrow_to_series(stays.table["end_date"].take(stays.rows)).rename("end_date")
-    times = read_times(given)
-    is_other_kind = times.unreadable | (times.known & (times.are_dates != cohort.are_dates))
-    problems = {
-        f"is not {'a date' if cohort.are_dates else 'a day number'}": is_other_kind,
-        "is before date": times.known & (times.days < stays.day),
-    }
-    for problem, bad in problems.items():
-        if bad.any():
-            rows = given.to_frame().set_axis(pd.Index(cohort.person_ids(stays.person)))
-            remedy = "Correct these stays before make_cohort."
-            raise RecordError(row_problem("events.end_date", problem, rows, bad, remedy))
-    counts.doubts[RecordWarning, _NO_END] = int(np.count_nonzero(times.missing))
-    return np.where(times.missing, stays.day, times.days)
-
-
 _OLDEST_IN_YEARS = 130
 
 Limits = tuple[Any, Any]
-CutDate = str | tuple[str, Duration]
 
 
-@dataclass(frozen=True)
-class Restriction:
-    """The arguments of `restrict`, in the order in which they apply."""
+class Restrict(CohortStep):
+    """Cut each person's observation down to the days that qualify.
 
-    prior_observation: Duration | None = None
-    period: Limits | None = None
-    age: Limits | None = None
-    since: CutDate | None = None
-    until: CutDate | None = None
-    during: Codes = None
-    window: Windows = "supply"
-    grace_period: Duration = 0
-    stockpiling: bool = False
-    outside: Codes = None
-    keep_stays_of: Codes = None
+    Persons with no such day are dropped, and counted in every attrition table. The others
+    keep all of their records, since earlier ones are history. A person whose observation
+    is cut short is no longer ``censored``. A case series refuses, or warns of, a cut that
+    follows from its own event.
 
-    def __post_init__(self) -> None:
+    Parameters
+    ----------
+    period : (first, last), optional
+        Dates or day numbers. Both count, and None is no limit.
+    age : (youngest, oldest), optional
+        ``("18y", "65y")`` is from the 18th birthday to the day of the 65th, in years of
+        365.25 days. None is no limit. Needs ``birth_date``.
+    prior_observation : duration, optional
+        Leave out this many days at the start of every observation period.
+    since, until : str or (str, duration), optional
+        Date columns, whose own day counts. A pair shifts the date: ``("start", 90)`` is 90
+        days after it, and ``("death_date", "-1y")`` a year before. If the date is missing,
+        `since` keeps no days, and `until` keeps all.
+    during : code, list or CodeList, optional
+        Keep only the days that a supply of these drugs covers.
+    window : "supply", duration, (first, last) or list of those, default="supply"
+        Keep these days from each record of `during` instead. It may then be a diagnosis, as
+        in ``"event:J18*"``.
+    grace_period, stockpiling
+        As in the designs.
+    outside : code, list or CodeList, optional
+        Leave out the stays of these events, from the day after ``date`` to ``end_date``.
+        "*" is every event.
+    keep_stays_of : code, list or CodeList, optional
+        Do not leave out the stays that begin on the day of one of these events, whatever their
+        other diagnoses. For a case series, name its event.
+
+    See Also
+    --------
+    Keep : Keeps persons rather than days.
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> cohort = sp.datasets.make_registry(100).cohort()
+    >>> step = sp.steps.Restrict(period=("2015-01-01", None), prior_observation="1y")
+    >>> step.fit_transform(cohort)["observation_start"].min()
+    Timestamp('2015-01-01 00:00:00')
+    """
+
+    _code_arguments: ClassVar = {"drug": ("during",), "event": ("outside", "keep_stays_of")}
+
+    def __init__(
+        self,
+        *,
+        period: Limits | None = None,
+        age: tuple[Duration | None, Duration | None] | None = None,
+        prior_observation: Duration | None = None,
+        since: DateColumn | None = None,
+        until: DateColumn | None = None,
+        during: Codes = None,
+        window: Windows = "supply",
+        grace_period: Duration = 0,
+        stockpiling: bool = False,
+        outside: Codes = None,
+        keep_stays_of: Codes = None,
+    ) -> None:
+        self.period = period
+        self.age = age
+        self.prior_observation = prior_observation
+        self.since = since
+        self.until = until
+        self.during = during
+        self.window = window
+        self.grace_period = grace_period
+        self.stockpiling = stockpiling
+        self.outside = outside
+        self.keep_stays_of = keep_stays_of
+
+    def _apply(self, cohort: Any) -> Frame:
         if self.during is None or not is_supply(self.window):
             Supply.read(vars(self)).warn_unread("a drug in during, and window='supply'")
         if self.during is None and not is_supply(self.window):
             warn_of_no_effect(["window"], "codes in during")
         if self.keep_stays_of is not None and self.outside is None:
             warn_of_no_effect(["keep_stays_of"], "the stays to leave out, in outside")
+        return changed(cohort, _restrict, self)
 
 
-def restrict(cohort: CohortArrays, rules: Restriction) -> Change:
+def _restrict(cohort: CohortArrays, rules: Restrict) -> Change:
     counts, periods, n_left = Counts.of(cohort), cohort.periods, len(cohort)
     for reason, left in _days_left(cohort, rules, counts):
         n_before, n_left = n_left, int(np.count_nonzero(run_starts(left.person)))
@@ -110,7 +136,7 @@ def restrict(cohort: CohortArrays, rules: Restriction) -> Change:
 
 
 def _days_left(
-    cohort: CohortArrays, rules: Restriction, counts: Counts
+    cohort: CohortArrays, rules: Restrict, counts: Counts
 ) -> Iterator[tuple[str, Intervals]]:
     """Yield who fails each rule, and the days that meet all the rules so far."""
     days, say = cohort.periods, counts.ledger.methods.append
@@ -170,20 +196,49 @@ def _during_in_words(codes: str, windows: RiskWindows) -> list[str]:
 
 
 def _cut_days(
-    cohort: CohortArrays, rule: Literal["since", "until"], date: CutDate, counts: Counts
+    cohort: CohortArrays, rule: Literal["since", "until"], date: DateColumn, counts: Counts
 ) -> tuple[Ints, str]:
     """Return each person's day, and its name. A missing date never comes."""
-    if isinstance(date, tuple | list) and len(date) != 2:
+    cut = ShiftedDate.read(cohort, date, rule)
+    source = cohort.ledger.sources.get(cut.column)
+    counts.ledger.cuts.append(Cut(rule=rule, column=cut.column, source=source, shift=cut.shift))
+    return cut.days, cut.words
+
+
+def _days_in_stays(
+    cohort: CohortArrays, outside: Codes, keep_stays_of: Codes, counts: Counts
+) -> Intervals:
+    (stays,), source = named_records(cohort, None, outside, counts, "outside")
+    counts.ledger.cuts.append(Cut(rule="outside", column=None, source=source))
+    if keep_stays_of is not None:
+        (spared,), _ = named_records(cohort, None, keep_stays_of, counts, "keep_stays_of")
+        stays = stays.where(~np.isin(stays.keys, spared.keys))
+    inside = Intervals(stays.person, stays.day + 1, _discharges(cohort, stays, counts))
+    return inside.where(inside.days > 0).merged()
+
+
+def _discharges(cohort: CohortArrays, stays: Records, counts: Counts) -> Ints:
+    if len(stays) == 0:
+        return stays.day
+    if "end_date" not in stays.table.column_names:
         raise DesignError(
-            f"{rule} must be a date column, or a pair such as ('death_date', '-1y'); got {date!r}."
+            "outside needs the last day of each stay, but the events have no end_date. Add it, "
+            "or name yours with columns={'events': {'end_date': ...}} in make_cohort."
         )
-    column, duration = date if isinstance(date, tuple | list) else (date, 0)
-    shift = whole_days(duration, f"The shift of {rule}")
-    days, known = date_column(cohort, column, rule)
-    source = cohort.ledger.sources.get(column)
-    counts.ledger.cuts.append(Cut(rule=rule, column=column, source=source, shift=shift))
-    words = f"{abs(shift):,} days {'after' if shift > 0 else 'before'} " if shift else ""
-    return np.where(known, days + shift, MAX_DAY + 1), f"{words}{column}"
+    given = arrow_to_series(stays.table["end_date"].take(stays.rows)).rename("end_date")
+    times = read_times(given)
+    is_other_kind = times.unreadable | (times.known & (times.are_dates != cohort.are_dates))
+    problems = {
+        f"is not {'a date' if cohort.are_dates else 'a day number'}": is_other_kind,
+        "is before date": times.known & (times.days < stays.day),
+    }
+    for problem, bad in problems.items():
+        if bad.any():
+            rows = given.to_frame().set_axis(pd.Index(cohort.person_ids(stays.person)))
+            remedy = "Correct these stays before make_cohort."
+            raise RecordError(row_problem("events.end_date", problem, rows, bad, remedy))
+    counts.doubts[RecordWarning, _NO_END] = int(np.count_nonzero(times.missing))
+    return np.where(times.missing, stays.day, times.days)
 
 
 def _limits(pair: Limits, name: str, read: Callable[[Any], int]) -> tuple[int, int]:

@@ -111,7 +111,7 @@ def test_errors_are_raised_at_once():
     cohort = small_cohorts()[1]
     with pytest.raises(sp.DesignError, match="already has a column 'person_id'"):
         cohort.pharmaco.add_first("person_id", drug="A")
-    with pytest.raises(sp.DesignError, match="must be a Dask Series"):
+    with pytest.raises(sp.DesignError, match="a Dask Series of that cohort"):
         cohort.pharmaco.keep(np.ones(8, dtype=bool), "all")
     events = in_partitions(base_series([45, 50, 1.5, 51, 100])["events"])
     with pytest.raises(sp.RecordError, match=r"(?s)events\.date.*1 of 3 have problems"):

@@ -120,7 +120,7 @@ def test_keep_aligns_a_series_and_tells_of_missing_values(cohort):
         (lambda p: p.add_history("x", drug="A", anchor="start", measure="n"), "column to sum"),
         (lambda p: p.add_history("x", drug="A", anchor="start", measure="drug"), "to numbers"),
         (lambda p: p.keep([True], "x"), "each of the cohort's 3 rows"),
-        (lambda p: p.keep("start > 0", "x"), "each of the cohort's 3 rows"),
+        (lambda p: p.keep("start > 0", "x"), "needs the column 'start > 0'"),
         (lambda p: p.keep(lambda c: c["person_id"], "x"), "must be True or False"),
         (lambda p: p.keep(pd.Series(True, index=[5, 6, 7]), "x"), "another index"),
         (lambda p: p.keep([True] * 3, ""), "label must be text"),

@@ -31,8 +31,8 @@ from skpharmaco.designs.crossover.period_transformer import PeriodTransformer
 from skpharmaco.designs.crossover.transformer import CaseTimeControlTransformer
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, numeric_values, term_columns, term_label
 from skpharmaco.messages import Count, Figure, Label, Message, Persons
-from skpharmaco.sampling.controls import sample_controls
 from skpharmaco.selection.rules import study_event
+from skpharmaco.steps.controls import sample_controls
 
 _TREND_FACTOR = 1.03  # The check must fire reliably at a bias of 5%.
 _BEYOND_FACTOR = 1.1

@@ -1,6 +1,7 @@
 """Risk-set sampling of controls."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,32 +10,19 @@ from skpharmaco.arguments import Columns, one_of, whole_number
 from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, NoCasesWarning
-from skpharmaco.inference.randomness import RandomState, as_generator
+from skpharmaco.inference.randomness import RandomState
 from skpharmaco.messages import Message, warn
 from skpharmaco.sampling.partitioned import sample_partitions
 from skpharmaco.sampling.record import note_sampling
 from skpharmaco.sampling.risk_sets import SamplingRules, in_order_of_id, with_records
+from skpharmaco.steps.base import RandomStep
 from skpharmaco.tables.durations import Duration
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.tables.ledger import SAMPLED, Ledger, Size
 
 
-def sample_controls(
-    cohort: Table,
-    *,
-    event: Codes = None,
-    n_controls: int = 4,
-    match_on: Columns = (),
-    caliper: Mapping[str, Duration] | None = None,
-    entry: str | None = None,
-    time_scale: str = "calendar",
-    prior_observation: Duration = 0,
-    users_of: Codes = None,
-    used_within: Duration | None = None,
-    random_state: RandomState = None,
-) -> Frame:
+class SampleControls(RandomStep):
     """Match each case with controls who were at risk on the day of the event.
 
     A case is a person whose first event on record falls inside observation; that day is the
@@ -43,10 +31,11 @@ def sample_controls(
     Cases and controls meet the same conditions. A set with too few controls is kept, and a case
     without any control is dropped; a `RecordWarning` and every attrition table give the counts.
 
+    The result has a row for each person in each set, and the columns ``index_date``, ``case`` and
+    ``match_id``. The sets are drawn within the persons given, so every fold has whole sets.
+
     Parameters
     ----------
-    cohort : DataFrame
-        From `make_cohort` or `stack_records`, with the persons who never had the event.
     event : code or list, optional
         A list is pooled. None means the only event in the data.
     n_controls : int, default=4
@@ -73,6 +62,112 @@ def sample_controls(
     random_state : int, Generator or RandomState, optional
         The same seed gives the same sets, in whatever order the persons come.
 
+    See Also
+    --------
+    CaseControlTransformer, CaseTimeControl : Analyse the matched sets.
+
+    References
+    ----------
+    Lubin and Gail (1984), Biometrics 40, 63, doi:10.2307/2530744.
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> from sklearn.pipeline import make_pipeline
+    >>> study = make_pipeline(
+    ...     sp.steps.SampleControls(event="stroke", match_on="sex", random_state=0),
+    ...     sp.CaseControlTransformer("N05A*", window=14),
+    ...     sp.CaseControl(),
+    ... )
+    >>> study.fit(sp.datasets.make_registry(2_000).cohort())[-1].effect_names_
+    ['N05A*']
+    """
+
+    _code_arguments: ClassVar = {"drug": ("users_of",), "event": ("event",)}
+
+    def __init__(
+        self,
+        *,
+        event: Codes = None,
+        n_controls: int = 4,
+        match_on: Columns = (),
+        caliper: Mapping[str, Duration] | None = None,
+        entry: str | None = None,
+        time_scale: str = "calendar",
+        prior_observation: Duration = 0,
+        users_of: Codes = None,
+        used_within: Duration | None = None,
+        random_state: RandomState = None,
+    ) -> None:
+        self.event = event
+        self.n_controls = n_controls
+        self.match_on = match_on
+        self.caliper = caliper
+        self.entry = entry
+        self.time_scale = time_scale
+        self.prior_observation = prior_observation
+        self.users_of = users_of
+        self.used_within = used_within
+        self.random_state = random_state
+
+    def _apply(self, cohort: Any) -> Frame:
+        n_controls, rng = whole_number(self.n_controls, "n_controls"), self._generator()
+        if (
+            one_of(self.time_scale, "time_scale", ("calendar", "entry")) == "entry"
+            and self.entry is None
+        ):
+            raise DesignError("time_scale='entry' needs the date of entry. Name it with entry=...")
+        rules = SamplingRules(
+            event=self.event,
+            match_on=_matching_columns(self.match_on),
+            caliper=_caliper_columns(self.caliper),
+            entry=self.entry,
+            since_entry=self.time_scale == "entry",
+            prior_observation=self.prior_observation,
+            users_of=self.users_of,
+            used_within=self.used_within,
+        )
+        lost = Ledger()
+        if is_dask(cohort):
+            members, ledger = sample_partitions(cohort, rules, rng, n_controls, lost)
+            return members.frame(_close(ledger, lost, Size.total(members.summaries)))
+        source = CohortArrays(in_order_of_id(cohort.frame))
+        ledger = Ledger.of_cohort(source.frame)
+        candidates = rules.candidates(source, ledger, lost)
+        warn_of_conditions([candidates.where_counts])
+        note_sampling(ledger, rules, n_controls, source)
+        sets = candidates.draw(rng, n_controls, lost)
+        matched = with_records(source, sets, rules)
+        return _close(ledger, lost, Size.of(matched)).attach(matched)
+
+
+def sample_controls(
+    cohort: Table,
+    *,
+    event: Codes = None,
+    n_controls: int = 4,
+    match_on: Columns = (),
+    caliper: Mapping[str, Duration] | None = None,
+    entry: str | None = None,
+    time_scale: str = "calendar",
+    prior_observation: Duration = 0,
+    users_of: Codes = None,
+    used_within: Duration | None = None,
+    random_state: RandomState = None,
+) -> Frame:
+    """Match each case with controls who were at risk on the day of the event.
+
+    This is `skpharmaco.steps.SampleControls` outside a pipeline. The rules are given there.
+
+    Parameters
+    ----------
+    cohort : DataFrame
+        From `make_cohort` or `stack_records`, with the persons who never had the event.
+    event, n_controls, match_on, caliper, entry, time_scale
+        As for `SampleControls`.
+    prior_observation, users_of, used_within, random_state
+        As for `SampleControls`.
+
     Returns
     -------
     DataFrame
@@ -83,10 +178,6 @@ def sample_controls(
     See Also
     --------
     CaseControlTransformer, CaseTimeControl : Analyse the matched sets.
-
-    References
-    ----------
-    Lubin and Gail (1984), Biometrics 40, 63, doi:10.2307/2530744.
 
     Examples
     --------
@@ -108,31 +199,18 @@ def sample_controls(
     2         2          2   True          60
     3         2          3  False          60
     """
-    n_controls, rng = whole_number(n_controls, "n_controls"), as_generator(random_state)
-    if one_of(time_scale, "time_scale", ("calendar", "entry")) == "entry" and entry is None:
-        raise DesignError("time_scale='entry' needs the date of entry. Name it with entry=...")
-    rules = SamplingRules(
+    return SampleControls(
         event=event,
-        match_on=_matching_columns(match_on),
-        caliper=_caliper_columns(caliper),
+        n_controls=n_controls,
+        match_on=match_on,
+        caliper=caliper,
         entry=entry,
-        since_entry=time_scale == "entry",
+        time_scale=time_scale,
         prior_observation=prior_observation,
         users_of=users_of,
         used_within=used_within,
-    )
-    lost = Ledger()
-    if is_dask(cohort):
-        members, ledger = sample_partitions(cohort, rules, rng, n_controls, lost)
-        return members.frame(_close(ledger, lost, Size.total(members.summaries)))
-    source = CohortArrays(in_order_of_id(as_cohort(cohort)))
-    ledger = Ledger.of_cohort(source.frame)
-    candidates = rules.candidates(source, ledger, lost)
-    warn_of_conditions([candidates.where_counts])
-    note_sampling(ledger, rules, n_controls, source)
-    sets = candidates.draw(rng, n_controls, lost)
-    matched = with_records(source, sets, rules)
-    return _close(ledger, lost, Size.of(matched)).attach(matched)
+        random_state=random_state,
+    ).transform(cohort)
 
 
 def _close(ledger: Ledger, lost: Ledger, matched: Size) -> Ledger:
