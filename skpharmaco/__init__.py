@@ -20,6 +20,7 @@ from skpharmaco.designs.crossover import (
     CaseTimeControl,
     CaseTimeControlTransformer,
 )
+from skpharmaco.designs.new_user import NewUserCohort, NewUserTransformer
 from skpharmaco.designs.sccs import (
     SCCS,
     EventDependentExposureSCCS,
@@ -79,6 +80,8 @@ __all__ = [
     "EventDependentExposureSCCS",
     "EventDependentSCCS",
     "LatentExposureCaseControl",
+    "NewUserCohort",
+    "NewUserTransformer",
     "PersonKFold",
     "RecordError",
     "Report",

@@ -2,6 +2,7 @@
 
 from skpharmaco.designs.case_control.schema import case_control_schema, latent_exposure_schema
 from skpharmaco.designs.crossover.schema import case_crossover_schema, case_time_control_schema
+from skpharmaco.designs.new_user.schema import new_user_schema
 from skpharmaco.designs.sccs.schema import sccs_schema
 from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
 from skpharmaco.designs.trend.schema import trend_schema
@@ -16,6 +17,7 @@ __all__ = [
     "conditional_logistic_schema",
     "events_schema",
     "latent_exposure_schema",
+    "new_user_schema",
     "persons_schema",
     "prescriptions_schema",
     "sccs_schema",

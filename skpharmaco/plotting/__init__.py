@@ -12,6 +12,7 @@ from skpharmaco.plotting.end_of_observation import (
 )
 from skpharmaco.plotting.flow import plot_flow
 from skpharmaco.plotting.forest import plot_forest
+from skpharmaco.plotting.new_user import plot_balance, plot_risks, plot_scores
 from skpharmaco.plotting.timeline import plot_timeline
 from skpharmaco.plotting.trend import plot_trends
 from skpharmaco.plotting.waiting_time import plot_waiting_time
@@ -20,6 +21,7 @@ from skpharmaco.plotting.window_search import plot_window_search
 __all__ = [
     "plot_age_effects",
     "plot_attrition",
+    "plot_balance",
     "plot_calibration",
     "plot_design",
     "plot_end_of_observation",
@@ -29,6 +31,8 @@ __all__ = [
     "plot_mixture_parameters",
     "plot_prescription_density",
     "plot_risk_curve",
+    "plot_risks",
+    "plot_scores",
     "plot_sequence_symmetry",
     "plot_timeline",
     "plot_trends",

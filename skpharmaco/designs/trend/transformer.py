@@ -28,6 +28,7 @@ from skpharmaco.exposure.rule import Exposure
 from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply, is_supply
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
+from skpharmaco.matrix.exposure_model import with_default_model
 from skpharmaco.messages import shorten
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events, study_drugs, study_event, warn_if_sampled
@@ -143,10 +144,7 @@ class TrendInTrendTransformer(DesignTransformer):
 
     def set_params(self, **params: object) -> Self:
         """Set arguments. Those like ``exposure_model__C`` reach the default model too."""
-        is_default = params.get("exposure_model", self.exposure_model) is None
-        if is_default and any(key.startswith("exposure_model__") for key in params):
-            params["exposure_model"] = LogisticRegression()
-        return super().set_params(**params)
+        return super().set_params(**with_default_model(params, self.exposure_model))
 
     def strata(self, X: Table) -> pd.Series:
         """Return each person's stratum, by ``person_id``. Stratum 0 is the least exposed."""

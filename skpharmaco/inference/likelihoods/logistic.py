@@ -1,10 +1,10 @@
 """The likelihood of ordinary logistic regression."""
 
 import numpy as np
-from scipy import special
+from scipy import sparse
 
-from skpharmaco.array_types import Floats, Ints
-from skpharmaco.inference.likelihoods.terms import weighted_gram
+from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.inference.likelihoods.terms import as_dense, weighted_gram
 from skpharmaco.inference.solvers.newton import Evaluation
 
 
@@ -16,8 +16,8 @@ class Logistic:
 
     def __init__(
         self,
-        matrix: Floats,
-        events: Floats | Ints,
+        matrix: Floats | sparse.csr_array,
+        events: Floats | Ints | Mask,
         trials: Floats | Ints | float = 1.0,
         offset: Floats | float = 0.0,
     ) -> None:
@@ -25,27 +25,36 @@ class Logistic:
         self.scale = column_scales(matrix)
 
     def __call__(self, coef: Floats) -> Evaluation:
-        log_odds = self._matrix @ coef + self._offset
-        risk, rest = special.expit(log_odds), special.expit(-log_odds)
-        return Evaluation(
-            self._loglik(log_odds),
-            self._matrix.T @ (self._events - self._trials * risk),
-            weighted_gram(self._matrix, self._trials * risk * rest),
-        )
+        loglik, residual, variance = self._rows(coef)
+        return Evaluation(loglik, self._matrix.T @ residual, weighted_gram(self._matrix, variance))
 
     def loglik(self, coef: Floats) -> float:
-        return self._loglik(self._matrix @ coef + self._offset)
+        return self._rows(coef)[0]
 
     def scores(self, coef: Floats, projection: Floats) -> Floats:
         """Return each row's gradient times `projection` (p, k), as (n, k)."""
-        risk = special.expit(self._matrix @ coef + self._offset)
-        return (self._events - self._trials * risk)[:, None] * (self._matrix @ projection)
+        return self._rows(coef)[1][:, None] * (self._matrix @ projection)
 
-    def _loglik(self, log_odds: Floats) -> float:
-        return float(np.sum(self._events * log_odds - self._trials * np.logaddexp(0, log_odds)))
+    def _rows(self, coef: Floats) -> tuple[float, Floats, Floats]:
+        return bernoulli(self._matrix @ coef + self._offset, self._events, self._trials)
 
 
-def column_scales(matrix: Floats) -> Floats:
+def bernoulli(
+    log_odds: Floats, events: Floats | Ints | Mask, trials: Floats | Ints | float = 1.0
+) -> tuple[float, Floats, Floats]:
+    """Return the log-likelihood, and each row's residual and variance, from one exponential."""
+    positive = np.maximum(log_odds, 0)
+    odds = np.exp(-np.abs(log_odds))  # Of the less likely outcome, so that it cannot overflow.
+    likelier = 1 / (1 + odds)
+    risk = np.where(log_odds > 0, likelier, odds * likelier)
+    loglik = np.sum(events * log_odds - trials * (positive + np.log1p(odds)))
+    return float(loglik), events - trials * risk, trials * odds * likelier**2
+
+
+def column_scales(matrix: Floats | sparse.csr_array) -> Floats:
     """Return each column's largest absolute value, or 1 if it is all zero."""
-    largest = np.abs(matrix).max(axis=0, initial=0.0)
+    if isinstance(matrix, np.ndarray):
+        largest = np.abs(matrix).max(axis=0, initial=0.0)
+    else:
+        largest = as_dense(abs(matrix).max(axis=0)).ravel()
     return np.where(largest > 0, largest, 1.0)

@@ -1,0 +1,1 @@
+"""The checks and warnings of the new-user cohort."""

@@ -1,0 +1,217 @@
+"""The checks of `diagnose`: are the arms alike, and does one hazard ratio describe them?"""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.base import clone
+
+from skpharmaco.array_types import Floats, Mask
+from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, gap_within
+from skpharmaco.designs.new_user.checks.fit import has_heavy_weights, heaviest_share
+from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
+from skpharmaco.designs.new_user.covariates import LARGEST_IMBALANCE
+from skpharmaco.designs.new_user.weights import in_equipoise
+from skpharmaco.matrix.columns import ADJUST
+from skpharmaco.messages import Figure, Label, Message, Persons
+
+_Z = float(special.ndtri(0.975))
+_MOST_ROWS = 5
+_LEAST_EQUIPOISE, _LEAST_SIZE = 0.5, 0.25
+_DECISIVE_ODDS, _LEAST_PREVALENCE = 20, 0.05
+_FACTOR, _LARGEST_SHIFT = 1.25, 1.03
+_FEWEST_ENDS = 5
+
+
+def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
+    rebalancing = Check(
+        "confounding that the score leaves",
+        partial(_rebalanced, own),
+        f"balancing the covariates further moves the estimate by under {_LARGEST_SHIFT - 1:.0%}",
+        "Many small imbalances add up. Use the default exposure_model, with method='overlap'. To "
+        "keep what your own model found, add the logit of its propensity() as an adjust__ column.",
+    )
+    return [
+        Check(
+            "covariate balance",
+            partial(_balance, own),
+            f"no standardised difference exceeds {LARGEST_IMBALANCE} by more than chance",
+            "The arms still differ. Use method='overlap' with the default exposure_model.",
+        ),
+        *[rebalancing]
+        * (arguments["exposure_model"] is not None and arguments["method"] != "crude"),
+        Check(
+            "equipoise",
+            partial(_equipoise, own),
+            f"at least {_LEAST_EQUIPOISE:.0%} have a preference score from 0.3 to 0.7",
+            "The drugs go to different patients, who may also differ in what is not recorded. "
+            "Choose a closer comparator. With method='overlap' the estimate is for those who "
+            "could have had either.",
+        ),
+        Check(
+            "effective size",
+            partial(_effective_size, own),
+            f"at least {_LEAST_SIZE:.0%} of the smaller arm, and no person's weight stands out",
+            "The estimate rests on few persons. Use method='overlap', or a closer comparator.",
+        ),
+        Check(
+            "covariate that decides the drug",
+            partial(_deciding, own),
+            f"no covariate's odds ratio for the drug is clearly above {_DECISIVE_ODDS}",
+            "If it is a part of the treatment or has no bearing on the event, name it in exclude, "
+            "or drop it. If it is a confounder, keep only the persons on one side of it.",
+        ),
+        Check(
+            "censoring by arm",
+            partial(_censoring, own),
+            f"the interval of the censoring's hazard ratio reaches within a factor of {_FACTOR}",
+            "Follow-up ends sooner in one arm. That biases the estimate if those who leave are at "
+            "another risk. Compare a fixed window, such as window=(1, 365), or a longer "
+            "grace_period.",
+        ),
+        Check(
+            "proportional hazards",
+            partial(_proportional, own),
+            f"the later and the earlier ratio are within a factor of {_FACTOR}, or within chance",
+            "The hazard ratio changes with time, so its average depends on the length of "
+            "follow-up. Report risks(days), or a window for each period.",
+        ),
+    ]
+
+
+def _require_arms(own: Comparison) -> None:
+    if not all(arm.any() for arm in own.arms):
+        raise NotEvaluated(Message("one of the arms has nobody to compare"))
+
+
+def _require_covariates(own: Comparison) -> None:
+    if own.persons.treated.all() or not own.persons.treated.any():
+        _require_arms(own)
+    if not len(own.starters.terms):
+        raise NotEvaluated(Message("there are no covariates, so the estimate is not adjusted"))
+
+
+def _worst(excess: Floats, size: Floats) -> list[int]:
+    """Return the terms that fail worst, or else the one of the greatest `size`."""
+    failing = np.argsort(-excess)[: min(np.sum(excess > 0), _MOST_ROWS)]
+    return failing.tolist() or [int(np.argmax(size))]
+
+
+def _balance(own: Comparison, _: Study) -> Iterator[Finding]:
+    _require_covariates(own)
+    _require_arms(own)
+    found = own.balance
+    n_failing, margin = int(np.sum(found.excess > 0)), found.margin
+    for k in _worst(found.excess, np.abs(found.after)):
+        note = Message(
+            "{before:.2f} before adjustment; {n_failing} of {n_terms} covariates fail",
+            before=Figure(found.before[k]),
+            n_failing=Label(n_failing),
+            n_terms=Label(len(margin)),
+        )
+        gap = found.after[k]
+        yield Finding(
+            not n_failing, gap, found.labels[k], gap - margin[k], gap + margin[k], note=note
+        )
+
+
+def _rebalanced(own: Comparison, study: Study) -> Iterator[Finding]:
+    """Fit the default score with the user's among its covariates, so that nothing is lost."""
+    _require_covariates(own)
+    design = study.design.assign(**{f"{ADJUST}logit of the first score": own.logit})
+    other = clone(study.estimator).set_params(exposure_model=None, cv="auto").fit(design)
+    gap = study.estimator.coef_[0] - other.coef_[0]
+    if not np.isfinite(gap):
+        raise NotEvaluated(Message("one of the two estimates is not finite"))
+    note = Message("the estimate would be {ratio:.3g}", ratio=Figure(np.exp(other.coef_[0])))
+    yield Finding(abs(gap) < np.log(_LARGEST_SHIFT), np.exp(gap), note=note)
+
+
+def _equipoise(own: Comparison, study: Study) -> Iterator[Finding]:
+    _require_covariates(own)
+    if study.estimator.method == "crude" and not study.estimator.trim:
+        raise NotEvaluated(Message("method='crude' fits no score"))
+    share = in_equipoise(own.persons.treated, own.logit).mean()
+    margin = _Z * np.sqrt(share * (1 - share) / len(own.logit))
+    note = Message("the score's c-statistic is {c:.2f}", c=Figure(study.estimator.c_statistic_))
+    lower, upper = max(share - margin, 0), min(share + margin, 1)
+    yield Finding(upper >= _LEAST_EQUIPOISE, share, "", lower, upper, note=note)
+
+
+def _effective_size(own: Comparison, _: Study) -> Iterator[Finding]:
+    _require_arms(own)
+    started = int(own.persons.treated.sum()), int((~own.persons.treated).sum())
+    for k, size in enumerate(own.effective_sizes):
+        note = Message(
+            "of {n} starters; the largest weight is {share:.1%} of the arm's",
+            n=Persons(started[k]),
+            share=Figure(heaviest_share(own, k)),
+        )
+        passes = size >= _LEAST_SIZE * min(started) and not has_heavy_weights(own, k)
+        yield Finding(passes, size, RISK_ROWS[k], note=note)
+
+
+def _deciding(own: Comparison, _: Study) -> Iterator[Finding]:
+    """A number's odds ratio is the one that a logistic shift of the same size would give."""
+    _require_covariates(own)
+    found, is_flag, treated = own.balance, own.starters.terms.is_flag, own.persons.treated
+    sizes = np.array([[treated.sum()], [(~treated).sum()]])
+    share = np.where(is_flag, found.means, 0.5)
+    cells = sizes * np.array([share, 1 - share]) + 0.5
+    of_flag = np.subtract(*np.log(cells[0] / cells[1]))
+    log_odds = np.abs(np.where(is_flag, of_flag, found.before * np.pi / np.sqrt(3)))
+    margin = _Z * np.sqrt(np.sum(1 / cells, axis=(0, 1)))
+    matters = ~is_flag | (np.abs(share[0] - share[1]) >= _LEAST_PREVALENCE)
+    excess = np.where(matters, log_odds - margin - np.log(_DECISIVE_ODDS), -1)
+    for k in _worst(excess, np.where(matters, log_odds, np.abs(found.before))):
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp(log_odds[k] + np.array([0, -1, 1]) * margin[k])
+        note = Message("its standardised difference is {gap:.2f}", gap=Figure(found.before[k]))
+        yield Finding(not excess[k] > 0, ratio, found.labels[k], lower, upper, note=note)
+
+
+def _log_ratio(own: Comparison, ends: Mask, what: str) -> tuple[float, Floats]:
+    """Return the log hazard ratio of these `ends` of follow-up, and the influences on it."""
+    _require_arms(own)
+    fit, influence = own.with_event(ends).hazard_ratio()
+    if np.isnan(fit.coef[0]) or sum(np.sum(ends & arm) for arm in own.arms) < 2 * _FEWEST_ENDS:
+        raise NotEvaluated(Message("there are too few {what}", what=Label(what)))
+    if np.isinf(fit.coef[0]):  # Stand in for the sandwich, which has no variance to give.
+        variance = 1 / own.with_event(ends).likelihood()(fit.shrunk).information[0, 0]
+        return float(fit.shrunk[0]), np.full(len(ends), np.sqrt(variance / len(ends)))
+    return float(fit.coef[0]), influence
+
+
+def _censoring(own: Comparison, _: Study) -> Iterator[Finding]:
+    """Those who are followed to the last day of all were not lost."""
+    persons = own.persons
+    lost = ~persons.event & ~persons.competing & (persons.days < persons.days.max(initial=0))
+    if not lost.any():
+        yield Finding(True, 1.0, note=Message("nobody is censored before the last day"))
+        return
+    coef, influence = _log_ratio(own, lost, "censored persons")
+    ratio, lower, upper = np.exp(coef + np.array([0, -_Z, _Z]) * np.sqrt(influence @ influence))
+    note = Message("the drug against the comparator, after adjustment")
+    yield Finding(lower <= _FACTOR and upper >= 1 / _FACTOR, ratio, "", lower, upper, note=note)
+
+
+def _proportional(own: Comparison, _: Study) -> Iterator[Finding]:
+    """Split at the median event. A Cox model of some days' events reads only those days."""
+    persons = own.persons
+    days = persons.days[persons.event & np.logical_or(*own.arms)]
+    is_early = persons.days <= (np.median(days) if len(days) else 0)
+    if any(np.sum(persons.event & arm) < _FEWEST_ENDS for arm in own.arms):
+        raise NotEvaluated(Message("one of the arms has too few events"))
+    (early, of_early), (late, of_late) = (
+        _log_ratio(own, persons.event & half, "events on different days")
+        for half in (is_early, ~is_early)
+    )
+    note = Message(
+        "the ratio is {early:.2f} for the first half of the events, and {late:.2f} for the rest",
+        early=Figure(np.exp(early)),
+        late=Figure(np.exp(late)),
+    )
+    margin = _Z * np.sqrt(of_early @ of_early + of_late @ of_late)
+    yield gap_within(late - early, margin, _FACTOR, "", note)

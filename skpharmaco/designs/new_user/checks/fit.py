@@ -1,0 +1,83 @@
+"""What `fit` itself says of an adjustment that did not work."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
+from skpharmaco.designs.new_user.schema import new_user_schema
+from skpharmaco.designs.new_user.weights import WEIGHTED
+from skpharmaco.exceptions import DesignWarning
+from skpharmaco.matrix.columns import TERM_PREFIXES
+from skpharmaco.messages import Figure, Label, Message, shorten, warn
+
+# One person with this share of an arm's weight makes the sandwich too small.
+LARGEST_SHARE, TIMES_THE_MEAN = 0.02, 20
+
+
+def warn_of_adjustment(own: Comparison, design: pd.DataFrame, arguments: Mapping[str, Any]) -> None:
+    method = arguments["method"]
+    if method == "crude" or not all(arm.any() for arm in own.arms):
+        return
+    if not len(own.starters.terms):
+        _warn_of_no_covariates(design, arguments)
+    elif method in WEIGHTED[1:] and (heavy := [k for k in (0, 1) if has_heavy_weights(own, k)]):
+        message = Message(
+            "NewUserCohort: the arms overlap poorly, so with method={method!r} a few starters of "
+            "the {arm} stand for many. One has {share:.0%} of that arm's weight, and the estimate "
+            "and its interval are unreliable. Use method='overlap', or trim=0.1.",
+            method=Label(method),
+            arm=Label(RISK_ROWS[heavy[0]]),
+            share=Figure(heaviest_share(own, heavy[0])),
+        )
+        warn(DesignWarning, message)
+    elif (own.balance.excess > 0).any():
+        worst = int(np.nanargmax(own.balance.excess))
+        message = Message(
+            "NewUserCohort: the arms still differ after adjustment, by more than chance, so the "
+            "estimate may be confounded. The standardised difference of {term!r} is {gap:.2f}; see "
+            "balance(). Use method='overlap' with the default exposure_model. If the covariate "
+            "all but decides the drug, leave it out, or keep only the persons on one side of it.",
+            term=Label(own.balance.labels[worst]),
+            gap=Figure(own.balance.after[worst]),
+        )
+        warn(DesignWarning, message)
+
+
+def heaviest_share(own: Comparison, arm: int) -> float:
+    weight = own.adjustment.weight[own.arms[arm]]
+    return float(weight.max() / weight.sum())
+
+
+def has_heavy_weights(own: Comparison, arm: int) -> bool:
+    return heaviest_share(own, arm) > max(LARGEST_SHARE, TIMES_THE_MEAN / own.arms[arm].sum())
+
+
+def _warn_of_no_covariates(design: pd.DataFrame, arguments: Mapping[str, Any]) -> None:
+    """A study without covariates may be meant so. Warn only if the user expected an adjustment."""
+    others = [key for key in map(str, design.columns) if key not in new_user_schema.columns]
+    unread = [key for key in others if not key.startswith(TERM_PREFIXES)]
+    if unread or arguments["exposure_model"] is not None or arguments["trim"]:
+        message = Message(
+            "NewUserCohort: the design matrix has no covariates, so the estimate is not adjusted. "
+            "Give the transformer covariates= or confounders=, or start the names of your own "
+            "columns with 'adjust__'.{unread}",
+            unread=Label(f" It does not read {shorten(unread)}." * bool(unread)),
+        )
+        warn(DesignWarning, message)
+
+
+def why_not_estimable(own: Comparison) -> Message:
+    treated = own.persons.treated
+    if treated.all() or not treated.any():
+        return Message("needs starters of both the drug and the comparator")
+    if any(arm.any() for arm in own.arms):
+        return Message("has no event on a day when both arms have somebody at risk")
+    gaps = np.nan_to_num(np.abs(own.balance.before), posinf=1e9)
+    return Message(
+        "has nobody to compare, as the arms' scores do not overlap, or trim or caliper leaves "
+        "nobody. The arms differ most in {terms}; leave out a covariate that decides the drug",
+        terms=Label(shorten([own.balance.labels[k] for k in np.argsort(-gaps)[:3]])),
+    )
