@@ -26,7 +26,7 @@ def check_classifier(model: Any) -> None:
 
 
 def with_default_model(params: dict[str, object], current: Any) -> dict[str, object]:
-    """Let arguments like ``exposure_model__C`` reach a `LogisticRegression`, if there is no model."""
+    """Without a model, let arguments like ``exposure_model__C`` reach a `LogisticRegression`."""
     is_default = params.get("exposure_model", current) is None
     if is_default and any(key.startswith("exposure_model__") for key in params):
         return {**params, "exposure_model": LogisticRegression()}

@@ -163,10 +163,10 @@ def _is_linear(model: Any) -> bool:
 def _kind(starters: Starters, model: Any) -> str:
     if model is None:
         return "plain" if _are_few(len(starters.terms), starters.treated) else "lasso"
-    if type(model) is LogisticRegression and model.fit_intercept and model.class_weight is None:
-        if np.isinf(model.C) or model.get_params().get("penalty", "") is None:
-            return "plain"
-    return "classifier"
+    if type(model) is not LogisticRegression or model.class_weight or not model.fit_intercept:
+        return "classifier"
+    is_plain = np.isinf(model.C) or model.get_params().get("penalty", "") is None
+    return "plain" if is_plain else "classifier"
 
 
 def _are_few(n_terms: int, treated: Mask) -> bool:

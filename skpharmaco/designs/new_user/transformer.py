@@ -35,6 +35,7 @@ from skpharmaco.selection.rules import study_drugs, study_event, study_terms, wa
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.lookups import count_between
 
+_YEAR_BEFORE = (-365, -1)
 _NO_COMPARATOR = (
     "NewUserTransformer needs a comparator: another drug for the same indication, as in "
     "comparator='M01AB05'. Non-users have no day on which they start. If they are followed from "
@@ -129,7 +130,7 @@ class NewUserTransformer(DesignTransformer):
         common_period: bool = True,
         covariates: Columns = None,
         confounders: Codes = None,
-        confounder_window: tuple[Duration | None, Duration] = (-365, -1),
+        confounder_window: tuple[Duration | None, Duration] = _YEAR_BEFORE,
         exclude: Codes = None,
         min_prevalence: float = 0.001,
     ) -> None:
@@ -192,7 +193,9 @@ class NewUserTransformer(DesignTransformer):
         unread = {} if is_supply(self.window) else dict.fromkeys(SUPPLY_OPTIONS, "window='supply'")
         if not is_all(self.confounders):
             unread |= dict.fromkeys(["exclude", "min_prevalence"], "confounders='all'")
-        return unread | ({"confounder_window": "confounders"} if self.confounders is None else {})
+        if self.confounders is None and tuple(self.confounder_window) != _YEAR_BEFORE:
+            unread["confounder_window"] = "confounders"
+        return unread
 
     def _exposures(self) -> list[Exposure]:
         return [Exposure(codes, self._risk.windows) for codes in self._drugs]

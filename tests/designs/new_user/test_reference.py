@@ -133,9 +133,18 @@ def test_risks(name, part, days):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
 def test_gibleed_from_omop():
-    cohort = sp.read_omop(reference_dir() / "omop" / "gibleed")
+    cohort = sp.read_omop(
+        reference_dir() / "omop" / "gibleed",
+        drugs={"celecoxib": 1118084, "diclofenac": 1124300},
+        events={"bleed": 192671},
+    )
     starters = sp.NewUserTransformer(
-        1118084, 192671, comparator=1124300, washout=180, window=(0, None), common_period=False
+        "celecoxib",
+        "bleed",
+        comparator="diclofenac",
+        washout=180,
+        window=(0, None),
+        common_period=False,
     )
     study = make_pipeline(starters, sp.NewUserCohort("crude", ties="breslow")).fit(cohort)
     assert_counts(study[-1], load("gibleed")[1]["counts"])
