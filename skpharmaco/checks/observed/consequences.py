@@ -1,0 +1,252 @@
+"""What a first event does to survival and to treatment.
+
+Each case is matched to persons of like age and treatment who were still free of the event on that
+day. What follows is then compared: deaths, refills and starts. Frail persons die sooner and start
+more courses at any time, so each excess is judged against that at another time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.checks.observed.follow_up import (
+    NEVER,
+    Courses,
+    Days,
+    Measured,
+    death_days,
+    first_days,
+    holds_cases_alone,
+    known_days,
+    last_days,
+    living_periods,
+    nearest_in_cell,
+    spread_days,
+)
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import MAX_DAY, day_of, expand_ranges, pack, person_of
+from skpharmaco.timeline.lookups import count_between
+from skpharmaco.timeline.windows import Window
+
+SHARES = ("fatal", "stop", "prompt", "deter")
+FATAL_DAYS, PROMPT_DAYS = 90, 60
+
+_N_CONTROLS, _N_AGE_BANDS = 10, 4
+_LATER_DEATHS = [(181, 365), (366, 730)]
+_EARLIER_STARTS = [(-1095, -366), (-365, -PROMPT_DAYS - 1)]
+_LATER_STARTS = [(PROMPT_DAYS + 1, 180), (181, 365), (366, 730), (731, 1460), (1461, 3650)]
+_DAYS_TO_REFILL = [7, 14, 21, 30, 45, 90]
+_UNTREATED, _LATELY_TREATED, _TREATED = range(3)  # The treated have further states above.
+_PRIOR_COUNT = 5  # Draws a ratio that only serves as a reference towards 1.
+_ENROLMENT_LAG = 31  # Observation may end this long before the death that ended it.
+
+
+@dataclass(frozen=True)
+class Consequences:
+    """Four shares, each of which is near 0, or below it, where the event has no such effect.
+
+    `fatal` is of the events, and counts the deaths of `FATAL_DAYS`; without dates of death, the
+    early ends of observation. `stop` is of the courses under way. `prompt` is of the untreated
+    cases, who start within `PROMPT_DAYS`. `deter` is of the starts that would have come later.
+    `lags` has, for "fatal" and "prompt", the share of that excess which has come by each day.
+    """
+
+    fatal: Measured = field(default_factory=Measured)
+    stop: Measured = field(default_factory=Measured)
+    prompt: Measured = field(default_factory=Measured)
+    deter: Measured = field(default_factory=Measured)
+    lags: dict[str, Floats] = field(default_factory=dict, repr=False)
+
+
+def estimate_consequences(
+    cohort: CohortArrays, courses: Courses, events: Records, at_risk: Intervals | None = None
+) -> Consequences:
+    """Estimate the shares from first `events`. The cohort must hold the persons without one too.
+
+    `at_risk` are the days on which the drug may act, if they can outlast a course by two months.
+    """
+    if len(events) == 0 or holds_cases_alone(cohort, events):
+        return Consequences()
+    sets = _Sets.match(cohort, courses, first_days(events, len(cohort)), at_risk)
+    if not sets.is_case.any():
+        return Consequences()
+    fatal, fatal_lags = _fatal(sets, _ends(cohort, sets.periods))
+    prompt, prompt_lags, deter = _starts(sets.where(sets.state == _UNTREATED), courses)
+    stop = _stop(sets.where(sets.state >= _TREATED), courses)
+    return Consequences(fatal, stop, prompt, deter, {"fatal": fatal_lags, "prompt": prompt_lags})
+
+
+class _Ratio(NamedTuple):
+    """The cases' count, what their controls' rates predict, and each person's part in those."""
+
+    observed: float
+    expected: float
+    parts: tuple[Floats, Floats]
+
+    def influence(self, ratio: float) -> Floats:
+        """Return each person's part in ``observed - ratio * expected``."""
+        return self.parts[0] - ratio * self.parts[1]
+
+    @property
+    def steadied(self) -> float:
+        return (self.observed + _PRIOR_COUNT) / (self.expected + _PRIOR_COUNT)
+
+    @property
+    def steadied_influence(self) -> Floats:
+        return self.influence(self.steadied) / (self.expected + _PRIOR_COUNT)
+
+    def deficit(self, reference: _Ratio | None = None) -> Measured:
+        """Return the share of the expected count that is missing."""
+        if self.expected <= 0:
+            return Measured()
+        scale = 1.0 if reference is None else reference.steadied
+        ratio = self.observed / self.expected / scale
+        influence = self.influence(ratio * scale) / self.expected
+        if reference is not None:
+            influence = influence - ratio * reference.steadied_influence
+        # What is missing has no variance of its own, though it may be missing by chance.
+        chance = max(1 - ratio, 0) / (self.expected * scale)
+        return Measured(1 - ratio, float(np.sqrt(influence @ influence / scale**2 + chance)))
+
+
+@dataclass(frozen=True, repr=False)
+class _Sets:
+    """Cases on the day of their event, and their controls on days close by."""
+
+    periods: Intervals
+    n_persons: int
+    index: Days
+    is_case: Mask
+    state: Ints
+
+    @classmethod
+    def match(
+        cls, cohort: CohortArrays, courses: Courses, onset: Ints, at_risk: Intervals | None
+    ) -> _Sets:
+        periods, person = living_periods(cohort), np.flatnonzero(onset < NEVER)
+        cases = Days(person, onset[person]).where(periods.locate(person, onset[person]) >= 0)
+        n_cases = len(cases.day)
+        event_free = periods.clipped(-MAX_DAY, onset[periods.person] - 1)
+        pool = spread_days(event_free, int(np.clip(30 * n_cases, 20_000, 1_000_000)))
+        both = Days(*map(np.concatenate, zip(cases, pool, strict=True)))
+
+        birth, has_birth = known_days(cohort, "birth_date")
+        age = np.where(has_birth[both.person], both.day - birth[both.person], 0)
+        bands = np.sort(age[:n_cases])[n_cases // _N_AGE_BANDS :: n_cases // _N_AGE_BANDS + 1]
+        state = _states(courses, both, at_risk)
+        cell = state * (_N_AGE_BANDS + 1) + np.searchsorted(bands, age)
+        found = nearest_in_cell(cell[:n_cases], cases.day, cell[n_cases:], pool.day, _N_CONTROLS)
+        # Sorted controls make every later look-up several times faster.
+        rows = np.r_[np.flatnonzero(found[:, 0] >= 0), n_cases + np.sort(found[found >= 0])]
+        return cls(periods, len(cohort), both.where(rows), rows < n_cases, state[rows])
+
+    def where(self, rows: Mask) -> _Sets:
+        index, is_case, state = self.index.where(rows), self.is_case[rows], self.state[rows]
+        return _Sets(self.periods, self.n_persons, index, is_case, state)
+
+    def compare(self, count: Ints, time: Ints, stratum: Ints) -> _Ratio:
+        """Standardise indirectly. The arrays repeat the rows, once for each window."""
+        n_windows = len(count) // max(len(self.is_case), 1)
+        is_case, person = np.tile(self.is_case, n_windows), np.tile(self.index.person, n_windows)
+        case_time, control_time, control_count = (
+            np.bincount(stratum, each)[stratum]
+            for each in (time * is_case, time * ~is_case, count * ~is_case)
+        )
+        known, control_time = control_time > 0, np.maximum(control_time, 1)
+        count, fitted = count * known, time * control_count / control_time
+        predicted = np.where(is_case, fitted, case_time / control_time * (count - fitted))
+        own, others = (np.bincount(person, x, self.n_persons) for x in (count * is_case, predicted))
+        return _Ratio(float(own.sum()), float(fitted[is_case].sum()), (own, others))
+
+    def rates(self, keys: Ints, windows: Sequence[Window], strata: Sequence[Ints]) -> _Ratio:
+        """Compare the rates of the observed days `keys` in `windows`, each with its strata."""
+        person, day = self.index
+        spans = [(person, day + first, day + last) for first, last in windows]
+        return self.compare(
+            np.concatenate([count_between(keys, *span) for span in spans]),
+            np.concatenate([self.periods.covered_days(*span) for span in spans]),
+            np.concatenate([each * len(windows) + k for k, each in enumerate(strata)]),
+        )
+
+    def excess(
+        self, keys: Ints, window: Window, stratum: Ints, usual: _Ratio, followed: Mask
+    ) -> tuple[Measured, Floats]:
+        """Return the share of cases with one more of `keys` than is `usual`, and how soon.
+
+        The rows that are `followed` tell how many cases would still be observed at each lag.
+        """
+        n_cases, (person, day) = int(self.is_case.sum()), self.index
+        if not n_cases:
+            return Measured(), np.ones(1)
+        soon, n_lags = self.rates(keys, [window], [stratum]), window[1] + 1
+        start = np.searchsorted(keys, pack(person, day + window[0]))
+        row, place = expand_ranges(start, np.searchsorted(keys, pack(person, day + n_lags)) - start)
+        own, others = (
+            np.bincount((day_of(keys[place]) - day[row])[chosen], minlength=n_lags)
+            for chosen in (self.is_case[row], ~self.is_case[row])
+        )
+        left = np.sort((last_days(self.periods, self.n_persons)[person] - day)[followed])
+        n_left = n_cases * (1 - np.searchsorted(left, np.arange(n_lags)) / len(left))
+        background = usual.steadied * soon.expected * others / max(others.sum(), 1)
+        so_far = np.cumsum((own - background) / np.maximum(n_left, 1))
+        influence = soon.influence(usual.steadied) - soon.expected * usual.steadied_influence
+        se = np.sqrt(max(influence @ influence, 1)) / np.maximum(n_left, 1).mean()
+        timing = np.maximum.accumulate(np.clip(so_far / max(so_far[-1], 1e-12), 0, 1))
+        return Measured(float(so_far[-1]), float(se)), timing
+
+
+def _states(courses: Courses, on: Days, at_risk: Intervals | None) -> Ints:
+    """The treated are told apart by when a refill is due, and by whether it would be the first."""
+    latest, is_treated = courses.latest(on)
+    is_recent = count_between(courses.keys, on.person, on.day - PROMPT_DAYS, on.day) > 0
+    if at_risk is not None:
+        is_recent |= at_risk.locate(*on) >= 0
+    state, latest = np.where(is_recent, _LATELY_TREATED, _UNTREATED), latest[is_treated]
+    wait = np.searchsorted(_DAYS_TO_REFILL, courses.due[latest] - on.day[is_treated])
+    state[is_treated] = _TREATED + 2 * wait + courses.opens[latest]
+    return state
+
+
+def _ends(cohort: CohortArrays, periods: Intervals) -> Ints:
+    """Return the packed last days of those who died, or else of those who left early."""
+    last, death = last_days(periods, len(cohort)), death_days(cohort)
+    ended = death <= last + _ENROLMENT_LAG if (death < NEVER).any() else last < last.max()
+    person = np.flatnonzero(ended & (last > -NEVER))
+    return pack(person, last[person])
+
+
+def _fatal(sets: _Sets, ends: Ints) -> tuple[Measured, Floats]:
+    together = np.zeros_like(sets.state)
+    later = sets.rates(ends, _LATER_DEATHS, [together] * len(_LATER_DEATHS))
+    return sets.excess(ends, (0, FATAL_DAYS), together, later, followed=~sets.is_case)
+
+
+def _stop(sets: _Sets, courses: Courses) -> Measured:
+    """Death would pass for stopping, so only those count who are observed until the refill."""
+    (person, day), due = sets.index, courses.due[courses.latest(sets.index)[0]]
+    followed = sets.periods.covered_days(person, day + 1, due) == due - day
+    refilled = followed & (count_between(courses.keys, person, day + 1, due) > 0)
+    return sets.compare(refilled.astype(int), followed.astype(int), sets.state).deficit()
+
+
+def _starts(sets: _Sets, courses: Courses) -> tuple[Measured, Floats, Measured]:
+    """Return the share of prompted starts, their timing, and the share of lost ones."""
+    keys = courses.days.first_keys
+    keys = keys[sets.periods.locate(person_of(keys), day_of(keys)) >= 0]
+
+    def use(lag: int) -> Ints:
+        """Never used, used or in a course, on the day before `lag`."""
+        latest, is_treated = courses.latest(Days(sets.index.person, sets.index.day + lag - 1))
+        return (latest >= 0).astype(int) + is_treated
+
+    earlier = sets.rates(keys, _EARLIER_STARTS, [use(first) for first, _ in _EARLIER_STARTS])
+    later = sets.rates(keys, _LATER_STARTS, [so_far := use(1)] * len(_LATER_STARTS))
+    deter = later.deficit(earlier)
+    usual = later if deter.is_evident or later.steadied > earlier.steadied else earlier
+    return *sets.excess(keys, (1, PROMPT_DAYS), so_far, usual, followed=sets.is_case), deter
