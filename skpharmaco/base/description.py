@@ -1,7 +1,9 @@
 """What a transformer and an estimator say of themselves, for `report` and `plot_design`."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from skpharmaco.array_types import Ints
@@ -101,6 +103,13 @@ class DesignDescription(Description):
     has_event: bool = True
     events: Callable[[Study], Breakdown] = events_by_effect
     analysed: Callable[[Study], Mapping[str, Ints]] = persons_in_design
+
+    def call_records(self, noun: str) -> None:
+        """Reword what was written of prescriptions, for an exposure that has other records."""
+        reworded = partial(re.sub, "prescription|dispensing", noun)
+        self.sentences = list(map(reworded, self.sentences))
+        if self.diagram is not None:
+            self.diagram = self.diagram._replace(anchor=reworded(self.diagram.anchor))
 
 
 @dataclass(repr=False)

@@ -124,7 +124,7 @@ def prescriptions_around(
     stays = cohort.periods.covered_days(rows, day + first, day + last) == last - first + 1
     anchor = np.zeros(len(cohort), dtype=np.int64)
     anchor[rows] = day
-    own = cohort.prescriptions.matching(drug.codes)
+    own = cohort.records_of(drug.codes)
     lag = own.day - anchor[own.person]
     kept = cohort.has_any(rows[stays])[own.person] & (first <= lag) & (lag <= last)
     return Binned(lag[kept], cohort.person_ids(own.person[kept]))

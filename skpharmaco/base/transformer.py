@@ -1,7 +1,7 @@
 """The contract of every transformer: records in, design matrix and attrition out."""
 
 from abc import ABCMeta, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
 from inspect import signature
 from typing import Any, ClassVar, NamedTuple, Self, cast
@@ -18,6 +18,7 @@ from skpharmaco.base.gathering import empty_cohort, gather_subset
 from skpharmaco.base.partitioned import map_design, refusal
 from skpharmaco.base.timeline import Spans, exposed_spans
 from skpharmaco.checks.contract import Check
+from skpharmaco.codes.marked_codes import marked_tables
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.exceptions import DesignError, NoCasesWarning
@@ -113,8 +114,10 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         """Return the arguments that `screen` varies, and whose records a timeline shows."""
         return Question()
 
-    def _unread(self) -> Mapping[str, str]:
+    def _unread(self) -> dict[str, str]:
         """Return the arguments that have no effect given the others, and what each would need."""
+        if hasattr(self, "exclude_dual_users") and getattr(self, "comparator", None) is None:
+            return {"exclude_dual_users": "a comparator"}
         return {}
 
     def _arguments(self) -> dict[str, Any]:
@@ -255,7 +258,11 @@ def question_of(step: Any) -> Question:
 
 
 def design_description(transformer: DesignTransformer) -> DesignDescription:
-    return transformer._description()
+    described = transformer._description()
+    drug = described.arguments.get(transformer._question().drug)
+    if drug is not None and "events" in (tables := marked_tables(drug, None)):
+        described.call_records("diagnosis" if len(tables) == 1 else "prescription or diagnosis")
+    return described
 
 
 def exposures_of(transformer: DesignTransformer) -> list[Exposure]:

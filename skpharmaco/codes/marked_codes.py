@@ -9,6 +9,7 @@ from skpharmaco.codes.sets import (
     Codes,
     CodeSet,
     Pattern,
+    by_table,
     check_sets,
     label_of,
     pool,
@@ -49,9 +50,8 @@ def exposure_sets(spec: Codes, argument: str, known: KnownCodes) -> list[CodeSet
         return [replace(pooled_set(None, argument, known("prescriptions")), table="prescriptions")]
     named = read_sets(spec, argument)
     sets = [_in_one_table(each, argument, known, "prescriptions") for each in named]
-    for table in TABLE_MARKS.values():
-        if own := [each for each in sets if each.table == table]:
-            check_sets(own, argument, known(table))
+    for table, own in by_table(sets).items():
+        check_sets(own, argument, known(table))
     return sets
 
 
@@ -64,16 +64,19 @@ def exposure_set(spec: Codes, argument: str, known: KnownCodes) -> CodeSet:
     return exposure_sets(spec, argument, known)[0]
 
 
-def names_a_drug(drug: Codes, event: Codes) -> bool:
-    """Tell, from their marks alone, whether these arguments read any prescription."""
-    given = {"drug": drug, "event": event}
-    return any(
-        (_mark(item) or f"{argument}:") == "drug:"
-        for argument, spec in given.items()
+def marked_tables(drug: Codes, event: Codes) -> set[str]:
+    """Return the tables that these arguments read, to judge by their marks alone."""
+    return {
+        TABLE_MARKS[_mark(item) or f"{argument}:"]
+        for argument, spec in {"drug": drug, "event": event}.items()
         if spec is not None
         for pattern in pool(read_sets(spec, argument)).patterns
         for item in _items(pattern)
-    )
+    }
+
+
+def names_a_drug(drug: Codes, event: Codes) -> bool:
+    return "prescriptions" in marked_tables(drug, event)
 
 
 def _in_one_table(named: CodeSet, argument: str, known: KnownCodes, usual: str) -> CodeSet:

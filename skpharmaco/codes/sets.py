@@ -95,6 +95,13 @@ def pool(sets: Sequence[CodeSet]) -> CodeSet:
     return CodeSet(" or ".join(each.name for each in sets), patterns)
 
 
+def by_table(sets: Iterable[CodeSet]) -> dict[str, list[CodeSet]]:
+    grouped: dict[str, list[CodeSet]] = {}
+    for each in sets:
+        grouped.setdefault(each.table or "events", []).append(each)
+    return grouped
+
+
 def label_of(pattern: Pattern) -> str:
     return pattern.label if isinstance(pattern, CodeList) else pattern
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ import pyarrow as pa
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.conditions import Conditions, WhereCounts, levels_of, meeting
-from skpharmaco.codes.sets import Code, CodeList, CodeSet
+from skpharmaco.codes.sets import Code, CodeList, CodeSet, by_table
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.messages import shorten
@@ -175,15 +176,19 @@ class CohortArrays:
         return self._records("events")
 
     def records_of(self, codes: CodeSet) -> Records:
-        """Return the records of an outcome or a term: events, or prescriptions if it is a drug."""
-        return self._table_of(codes).matching(codes)
+        """Return the records of a drug, an outcome or a term, from the table that it names."""
+        return self.table_of(codes).matching(codes)
+
+    def records_by_table(self, sets: Sequence[CodeSet]) -> list[Records]:
+        """Return the records that are in one of the `sets`, for each table that those name."""
+        return [getattr(self, name).matching(*own) for name, own in by_table(sets).items()]
 
     def where_counts(self, *sets: CodeSet) -> list[WhereCounts]:
         """As for `Records`, each in the table that `records_of` reads."""
         listed = (codes for codes in sets if any(each.where for each in codes.lists))
-        return [own for codes in listed for own in self._table_of(codes).where_counts(codes)]
+        return [own for codes in listed for own in self.table_of(codes).where_counts(codes)]
 
-    def _table_of(self, codes: CodeSet) -> Records:
+    def table_of(self, codes: CodeSet) -> Records:
         return self.prescriptions if codes.table == "prescriptions" else self.events
 
     @cached_property

@@ -91,7 +91,7 @@ def plot_prescription_density(
 
     ax, handles = one_axes(ax), []
     for k, each in enumerate(drugs):
-        own = records.prescriptions.matching(each.codes)
+        own = records.records_of(each.codes)
         own = own.where(periods.locate(own.person, own.day) >= 0)
         counts = np.histogram(own.day - onset[own.person] + 0.5, edges)[0]
         rate = counts / np.where(years > 0, years, np.nan)

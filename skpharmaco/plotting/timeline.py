@@ -135,4 +135,6 @@ def _records(transformer: Any, person: CohortArrays) -> tuple[dict[str, Ints], d
         events = {event.name: np.unique(person.records_of(event).day)}
     else:
         events = {x.name: days(question.table, x) for x in sets(question.table, question.event)}
-    return {x.name: days("prescriptions", x) for x in drugs if x.name not in events}, events
+    return {
+        x.name: days(x.table or "prescriptions", x) for x in drugs if x.name not in events
+    }, events

@@ -39,7 +39,7 @@ def study_codes(analysis: Analysis) -> list[NamedCodes]:
         named = [
             NamedCodes(
                 "comparator" if each.prefix == COMPARATOR else "drug",
-                replace(each.codes, table="prescriptions"),
+                each.codes,
             )
             for each in study_drugs(cohort, drug, arguments.get(question.comparator))
         ]

@@ -160,8 +160,6 @@ class SamplingRules:
             days = days.clipped(entry[days.person], MAX_DAY)
             conditions.append((f"whose first event is before {self.entry!r}", days))
         if self.users_of is None:
-            if self.used_within is not None:
-                raise DesignError("used_within needs the drugs. Name them with users_of=...")
             return conditions
         drugs = pooled_set(self.users_of, "users_of", source.known_codes("prescriptions"))
         own = source.prescriptions.matching(drugs)

@@ -1,7 +1,7 @@
 """The rules that designs share for choosing drugs, events and cases."""
 
 from collections.abc import Iterator, Sequence, Sized
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,25 @@ import pandas as pd
 from skpharmaco.array_types import Mask
 from skpharmaco.codes.code_list import CodeList
 from skpharmaco.codes.conditions import warn_of_conditions
-from skpharmaco.codes.marked_codes import CodeTerm, code_terms, outcome_set, unmarked
+from skpharmaco.codes.marked_codes import (
+    CodeTerm,
+    code_terms,
+    exposure_set,
+    exposure_sets,
+    outcome_set,
+    unmarked,
+)
 from skpharmaco.codes.sets import (
     Codes,
     CodeSet,
     Pattern,
-    pooled_set,
+    by_table,
     read_sets,
     refuse_overlap,
-    separate_sets,
 )
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.fit_subset import FitSubset
-from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.exceptions import DesignWarning
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE
 from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.selection.attrition import Attrition
@@ -87,18 +93,19 @@ def study_drugs(
 ) -> list[StudyDrug]:
     """Resolve the shared arguments `drug` and `comparator`; a list of comparators is pooled.
 
-    If the argument `event` names a marker drug, that is none of them.
+    With "event:" they are diagnoses. The outcome that `event` names is none of them.
     """
     known = cohort.known_codes("prescriptions")
     outcomes = [] if event is None else [outcome_set(event, cohort.known_codes, check=False)]
     markers = [each for each in outcomes if each.table == "prescriptions"]
     if markers and drug is None and len(others := np.flatnonzero(~markers[0].matches(known))) == 1:
         drug = known[others[0]]
-    named = [(EXPOSURE, codes) for codes in separate_sets(drug, "drug", known)]
+    drugs = [StudyDrug(EXPOSURE, each) for each in exposure_sets(drug, "drug", cohort.known_codes)]
     if comparator is not None:
-        named.append((COMPARATOR, pooled_set(comparator, "comparator", known)))
-    drugs = [StudyDrug(prefix, replace(codes, table="prescriptions")) for prefix, codes in named]
-    refuse_overlap([each.codes for each in drugs] + markers, known)
+        pooled = exposure_set(comparator, "comparator", cohort.known_codes)
+        drugs.append(StudyDrug(COMPARATOR, pooled))
+    for table, own in by_table(each.codes for each in drugs).items():
+        refuse_overlap(own + by_table(outcomes).get(table, []), cohort.known_codes(table))
     for each in drugs:
         warn_of_unmet_conditions(cohort, each.codes)
     return drugs
@@ -122,12 +129,8 @@ def study_terms(
     if spec is None or (isinstance(spec, Sized) and len(spec) == 0):
         return []
     terms = code_terms(spec, argument, cohort.known_codes)
-    sets = {
-        "prescriptions": [each.codes for each in drugs] + [each.drugs for each in terms],
-        "events": [each.events for each in terms],
-    }
-    if event is not None:
-        sets[event.table or "events"].insert(0, event)
+    named = [each.codes for each in drugs] + [own for x in terms for own in (x.drugs, x.events)]
+    sets = by_table(named if event is None else [event, *named])
     for table, own in sets.items():
         refuse_overlap(own, cohort.known_codes(table))
     for term in terms:
@@ -189,7 +192,5 @@ def warn_if_sampled(cohort: CohortArrays, design: str) -> None:
 
 def dual_users(cohort: CohortArrays, drugs: list[StudyDrug]) -> Mask:
     """Mark the persons with both a study drug and the comparator anywhere in their records."""
-    if drugs[-1].prefix != COMPARATOR:
-        raise DesignError("exclude_dual_users needs a comparator. Name one with comparator=...")
-    users = [cohort.has_any(cohort.prescriptions.matching(each.codes).person) for each in drugs]
+    users = [cohort.has_any(cohort.records_of(each.codes).person) for each in drugs]
     return np.logical_or.reduce(users[:-1]) & users[-1]

@@ -9,7 +9,7 @@ import numpy as np
 from skpharmaco.array_types import Mask
 from skpharmaco.codes.code_list import TABLE_MARKS, CodeList
 from skpharmaco.codes.marked_codes import code_terms
-from skpharmaco.codes.sets import Codes, CodeSet, read_sets, refuse_overlap, separate_sets
+from skpharmaco.codes.sets import Codes, CodeSet, by_table, read_sets, refuse_overlap, separate_sets
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.designs.case_control.schema import latent_exposure_schema
@@ -47,10 +47,11 @@ class Adjustment:
     ) -> "Adjustment":
         days = whole_days(confounder_window, "confounder_window", minimum=1)
         recent = _terms(cohort, confounders, "confounders", "prescriptions")
-        for codes in (codes for sets in recent.values() for codes in sets):
-            if codes.table == "prescriptions":
-                refuse_overlap([*studied, codes], cohort.known_codes("prescriptions"))
         earlier = _terms(cohort, history, "history", "events")
+        for codes in (codes for sets in recent.values() for codes in sets):
+            refuse_overlap(
+                by_table([*studied, codes])[str(codes.table)], cohort.known_codes(str(codes.table))
+            )
         derives_age = _AGE in columns and _can_derive_age(cohort)
         given = [key for key in columns if key != _AGE or not derives_age]
         adjustment = cls(

@@ -64,7 +64,8 @@ class CaseControlTransformer(DesignTransformer):
     ----------
     drug : code, list or dict, optional
         A code or a prefix such as ``"M01A*"``. A list gives each its own effect, and a dict
-        ``{name: [codes]}`` pools codes. None means the only drug in the data.
+        ``{name: [codes]}`` pools codes. None means the only drug in the data. ``"event:J18*"``
+        makes a diagnosis the exposure.
     event : code or list, optional
         Without a ``case`` column, the cases are those with this event on the index date. With
         one, it is only checked against them.
@@ -193,6 +194,12 @@ class CaseControlTransformer(DesignTransformer):
             raise DesignError(
                 "exposure='latent' models one drug, without a comparator. Pool codes with "
                 "drug={name: [codes]}, and adjust for other drugs with confounders."
+            )
+        are_drugs = all(drug.codes.table == "prescriptions" for drug in self._drugs)
+        if self._exposure in ("probability", "latent") and not are_drugs:
+            raise DesignError(
+                f"exposure={self._exposure!r} models how long a dispensing lasts, and a diagnosis "
+                "is none. Use exposure='window'."
             )
         self._never_users_only = flag(arguments["exclude_past_users"], "exclude_past_users")
         self._cases = Cases.learn(cohort, self.event)

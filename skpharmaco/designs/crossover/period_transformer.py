@@ -72,9 +72,7 @@ class PeriodTransformer(DesignTransformer):
         drugs = study_drugs(cohort, self.drug, self.comparator, event=self.event)
         self._event = self._read_event(cohort)
         confounders = find_confounders(cohort, self.confounders, drugs, self._event)
-        excludes_dual_users = flag(self.exclude_dual_users, "exclude_dual_users")
-        if excludes_dual_users and self.comparator is None:
-            raise DesignError("exclude_dual_users needs a comparator. Name one with comparator=...")
+        excludes_dual_users = flag(self._arguments()["exclude_dual_users"], "exclude_dual_users")
         self._charting = Charting(periods, drugs, confounders, excludes_dual_users)
         is_case, day = self._cases(cohort, self._event, Attrition(cohort))
         check_records(
@@ -82,9 +80,11 @@ class PeriodTransformer(DesignTransformer):
         )
 
     def _unread(self) -> dict[str, str]:
-        if Periods.read(self.get_params()).exposure != "dispensed":
-            return {}
-        return dict.fromkeys(SUPPLY_OPTIONS, "window='supply', or an exposure such as 'last_day'")
+        unread = super()._unread()
+        if Periods.read(self.get_params()).exposure == "dispensed":
+            needed = "window='supply', or an exposure such as 'last_day'"
+            unread |= dict.fromkeys(SUPPLY_OPTIONS, needed)
+        return unread
 
     def _exposures(self) -> list[Exposure]:
         charting = self._charting
@@ -118,8 +118,8 @@ class PeriodTransformer(DesignTransformer):
         event = self._read_event(cohort)
         return FitSubset(
             self._cases(cohort, event, Attrition(cohort))[0],
-            cohort.prescriptions.matching(*(drug.codes for drug in drugs)),
-            None if event is None else cohort.records_of(event),
+            events=None if event is None else cohort.records_of(event),
+            others=cohort.records_by_table([drug.codes for drug in drugs]),
         )
 
     def _study_subset(self, cohort: CohortArrays) -> FitSubset:

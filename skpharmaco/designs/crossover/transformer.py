@@ -25,7 +25,8 @@ class CaseCrossoverTransformer(PeriodTransformer):
     ----------
     drug : code, list or dict, optional
         A code or a prefix such as ``"N05A*"``. A list gives each its own effect, and a dict
-        ``{name: [codes]}`` pools codes. None means the only drug in the data.
+        ``{name: [codes]}`` pools codes. None means the only drug in the data. ``"event:J18*"``
+        makes a diagnosis the exposure.
     event : code or list, optional
         A list is pooled. None means the only event in the data.
     comparator : code or list, optional

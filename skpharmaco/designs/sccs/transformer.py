@@ -6,7 +6,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from skpharmaco.api_types import DayLike
-from skpharmaco.arguments import Columns, column_names, flag
+from skpharmaco.arguments import Columns, column_names, flag, is_listlike
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.transformer import Cache, DesignTransformer
@@ -56,7 +56,8 @@ class SCCSTransformer(DesignTransformer):
     ----------
     drug : code, list or dict, optional
         A code or a prefix such as ``"N05A*"``. A list gives each its own effects, and a dict
-        ``{name: [codes]}`` pools codes. None means the only drug in the data.
+        ``{name: [codes]}`` pools codes. None means the only drug in the data. ``"event:J18*"``
+        makes a diagnosis the exposure.
     event : code or list, optional
         A list is pooled. None means the only event in the data.
     comparator : code or list, optional
@@ -225,14 +226,18 @@ class SCCSTransformer(DesignTransformer):
         self.covariates = covariates
 
     def _learn(self, cohort: CohortArrays) -> None:
-        arguments = self.get_params()
+        arguments = self._arguments()
         drugs = study_drugs(cohort, self.drug, self.comparator, event=self.event)
         rules = CaseRules(
             event=study_event(cohort, self.event),
             first_event_only=flag(self.first_event_only, "first_event_only"),
             quarantine=whole_days(self.quarantine or 0, "quarantine", minimum=0),
-            segments=Segments.read(self.segment_length, self.segment_start, cohort.are_dates),
-            exclusive_drugs=drugs if flag(self.exclude_dual_users, "exclude_dual_users") else None,
+            segments=Segments.read(
+                self.segment_length, arguments["segment_start"], cohort.are_dates
+            ),
+            exclusive_drugs=drugs
+            if flag(arguments["exclude_dual_users"], "exclude_dual_users")
+            else None,
         )
         cases = rules.follow(cohort, Attrition(cohort))
         terms = ExposureTerms.learn(arguments, cohort, drugs, rules.event, cases.events.person)
@@ -268,21 +273,22 @@ class SCCSTransformer(DesignTransformer):
     def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
         events = cohort.records_of(study_event(cohort, self.event))
         drugs = study_drugs(cohort, self.drug, self.comparator, event=self.event)
-        own = cohort.prescriptions.matching(*(drug.codes for drug in drugs))
         is_case = cohort.has_any(events.person)
-        persons = is_case.copy()
-        if self._learns_from_prescriptions():
-            needed = is_case[own.person]
-        else:
-            needed = needed_for_same_day(events.keys, own.keys)
-        if self.by is not None:
-            needed |= first_of_each(own, own.column(self.by, "by").to_numpy())
-        persons[own.person[needed]] = True
+        persons, read = is_case.copy(), []
+        for own in cohort.records_by_table([drug.codes for drug in drugs]):
+            if self._learns_from_prescriptions():
+                needed = is_case[own.person]
+            else:
+                needed = needed_for_same_day(events.keys, own.keys)
+            if self.by is not None:
+                needed |= first_of_each(own, own.column(self.by, "by").to_numpy())
+            persons[own.person[needed]] = True
+            read.append(own.where(needed))
         persons[cohort.representative_rows] = True
         # The cases' other events show a stay that was cut out, and their drugs which get a term.
         tables = [cohort.events] + [cohort.prescriptions] * adjusts_for_all(self.confounders)
         others = [table.where(is_case[table.person]) for table in tables]
-        return FitSubset(persons, own.where(needed), events, others)
+        return FitSubset(persons, events=events, others=read + others)
 
     def _study_subset(self, cohort: CohortArrays) -> FitSubset:
         is_case = cohort.has_any(cohort.records_of(study_event(cohort, self.event)).person)
@@ -310,7 +316,11 @@ class SCCSTransformer(DesignTransformer):
                 self.get_params() | FROM_EACH_RECORD, "confounder_window"
             ).values()
         smooth = (self.window_shape, self.age_bands, self.season, self.calendar_bands)
-        unread = {}
+        unread = super()._unread()
+        if self.segment_length is None:
+            unread["segment_start"] = "a segment_length, such as '2y'"
+        if is_listlike(self.age_bands) and len(self.age_bands) == 0:
+            unread["stratify_age_by"] = "age_bands"
         if not any(each.on_supply for each in windows):
             unread |= dict.fromkeys(SUPPLY_OPTIONS, "window='supply' or anchor='episode'")
         if not any(each.before and not each.on_supply for each in windows):

@@ -8,7 +8,7 @@ import numpy as np
 
 from skpharmaco.arguments import flag, one_of
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.codes.sets import CodeSet, chosen_codes, pooled_set, refuse_overlap
+from skpharmaco.codes.sets import CodeSet, by_table, chosen_codes, pooled_set, refuse_overlap
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.selection.attrition import Attrition
@@ -121,7 +121,7 @@ class PairRules:
             others = chosen_codes(known, ~event.matches(known))
             drug = others[0] if drug is None and len(others) == 1 else drug
             drugs = study_drugs(cohort, drug, comparator)
-            refuse_overlap([*(each.codes for each in drugs), event], known)
+            refuse_overlap(by_table([*(x.codes for x in drugs), event])["prescriptions"], known)
         return cls(
             drugs=drugs,
             event=event,
@@ -140,7 +140,7 @@ class PairRules:
         attrition.step(f"first {what} on record", events=int(np.sum(events.day < _NEVER)))
         attrition.keep_persons(f"first {what} {where}", events.counts, int(events.counts.sum()))
 
-        each = [self._onsets(cohort, cohort.prescriptions.matching(d.codes)) for d in self.drugs]
+        each = [self._onsets(cohort, cohort.records_of(d.codes)) for d in self.drugs]
         starts = Onsets(
             np.column_stack([one.day for one in each]),
             np.column_stack([one.period for one in each]),

@@ -53,6 +53,7 @@ class SequenceSymmetryTransformer(DesignTransformer):
     drug : code, list or dict, optional
         A code or a prefix such as ``"N05A*"``. A list gives each its own pairs, and a dict
         ``{name: [codes]}`` pools codes. None means the only drug in the data other than `marker`.
+        ``"event:J18*"`` makes a diagnosis the exposure.
     event : code or list, optional
         A list is pooled. None means the only event in the data.
     marker : code or list, optional
@@ -156,21 +157,15 @@ class SequenceSymmetryTransformer(DesignTransformer):
 
     def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
         rules = self._read_rules(cohort)
-        sets = [each.codes for each in rules.drugs]
-        own, events = (
-            records.where(first_of_each(records, records.person))
-            for records in (
-                cohort.prescriptions.matching(*sets),
-                cohort.records_of(rules.event),
-            )
-        )
+        read = cohort.records_by_table([*(each.codes for each in rules.drugs), rules.event])
+        first = [records.where(first_of_each(records, records.person)) for records in read]
         # Everybody's observation is the denominator of the rate of first events.
-        return FitSubset(np.ones(len(cohort), dtype=bool), own, events)
+        return FitSubset(np.ones(len(cohort), dtype=bool), others=first)
 
     def _study_subset(self, cohort: CohortArrays) -> FitSubset:
         first = self._fit_subset(cohort)
-        drugs = (each.codes for each in self._read_rules(cohort).drugs)
-        return first._replace(prescriptions=cohort.prescriptions.matching(*drugs))
+        own = cohort.records_by_table([each.codes for each in self._read_rules(cohort).drugs])
+        return first._replace(others=[*first.others, *own])
 
     def _checks(self) -> list[Check]:
         rules = self._rules
@@ -191,7 +186,7 @@ class SequenceSymmetryTransformer(DesignTransformer):
         return {"Window around the first use": (starts - reach, starts + reach)}
 
     def _read_rules(self, cohort: CohortArrays) -> PairRules:
-        return PairRules.read(self.get_params(deep=False), cohort)
+        return PairRules.read(self._arguments(), cohort)
 
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
         found = self._rules.sequences(cohort, attrition)
@@ -233,4 +228,4 @@ class SequenceSymmetryTransformer(DesignTransformer):
         return with_modifiers(main, self._modifiers, cohort, person)
 
     def _description(self) -> DesignDescription:
-        return describe_pairs(self.get_params(deep=False))
+        return describe_pairs(self._arguments())

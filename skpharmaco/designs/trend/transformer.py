@@ -49,7 +49,7 @@ class TrendInTrendTransformer(DesignTransformer):
     ----------
     drug : code or dict, optional
         A code, a prefix such as ``"M01AH*"``, or ``{name: [codes]}`` to pool codes. None means
-        the only drug in the data.
+        the only drug in the data. ``"event:J18*"`` makes a diagnosis the exposure.
     event : code or list, optional
         A list is pooled. None means the only event in the data.
     period : "month", "quarter", "year" or duration, default="auto"

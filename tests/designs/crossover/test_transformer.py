@@ -274,7 +274,6 @@ def test_no_cases_leave_the_columns():
         ({"confounders": "Y"}, "more than one"),
         ({"confounders": "Q"}, "no record has the code 'Q'"),
         ({"confounders": "event:A"}, "no record has the code 'A'"),
-        ({"exclude_dual_users": True}, "needs a comparator"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):

@@ -149,7 +149,6 @@ def test_covariates_that_nothing_reads_draw_a_warning():
         ({"exclude_window": (20, None)}, "needs a last day"),
         ({"washout": (1, None)}, "needs a last day"),
         ({"by_order": 0}, "at least 1"),
-        ({"segment_start": 1}, "needs a segment_length"),
         ({"confounders": "A"}, "more than one"),
         ({"confounders": "event:bleed"}, "more than one"),
         ({"confounders": "event:flu", "confounder_window": "supply"}, "has no supply"),

@@ -110,7 +110,6 @@ def test_a_dose_unseen_in_fit_is_reported(cohort):
         ({"modifiers": "sex"}, "modifiers needs the column 'sex'"),
         ({"covariates": "offset"}, "needs the name 'offset'"),
         ({"first_event_only": "no"}, "True or False"),
-        ({"exclude_dual_users": True}, "needs a comparator"),
         ({"drug": "A", "comparator": "A*"}, "more than one"),
     ],
 )

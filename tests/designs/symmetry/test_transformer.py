@@ -209,7 +209,6 @@ def test_no_pair_is_a_warning_and_an_empty_estimate(rows):
         ({"same_day": "keep"}, "same_day"),
         ({"same_day": "drug_first"}, "blackout"),
         ({"modifiers": "region"}, "region"),
-        ({"exclude_dual_users": True}, "needs a comparator"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):

@@ -18,7 +18,7 @@ def days_beyond(charting: Charting, cohort: CohortArrays) -> int:
     if periods.exposure != "dispensed":
         return _FEWEST_DAYS_BEYOND
     days = max(2 * periods.window, _FEWEST_DAYS_BEYOND)
-    own = cohort.prescriptions.matching(*(drug.codes for drug in charting.drugs))
+    own = cohort.records_by_table([drug.codes for drug in charting.drugs])[0]
     try:
         supply = dispensed(own).days
     except (DesignError, RecordError):  # This exposure needs no supplies, so they may be missing.

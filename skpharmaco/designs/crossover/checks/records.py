@@ -32,7 +32,7 @@ def check_records(
     cases = np.flatnonzero(is_case)
     observation = cohort.periods.where(is_case[cohort.periods.person])
     for drug in drugs:
-        own, name = cohort.prescriptions.matching(drug.codes), drug.codes.name
+        own, name = cohort.records_of(drug.codes), drug.codes.name
         own = own.where(is_case[own.person] & (own.day <= day[own.person]))
         if periods.back[0] == 0 and _outlasts_day_zero(periods, own):
             remedy = Message("Pass lag=1, which ends the case period on the day before the event.")

@@ -241,7 +241,7 @@ def _same_day_treatment(study: Study) -> Iterator[Finding]:
     events = design[numeric_values(design["outcome"]) > 0]
     keys = pack(persons_of_rows(events, cohort), days_of_rows(events)[0])
     for exposure in exposures_of(study):
-        windows, own = exposure.windows, cohort.prescriptions.matching(exposure.drug.codes)
+        windows, own = exposure.windows, cohort.records_of(exposure.drug.codes)
         counts = same_day.SameDayCounts.of(keys, day_zeros(windows, own))
         too_many = empties_the_reference(windows, counts, len(keys))
         passes = not (counts.stands_out and (too_many or pools_day_zero(windows)))

@@ -132,7 +132,7 @@ def _refills(own: Records, periods: Intervals) -> tuple[Intervals, Mask]:
 def _prescriptions(study: Study, exposure: DrugExposure) -> Records:
     cohort = study.cohort
     is_case = cohort.frame["person_id"].isin(study.design["person_id"].unique()).to_numpy()
-    own = cohort.prescriptions.matching(exposure.drug.codes)
+    own = cohort.records_of(exposure.drug.codes)
     return own.where(is_case[own.person])
 
 

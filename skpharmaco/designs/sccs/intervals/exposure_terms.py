@@ -8,7 +8,7 @@ import numpy as np
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.codes.sets import CodeSet
+from skpharmaco.codes.sets import CodeSet, by_table
 from skpharmaco.cohort.arrays import CodeIndex, CohortArrays, Records
 from skpharmaco.designs.sccs.intervals.analysed_days import AnalysedDays
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure, curve_steps
@@ -73,7 +73,7 @@ class ExposureTerms:
         changing_modifiers, other_drugs = other_terms(codes, "modifiers"), None
         if adjusts_for_all(arguments["confounders"]):
             own = [each.codes for each in drugs] + [each.codes.drugs for each in changing_modifiers]
-            own += [event] * (event.table == "prescriptions")
+            own = by_table([*own, event]).get("prescriptions", [])
             other_windows = read_confounder_window("all", arguments, on_supply)
             other_drugs = AllOtherDrugs.learn(cohort, case_rows, other_windows, own)
         terms = cls(
@@ -99,7 +99,10 @@ class ExposureTerms:
             records = records.where(is_case[records.person])
         if are_many:
             records = replace(records, index=CodeIndex.of(records.code, len(records.codes)))
-        found = (records.matching(each.drug.codes) for each in self.exposures)
+        sets = (each.drug.codes for each in self.exposures)
+        found = (
+            records.matching(x) if x.table == records.name else cohort.records_of(x) for x in sets
+        )
         return [own.where(is_case[own.person]) for own in found]
 
     @property
@@ -111,6 +114,7 @@ class ExposureTerms:
             and (first.by, first.curve, first.n_orders) == (None, None, 1)
             and not (self.modifiers or self.changing_modifiers or self.analysed_days.windows)
             and all(each.windows == first.windows for each in self.exposures)
+            and all(each.drug.codes.table == first.drug.codes.table for each in self.exposures)
         )
 
     def sparse_terms(
@@ -235,4 +239,6 @@ def _learn_exposure(
         1 if arguments["by_order"] is None else whole_number(arguments["by_order"], "by_order")
     )
     check_size("terms", n_orders, "by_order")
-    return DrugExposure.learn(drug, windows, arguments["by"], cohort.prescriptions, curve, n_orders)
+    return DrugExposure.learn(
+        drug, windows, arguments["by"], cohort.table_of(drug.codes), curve, n_orders
+    )

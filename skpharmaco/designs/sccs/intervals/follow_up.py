@@ -10,8 +10,6 @@ from skpharmaco.checks.outcome_dependence import check_case_series
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.time_effects.bands import bands_of, even_cuts, span
-from skpharmaco.exceptions import DesignError
-from skpharmaco.matrix.columns import COMPARATOR
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import StudyDrug, is_sampled, observed_events
 from skpharmaco.tables.durations import DAYS_A_YEAR, duration_days
@@ -37,8 +35,6 @@ class Segments:
     @classmethod
     def read(cls, length: Any, start: Any, are_dates: bool) -> "Segments | None":
         if length is None:
-            if start is not None:
-                raise DesignError("segment_start needs a segment_length, such as '2y'.")
             return None
         days = duration_days(length, _ARGUMENT, minimum=1)
         if start is None:
@@ -89,12 +85,10 @@ class FollowUp:
 
     def dual_use_from(self, cohort: CohortArrays, drugs: list[StudyDrug]) -> Ints:
         """Return the day by which each stratum has had a drug and the comparator, or `MAX_DAY`."""
-        if drugs[-1].prefix != COMPARATOR:
-            raise DesignError("exclude_dual_users needs a comparator. Name one with comparator=...")
         first_days = np.full((2, self.n_strata + 1), MAX_DAY)  # The last is for other days.
         for first_day, side in zip(first_days, (drugs[:-1], drugs[-1:]), strict=True):
-            own = cohort.prescriptions.matching(*(each.codes for each in side))
-            np.minimum.at(first_day, self.stratum_of(own), own.day)
+            for own in cohort.records_by_table([each.codes for each in side]):
+                np.minimum.at(first_day, self.stratum_of(own), own.day)
         return first_days.max(axis=0)[:-1]
 
 

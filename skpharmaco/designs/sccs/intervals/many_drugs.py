@@ -100,7 +100,8 @@ def other_prescriptions(cohort: CohortArrays, cases: Ints, excluded: Sequence[Co
     """Return the prescriptions of the persons in `cases` that are in none of the `excluded`."""
     records = cohort.prescriptions
     kept = cohort.has_any(cases)[records.person]
-    kept[records.matching(*excluded).rows] = False
+    if excluded:
+        kept[records.matching(*excluded).rows] = False
     return records.where(kept)
 
 

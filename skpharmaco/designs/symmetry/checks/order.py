@@ -74,7 +74,7 @@ def _later_treatment(rules: PairRules, study: Study) -> Iterator[Finding]:
     cohort, events = study.cohort, sequences_of(rules, study).events
     cases = np.flatnonzero(events.counts)
     for drug in rules.drugs:
-        own = cohort.prescriptions.matching(drug.codes)
+        own = cohort.records_of(drug.codes)
         observed, expected, variance = _restarts(own, cohort.periods, cases, events.day)
         note = Message(
             "{n:,.0f} past users restart within a year of the event, where {expected:,.0f} are "

@@ -79,7 +79,7 @@ def own_trend_check(rules: PairRules) -> Check:
 def _trend_among_non_users(rules: PairRules, study: Study) -> Iterator[Finding]:
     for drug, windows in zip(rules.drugs, _Windows.of(rules, study), strict=True):
         cohort, found, name = study.cohort, windows.found, drug.codes.name
-        never = found.eligible & ~cohort.has_any(cohort.prescriptions.matching(drug.codes).person)
+        never = found.eligible & ~cohort.has_any(cohort.records_of(drug.codes).person)
         n_events = np.count_nonzero(never & found.events.counts)
         (own, own_influence), (usual, influence) = map(windows.null_effect, (never, found.eligible))
         note = Message("{n:,} first events of persons who never used it", n=Persons(n_events))
