@@ -67,6 +67,7 @@ nav:
   - Tutorials: tutorials
   - Data: [records.md, observation.md, codes.md, files.md, omop.md, dataframe-plugin.md, who-is-studied.md, simulated-extract.md, sampling-controls.md, dask.md]
   - Designs:
+      - exposure.md
       - sccs.md
       - sccs-exposure.md
       - event-dependent-sccs.md

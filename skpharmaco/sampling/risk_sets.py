@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.codes.conditions import WhereCounts
 from skpharmaco.codes.marked_codes import outcome_set
@@ -95,6 +96,10 @@ class SamplingRules:
     prior_observation: Duration
     users_of: Codes
     used_within: Duration | None
+
+    def __post_init__(self) -> None:
+        if self.used_within is not None and self.users_of is None:
+            warn_of_no_effect(["used_within"], "the drugs, in users_of")
 
     def candidates(self, source: CohortArrays, ledger: Ledger, lost: Ledger) -> Candidates:
         """Count in `ledger` the persons who never enter, and in `lost` the ineligible cases."""

@@ -127,7 +127,9 @@ COLUMN = sp.CaseControlTransformer(exposure="dose")
         (COLUMN, "exclude_past_users", True),
     ],
 )
-def test_an_argument_without_effect_is_told_ignored_and_not_described(transformer, name, value, cohort):
+def test_an_argument_without_effect_is_told_ignored_and_not_described(
+    transformer, name, value, cohort
+):
     cohort, given = for_design(transformer, cohort), clone(transformer).set_params(**{name: value})
     with pytest.warns(DesignWarning) as caught:
         design = given.fit_transform(cohort)
@@ -145,10 +147,21 @@ def test_an_argument_without_effect_is_told_ignored_and_not_described(transforme
         (lambda c: c.pharmaco.restrict(keep_stays_of="stroke"), "keep_stays_of"),
         (lambda c: c.pharmaco.add_first("x", drug=DRUG, grace_period=7), "grace_period"),
         (lambda c: c.pharmaco.add_first("x", drug=DRUG, window=7), "window"),
-        (lambda c: c.pharmaco.add_first("x", event="stroke", washout=9, stockpiling=True), "stockpiling"),
-        (lambda c: c.pharmaco.add_history("x", drug=DRUG, anchor="observation_end", grace_period=7), "grace_period"),
+        (
+            lambda c: c.pharmaco.add_first("x", event="stroke", washout=9, stockpiling=True),
+            "stockpiling",
+        ),
+        (
+            lambda c: c.pharmaco.add_history(
+                "x", drug=DRUG, anchor="observation_end", grace_period=7
+            ),
+            "grace_period",
+        ),
         (lambda c: sp.sample_controls(c, event="stroke", used_within=30), "used_within"),
-        (lambda c: make_pipeline(clone(SERIES), sp.SCCS(penalty_strength=3)).fit(c), "penalty_strength"),
+        (
+            lambda c: make_pipeline(clone(SERIES), sp.SCCS(penalty_strength=3)).fit(c),
+            "penalty_strength",
+        ),
     ],
 )
 def test_so_is_that_of_a_step(step, name, cohort):

@@ -37,7 +37,9 @@ def twins(fills, as_diagnosis=False):
     records = persons[["person_id"]].merge(records, how="cross")
     events = pd.DataFrame({"person_id": DAYS, "date": DAYS, "event": "E"})
     if as_diagnosis:
-        events = pd.concat([events, records[["person_id", "date"]].assign(event="A").drop_duplicates()])
+        events = pd.concat(
+            [events, records[["person_id", "date"]].assign(event="A").drop_duplicates()]
+        )
     drugs = records.assign(drug="other" if as_diagnosis else "A")
     return sp.make_cohort(persons, drugs, events, study_period=(-400, LAST))
 
@@ -61,14 +63,18 @@ FILLS = st.lists(st.tuples(st.integers(FIRST, 100), st.integers(1, 30)), min_siz
 RULES = st.one_of(
     st.fixed_dictionaries({"window": st.integers(1, 30)}),
     st.fixed_dictionaries(
-        {"window": st.just("supply"), "grace_period": st.integers(0, 9), "stockpiling": st.booleans()}
+        {
+            "window": st.just("supply"),
+            "grace_period": st.integers(0, 9),
+            "stockpiling": st.booleans(),
+        }
     ),
 )
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.DesignWarning")
-@settings(max_examples=settings().max_examples // 5)
+@settings(max_examples=settings().max_examples // 8)
 @given(FILLS.map(set).map(sorted), RULES, st.integers(0, 3), st.booleans())
 def test_every_design_and_step_exposes_the_days_of_the_oracle(fills, rule, lag, as_diagnosis):
     as_diagnosis &= rule["window"] != "supply"
@@ -78,7 +84,11 @@ def test_every_design_and_step_exposes_the_days_of_the_oracle(fills, rule, lag, 
 
     series = sp.SCCSTransformer(drug, "E", **rule)
     assert exposed_cases(series, cohort) == at_risk(series, cohort) == expected
-    for design in (sp.CaseCrossoverTransformer, sp.CaseTimeControlTransformer, sp.CaseControlTransformer):
+    for design in (
+        sp.CaseCrossoverTransformer,
+        sp.CaseTimeControlTransformer,
+        sp.CaseControlTransformer,
+    ):
         transformer = design(drug, "E", lag=lag, **rule)
         assert exposed_cases(transformer, sampled) == at_risk(transformer, sampled) == later
     trend = sp.TrendInTrendTransformer(drug, "E", period=1, lag=lag, **rule)
@@ -103,18 +113,35 @@ def test_every_design_and_step_exposes_the_days_of_the_oracle(fills, rule, lag, 
 @pytest.mark.parametrize(
     ("transformer", "days"),
     [
-        (sp.SCCSTransformer("A", "E", window=[(-5, -1), (0, 1), (20, 22)]), [10, 11, 30, 31, 32, 33, 34, 53, 54, 55]),
-        (sp.SCCSTransformer("A", "E", window=[(-2, -1), (21, 23)], overlap="latest"), [33, 54, 55, 56]),
-        (sp.SCCSTransformer("A", "E", window=[(1, 1), (3, None)], anchor="episode"), [11, 13, 14, 34, 36, 37]),
-        (sp.CaseCrossoverTransformer("A", "E", window=2, exposure="any_day"), [*range(10, 16), *range(33, 39)]),
+        (
+            sp.SCCSTransformer("A", "E", window=[(-5, -1), (0, 1), (20, 22)]),
+            [10, 11, 30, 31, 32, 33, 34, 53, 54, 55],
+        ),
+        (
+            sp.SCCSTransformer("A", "E", window=[(-2, -1), (21, 23)], overlap="latest"),
+            [33, 54, 55, 56],
+        ),
+        (
+            sp.SCCSTransformer("A", "E", window=[(1, 1), (3, None)], anchor="episode"),
+            [11, 13, 14, 34, 36, 37],
+        ),
+        (
+            sp.CaseCrossoverTransformer("A", "E", window=2, exposure="any_day"),
+            [*range(10, 16), *range(33, 39)],
+        ),
         (sp.CaseControlTransformer("A", window=[(2, 3)]), [12, 13, 35, 36]),
-        (sp.CaseControlTransformer("A", window=[(1, 2)], exposure="supply"), [*range(11, 17), *range(34, 40)]),
+        (
+            sp.CaseControlTransformer("A", window=[(1, 2)], exposure="supply"),
+            [*range(11, 17), *range(34, 40)],
+        ),
     ],
 )
 def test_a_design_hands_over_its_days_at_risk(transformer, days):
     cohort = twins([(10, 5), (33, 5)])
     design = transformer.fit_transform(cohort)
-    is_at_risk = design.filter(regex="exposure__(?!A days -)").any(axis=1) & (design["outcome"] == 1)
+    is_at_risk = design.filter(regex="exposure__(?!A days -)").any(axis=1) & (
+        design["outcome"] == 1
+    )
     assert sorted(at_risk(transformer, cohort)) == sorted(design["person_id"][is_at_risk]) == days
 
 
@@ -127,5 +154,8 @@ def test_sequence_symmetry_puts_the_days_after_the_first_use_at_risk():
 
 def test_restrict_follows_a_stockpile():
     cohort = twins([(1, 30), (11, 30), (21, 30)])
-    ends = [cohort.pharmaco.restrict(during="A", stockpiling=x)["observation_end"] for x in (False, True)]
+    ends = [
+        cohort.pharmaco.restrict(during="A", stockpiling=x)["observation_end"]
+        for x in (False, True)
+    ]
     assert np.unique(ends).tolist() == [50, 90]

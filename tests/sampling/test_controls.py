@@ -194,7 +194,6 @@ def test_no_case_or_no_control_gives_an_empty_cohort(rows):
         ({"match_on": "birth_year"}, "birth_date"),
         ({"match_on": "sex"}, "persons.sex is missing"),
         ({"event": "blead"}, "bleed"),
-        ({"used_within": 5}, "users_of"),
         ({"prior_observation": -1}, "prior_observation"),
         ({"random_state": "seed"}, "random_state"),
     ],

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skpharmaco.arguments import one_of
+from skpharmaco.arguments import one_of, warn_of_no_effect
 from skpharmaco.base.concave import FitOptions, Penalty
 from skpharmaco.base.conditional import (
     ConditionalEstimator,
@@ -123,6 +123,7 @@ class SCCS(ConditionalEstimator):
         ):
             raise DesignError(f"penalty_strength must be a number, 0 or more; got {strength!r}.")
         if self.penalty is None:
+            warn_of_no_effect(["penalty_strength"] * (strength != 1), "a penalty")
             return options
         penalty = Penalty(one_of(self.penalty, "penalty", ("l1", "l2")), float(strength))
         # The curvature at a lasso's maximum ignores the terms at zero, so Wald's is too narrow.
