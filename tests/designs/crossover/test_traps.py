@@ -10,6 +10,7 @@ from skpharmaco.designs.crossover.checks.beyond_window import log_ratio_beyond
 from skpharmaco.designs.crossover.checks.records import weekday_ratio
 from skpharmaco.designs.crossover.periods import Periods
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.exposure.supply import Supply
 from skpharmaco.timeline.intervals import Intervals
 from tests.designs.crossover.studies import tables
 from tests.validation import crossover_symmetry_traps as traps
@@ -28,7 +29,7 @@ def test_a_trap_is_right_or_told_and_the_remedy_gives_the_truth(name):
 
 @pytest.mark.parametrize(("exposure", "reach"), [("dispensed", 1), ("last_day", 0)])
 def test_the_weekday_ratio_is_that_of_an_event_on_every_day(exposure, reach):
-    periods = Periods(np.array([1, 4, 6]), 2, 2, exposure, 0, False)
+    periods = Periods(np.array([1, 4, 6]), 2, 2, exposure, Supply())
     episodes = Intervals(np.arange(3), np.array([20, 22, 31]), np.array([20, 30, 33]))
     events_by_weekday = [3, 1, 0, 2, 5, 0, 0]
     sides = {(True, False): 0, (False, True): 0, (True, True): 0, (False, False): 0}
