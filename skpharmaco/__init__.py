@@ -49,6 +49,7 @@ from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.io import load_cohort, read_code_lists, read_omop, read_records, save_cohort
 from skpharmaco.model_selection import (
     WindowScan,
+    attrition,
     bootstrap,
     calibrate,
     compare_designs,
@@ -93,6 +94,7 @@ __all__ = [
     "WaitingTimeDistribution",
     "WaitingTimeTransformer",
     "WindowScan",
+    "attrition",
     "baseline_curve",
     "bootstrap",
     "calibrate",

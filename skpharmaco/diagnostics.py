@@ -3,17 +3,16 @@
 from typing import Any
 
 import pandas as pd
-from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.pipelines import (
     Parts,
     chosen_pipeline,
+    seeded_copy,
     steps_of,
+    warn_of_unlike_candidates,
 )
-from skpharmaco.base.transformer import gather_for
 from skpharmaco.checks.contract import (
     NOT_CONVERGED,
     PRECISION_CHECK,
@@ -26,7 +25,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.messages import Message, as_message
 from skpharmaco.runtime.warning_capture import captured_warnings
-from skpharmaco.tables.frames import as_pandas, is_dask
+from skpharmaco.tables.frames import as_pandas
 
 _VERDICTS = {True: "pass", False: "fail", None: "not evaluated"}
 
@@ -73,12 +72,9 @@ def diagnose(pipeline: StudyLike, cohort: Table) -> pd.DataFrame:
     3              rare outcome    pass
     4  minimum detectable ratio    pass
     """
+    warn_of_unlike_candidates(pipeline)
     with captured_warnings():
         pipeline = chosen_pipeline(pipeline, cohort)
-        if is_dask(cohort):
-            parts = Parts.of(pipeline)
-            has_records = parts.transformer is not None
-            cohort = gather_for(parts.transformers, cohort) if has_records else gathered(cohort)
         return findings(*fitted_study(pipeline, cohort))
 
 
@@ -114,13 +110,13 @@ def _checks_of(study: Study, fitted: EffectEstimator) -> list[Check]:
 
 def fitted_study(pipeline: Any, X: Any) -> tuple[Study, EffectEstimator]:
     """Fit a copy of a pipeline. Also return its estimator."""
-    parts = Parts.of(clone(pipeline))
+    parts = Parts.of(seeded_copy(pipeline))
     if not isinstance(parts.estimator, EffectEstimator):
         raise DesignError(
             "diagnose needs a pipeline that ends in the estimator of a design, such as SCCS(); "
             f"got {type(steps_of(pipeline)[-1]).__name__}."
         )
-    fit = parts.fit(X)
+    fit = parts.fit(X, gather=True)
     design = as_pandas(fit.design, "The design matrix")
     checked = parts.estimator._checked_estimator(design)
     if parts.transformer is None:

@@ -21,13 +21,14 @@ from skpharmaco.checks.contract import Check
 from skpharmaco.codes.marked_codes import marked_tables
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.fit_subset import FitSubset
-from skpharmaco.exceptions import DesignError, NoCasesWarning
+from skpharmaco.exceptions import DesignError, DesignWarning, NoCasesWarning
 from skpharmaco.exposure.rule import Exposure
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.messages import Message, Private, each_warning_once, warn
 from skpharmaco.partitions.steps import gather_step, map_step
 from skpharmaco.selection.attrition import Attrition, Step, total_attrition
 from skpharmaco.tables.frames import is_dask
+from skpharmaco.tables.ledger import Ledger
 
 
 class Question(NamedTuple):
@@ -82,6 +83,8 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
 
     # If so, each partition numbers its strata from 0, and they must be kept apart.
     _strata_go_by_row: ClassVar[bool] = True
+    # With the event, these arguments choose who and what is scored, so no score can choose them.
+    _selecting_arguments: ClassVar[tuple[str, ...]] = ("quarantine", "exclude_dual_users")
     _modifiers: Sequence[Covariate] = ()
 
     @abstractmethod
@@ -187,6 +190,8 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         data = X if is_dask(X) else CohortArrays.of(X)
         if not self.__sklearn_is_fitted__():
             return clone(self).fit(data).attrition(data)
+        if not is_dask(X):
+            self._warn_of_missing_steps(data)
         if is_dask(X):
             return total_attrition(gather_step(self._attrition_steps, X.to_delayed()))
         return self._run(data)[1].table()
@@ -201,6 +206,16 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
 
     def _gathered(self, X: Any) -> Any:
         return gather_for([self], X) if is_dask(X) and self._gathers() else X
+
+    def _warn_of_missing_steps(self, cohort: CohortArrays) -> None:
+        given, fitted = cohort.ledger.methods, Ledger.of(self._empty_cohort).methods
+        if len(given) < len(fitted) and given == fitted[: len(given)]:
+            message = Message(
+                "This cohort has not been through all of the steps that the one in fit had, so "
+                "this is not the attrition of that study. For a whole pipeline, use "
+                "skpharmaco.attrition(study, cohort)."
+            )
+            warn(DesignWarning, message)
 
     def _attrition_steps(self, partition: pd.DataFrame) -> list[Step]:
         return self._run(CohortArrays(partition))[1].steps

@@ -1,5 +1,6 @@
 """Tools that refit a whole pipeline, of any design."""
 
+from skpharmaco.model_selection.attrition import attrition
 from skpharmaco.model_selection.calibration import calibrate
 from skpharmaco.model_selection.compare import compare_designs
 from skpharmaco.model_selection.nested import likelihood_ratio_test
@@ -10,6 +11,7 @@ from skpharmaco.model_selection.subgroup_effects import subgroups
 
 __all__ = [
     "WindowScan",
+    "attrition",
     "bootstrap",
     "calibrate",
     "compare_designs",

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 from joblib import delayed
-from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
 from skpharmaco.base.pipelines import (
     Parts,
+    seeded_copy,
 )
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
@@ -39,7 +39,7 @@ def compare_designs(
         A name for each pipeline. A `WindowScan` gives its best candidate, with the simultaneous
         intervals. They are cloned.
     cohort : DataFrame, or dict of them
-        One cohort for all, or one under each name, for designs that need `sample_controls`.
+        One cohort for all, or one under each name.
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
     n_jobs : int, optional
@@ -81,10 +81,11 @@ def compare_designs(
         raise DesignError(f"cohort is a dict, but has no cohort for {shorten(lacking)}.")
     distinct = {id(cohorts[name]): cohorts[name] for name in pipelines}
     shared = {key: SharedCohort(each) for key, each in distinct.items()}
+    copies = {name: seeded_copy(each) for name, each in pipelines.items()}
 
     results = workers(n_jobs, map(is_dask, distinct.values()))(
-        delayed(attempt)(_effects, clone(each), shared[id(cohorts[name])].input_for(each), alpha)
-        for name, each in pipelines.items()
+        delayed(attempt)(_effects, each, shared[id(cohorts[name])].input_for(each), alpha)
+        for name, each in copies.items()
     )
     outcomes = progress(results, len(pipelines), "compare_designs")
     named = zip(pipelines, outcomes, strict=True)

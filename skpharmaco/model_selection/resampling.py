@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance, whole_number
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.pipelines import (
+    leading_steps,
+    seeded_copy,
     steps_of,
 )
 from skpharmaco.base.transformer import gather_for
@@ -25,6 +28,7 @@ from skpharmaco.inference.randomness import RandomState, as_generator
 from skpharmaco.limits import check_size
 from skpharmaco.messages import Label, Message, Private, warn
 from skpharmaco.runtime.workers import progress, workers
+from skpharmaco.steps import Keep
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.timeline.keys import expand_ranges
 
@@ -42,15 +46,17 @@ def bootstrap(
 ) -> pd.DataFrame:
     """Refit a pipeline on resampled persons, and return its summary with percentile limits.
 
-    A cohort with ``match_id`` is resampled by whole sets. The persons, or the sets, are taken
-    to be independent. Whatever the pipeline learns, such as age bands or weights, is learnt
-    again each time. An estimate of 0 or infinity stays in the percentiles. A resample that
-    raises, does not converge or lacks an effect is left out of them, counted and warned about.
+    The pipeline's first steps, which say who is studied, run once. The persons whom they leave
+    are resampled; or whole sets, if there is a ``match_id``. Those are taken to be independent.
+
+    Whatever the pipeline learns, such as age bands or weights, is learnt again each time. An
+    estimate of 0 or infinity stays in the percentiles. A resample that raises, does not converge
+    or lacks an effect is left out of them, counted and warned about.
 
     Parameters
     ----------
     pipeline : Pipeline
-        A transformer and an estimator of any design. It is cloned, and need not be fitted.
+        Any steps, and a transformer and an estimator of any design. It is cloned.
     cohort : DataFrame
         From `make_cohort`, `sample_controls` or `stack_records`.
     n_resamples : int, default=999
@@ -96,9 +102,11 @@ def bootstrap(
             f"{type(steps_of(pipeline)[-1]).__name__}. For a search, pass its best_estimator_; "
             "the interval then does not allow for the search."
         )
+    rng = as_generator(random_state)
+    pipeline, cohort = _after_leading_steps(pipeline, cohort, rng)
     if is_dask(cohort):
         cohort = gather_for(steps_of(pipeline), cohort)
-    rng, units = as_generator(random_state), _Units.of(as_cohort(cohort))
+    units = _Units.of(as_cohort(cohort))
     summary = steps_of(_seeded(pipeline, rng).fit(units.cohort))[-1].summary()
     seeds = rng.integers(2**63, size=n_resamples)
     n_workers = effective_n_jobs(n_jobs)
@@ -111,6 +119,26 @@ def bootstrap(
         refits = list(progress(chain.from_iterable(batches), n_resamples, "bootstrap"))
     _warn_of_failures(refits, summary)
     return _with_percentiles(summary, refits, alpha)
+
+
+def _after_leading_steps(pipeline: Any, cohort: Any, rng: np.random.Generator) -> tuple[Any, Any]:
+    """Return the rest of the pipeline, and the persons or matched sets that its first steps leave.
+
+    Drawing the controls afresh would centre the limits on the whole cohort's estimate, and not on
+    the one that these sets give.
+    """
+    steps = steps_of(pipeline)
+    leading = leading_steps(steps)
+    rest = steps[len(leading) :]
+    if any(isinstance(step, Keep) and np.ndim(step.condition) for step in rest):
+        raise DesignError(
+            "bootstrap must run this Keep on every resample, but its mask belongs to the persons "
+            "of one cohort. Give it a column's name or a function."
+        )
+    for step in leading:
+        copy = seeded_copy(step) if hasattr(step, "_seed") else _seeded(step, rng)
+        cohort = copy.fit_transform(cohort)
+    return make_pipeline(*rest) if leading else pipeline, cohort
 
 
 @dataclass(frozen=True, repr=False)

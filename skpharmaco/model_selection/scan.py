@@ -18,6 +18,7 @@ from skpharmaco.array_types import Floats
 from skpharmaco.base.estimator import influence_table
 from skpharmaco.base.pipelines import (
     Parts,
+    seeded_copy,
     with_arguments,
 )
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
@@ -29,6 +30,7 @@ from skpharmaco.model_selection.batch import Positions, chosen_rows, read_positi
 from skpharmaco.model_selection.sharing import FitInput, SharedCohort
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn_again
 from skpharmaco.runtime.workers import progress, workers
+from skpharmaco.steps.base import CohortStep, are_alike
 
 Grid = Mapping[str, Sequence[object]]
 
@@ -52,9 +54,9 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     Parameters
     ----------
     pipeline : Pipeline
-        A transformer and an estimator of any design. It is cloned.
+        Any steps, and a transformer and an estimator of any design. It is cloned.
     param_grid : dict or list of dicts
-        The candidates, as for ``GridSearchCV``. Any argument may vary, not only the window.
+        The candidates, as for ``GridSearchCV``. Any argument may vary, a step's too.
     effects : int or list of int, optional
         Which rows of each candidate's summary to scan, by position; -1 is the last. By default
         all, so a pre-exposure window or a comparator's own effect counts too.
@@ -125,7 +127,8 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         grid, positions = _read_grid(self.param_grid), read_positions(self.effects)
         _check_names(grid, self.pipeline)
         shared = SharedCohort(X)
-        candidates = [with_arguments(self.pipeline, each) for each in grid]
+        pipeline = seeded_copy(self.pipeline)
+        candidates = [with_arguments(pipeline, each) for each in grid]
         results = workers(self.n_jobs, map(shared.stays_on_dask, candidates))(
             delayed(_examine)(each, shared.input_for(each), positions, _label(params))
             for each, params in zip(candidates, grid, strict=True)
@@ -136,7 +139,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
         check_size("terms", len(self._roots), "param_grid")
         owner = np.repeat(np.arange(len(fits)), [len(fit.roots) for fit in fits])
         self.results_ = _stacked(fits, [grid[k] for k in owner])
-        self._test(influence_correlation(_aligned([fit.influence for fit in fits])))
+        self._test(influence_correlation(_aligned(_influences(fits))))
 
         best = owner[self.best_index_]
         self.best_params_, self.best_estimator_ = grid[best], fits[best].pipeline
@@ -261,6 +264,23 @@ def _stacked(fits: list[_Fit], params: list[dict[str, Any]]) -> pd.DataFrame:
     searched = pd.DataFrame(params, index=table.index, dtype=object).infer_objects()
     own_tests = table.assign(z=z, unadjusted_p_value=2 * special.ndtr(-np.abs(z)))
     return pd.concat([own_tests, searched], axis=1).assign(note=note)
+
+
+def _influences(fits: list[_Fit]) -> list[pd.DataFrame]:
+    """Steps number sets and strata afresh, so only fits that choose alike have those in common."""
+    selections: list[list[Any]] = []
+    influences = []
+    for fit in fits:
+        steps = [step for step in Parts.of(fit.pipeline).steps if isinstance(step, CohortStep)]
+        while steps and steps[-1]._added_columns():
+            steps.pop()
+        same = (k for k, other in enumerate(selections) if are_alike(steps, other))
+        if (number := next(same, len(selections))) == len(selections):
+            selections.append(steps)
+        unit = fit.influence.index.name
+        is_person = unit == "person_id"
+        influences.append(fit.influence.rename_axis(unit if is_person else f"{unit} {number}"))
+    return influences
 
 
 def _aligned(influences: list[pd.DataFrame]) -> Floats:

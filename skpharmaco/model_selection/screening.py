@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -15,6 +15,7 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
 from skpharmaco.base.pipelines import (
     Parts,
+    seeded_copy,
     steps_of,
 )
 from skpharmaco.base.transformer import Question, question_of
@@ -33,10 +34,13 @@ from skpharmaco.model_selection.batch import (
 )
 from skpharmaco.model_selection.cache import ResultCache, digest
 from skpharmaco.model_selection.calibration import calibrate
+from skpharmaco.model_selection.pair_steps import Marked, PairSteps, marked
 from skpharmaco.model_selection.pairs import Named, Pair, list_pairs, read_names
 from skpharmaco.model_selection.sharing import FitInput, SharedCohort
 from skpharmaco.model_selection.sparse_counts import likelihood_rows
 from skpharmaco.runtime.workers import progress, workers
+from skpharmaco.steps import SampleControls
+from skpharmaco.steps.base import CohortStep
 
 _BATCHES_A_WORKER = 8  # Each batch ships its cohort once, and is cached when it is done.
 _LARGEST_BATCH = 50
@@ -64,7 +68,9 @@ def screen(
     Parameters
     ----------
     pipeline : Pipeline
-        A transformer and an estimator of any design. It is cloned.
+        Any steps, and a transformer and an estimator of any design. It is cloned. A step that
+        names the transformer's own drug or event gets each pair's in its place, and
+        `SampleControls` always gets the pair's event. The other steps run once for all pairs.
     cohort : DataFrame, or dict of them
         From `make_cohort`, on Dask too, or `stack_records`. A cohort from `sample_controls`
         belongs to one event: for several, give a dict with a cohort under each event's name.
@@ -117,16 +123,18 @@ def screen(
     cohorts = _Cohorts(cohort)
     pairs = list_pairs(*study.names(drugs, events, cohorts), negative_controls)
     cohorts.check(pairs)
+    study.warn_of_fixed_steps(pairs, cohorts)
 
     done: dict[int, list[Row]] = {}
     if (store := None if cache is None else ResultCache(cache)) is not None:
         arguments, data = digest(vars(study)), cohorts.digests(pairs)
         keys = [store.key(arguments, data[p.event], p.drug_codes, p.event_codes) for p in pairs]
         done = {k: rows for k, key in enumerate(keys) if (rows := store.read(key)) is not None}
+    study = replace(study, pipeline=seeded_copy(pipeline))  # Only now, or no key would recur.
     pending = {k: pair for k, pair in enumerate(pairs) if k not in done}
     batches = workers(n_jobs, cohorts.stay_on_dask(study), "generator_unordered")(
         delayed(study.fit_each)(batch, cohorts.input_for(study, batch))
-        for batch in _batches(pending, effective_n_jobs(n_jobs))
+        for batch in _batches(pending, effective_n_jobs(n_jobs), study.followed_roles())
     )
     n_failed = 0
     for k, outcome in progress(chain.from_iterable(batches), len(pending), "screen"):
@@ -196,7 +204,7 @@ class _Study:
         outcome = question.event
         if events is None and cohorts.events:
             events = cohorts.events
-        elif events is None and (own := getattr(transformer, outcome)) is not None:
+        elif events is None and (own := self._own_event()) is not None:
             named = read_names(own, outcome)  # The transformer pools them.
             events = own if len(named) == 1 else {" or ".join(map(str, named)): _pooled(own)}
         elif events is None:
@@ -207,7 +215,49 @@ class _Study:
         pipeline = clone(self.pipeline)
         transformer, question = _transformer(pipeline)
         transformer.set_params(**{question.drug: pair.drug_codes, question.event: pair.event_codes})
+        if _has_steps(pipeline):
+            self._pair_steps().follow(
+                steps_of(pipeline), self._marked(pair.drug_codes, pair.event_codes)
+            )
         return pipeline
+
+    def followed_roles(self) -> list[str]:
+        return (
+            self._pair_steps().roles(steps_of(self.pipeline)) if _has_steps(self.pipeline) else []
+        )
+
+    def warn_of_fixed_steps(self, pairs: list[Pair], cohorts: _Cohorts) -> None:
+        if _has_steps(self.pipeline):
+            drugs, events = (
+                {p.drug: p.drug_codes for p in pairs},
+                {p.event: p.event_codes for p in pairs},
+            )
+            screened = {
+                "drug": [self._marked(codes, None)["drug"] for codes in drugs.values()],
+                "event": [self._marked(None, codes)["event"] for codes in events.values()],
+            }
+            self._pair_steps().warn_of_fixed(steps_of(self.pipeline), screened, cohorts.codes)
+
+    def _own_event(self) -> Any:
+        transformer, question = _transformer(self.pipeline)
+        sampled = [
+            step.event for step in steps_of(self.pipeline) if isinstance(step, SampleControls)
+        ]
+        named = (getattr(transformer, question.event), *sampled)
+        return next((codes for codes in named if codes is not None), None)
+
+    def _marked(self, drug: Any, event: Any) -> dict[str, Marked]:
+        is_marker = _transformer(self.pipeline)[1].table == "prescriptions"
+        return {
+            "drug": marked(drug, "drug"),
+            "event": marked(event, "drug" if is_marker else "event"),
+        }
+
+    def _pair_steps(self) -> PairSteps:
+        transformer, question = _transformer(self.pipeline)
+        comparator = marked(getattr(transformer, question.comparator, None), "drug")
+        own = self._marked(getattr(transformer, question.drug), self._own_event())
+        return PairSteps(own | {"comparator": comparator})
 
     def fit_each(self, batch: dict[int, Pair], X: FitInput) -> list[tuple[int, Outcome]]:
         return [(k, attempt(self._summary, pair, X)) for k, pair in batch.items()]
@@ -222,9 +272,15 @@ class _Study:
         return likelihood_rows(summary, rows, result, self.alpha)
 
 
+def _has_steps(pipeline: Any) -> bool:
+    return any(isinstance(step, CohortStep) for step in steps_of(pipeline))
+
+
 def _transformer(pipeline: Any) -> tuple[Any, Question]:
     """Return the step that takes a drug and an event, and its arguments for them."""
-    asked = ((step, question_of(step)) for step in steps_of(pipeline))
+    asked = (
+        (step, question_of(step)) for step in steps_of(pipeline) if not isinstance(step, CohortStep)
+    )
     found = [(step, q) for step, q in asked if {q.drug, q.event} <= set(step.get_params())]
     if len(found) != 1:
         raise DesignError(
@@ -239,8 +295,14 @@ def _pooled(codes: Any) -> list[Any]:
     return [code for group in groups for code in read_names(group, "event").values()]
 
 
-def _batches(pending: dict[int, Pair], n_workers: int) -> Iterator[dict[int, Pair]]:
-    """Yield pairs of one event together, as they share its cases."""
+def _batches(
+    pending: dict[int, Pair], n_workers: int, roles: list[str]
+) -> Iterator[dict[int, Pair]]:
+    """Yield pairs of one event together, as they share its cases; unless steps follow the drug."""
+    if "drug" in roles:  # The pairs that share the earlier step come one after another.
+        in_order = sorted(pending.items(), key=lambda item: str(getattr(item[1], roles[0])))
+        yield from ({k: pair} for k, pair in in_order)
+        return
     size = 1 if n_workers == 1 else len(pending) // (_BATCHES_A_WORKER * n_workers)
     by_event: dict[Code, list[int]] = {}
     for k, pair in pending.items():

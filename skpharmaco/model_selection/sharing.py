@@ -1,17 +1,21 @@
 """Do once the work on a cohort that many fits have in common."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from skpharmaco.array_types import Ints
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.pipelines import (
     Fit,
     Parts,
+    leading_steps,
     steps_of,
 )
 from skpharmaco.base.transformer import Cache, question_of, takes_arrays
@@ -19,26 +23,44 @@ from skpharmaco.codes.marked_codes import outcome_set
 from skpharmaco.codes.sets import Code, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
+from skpharmaco.messages import Message
 from skpharmaco.model_selection.cache import cohort_digest, digest
 from skpharmaco.partitions.frames import gather, gather_singly, stack
+from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn_again
+from skpharmaco.steps import SampleControls
+from skpharmaco.steps.base import CohortStep, are_alike
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.tables.nesting import CODE_COLUMNS
 
 
 class FitInput(NamedTuple):
-    """What a pipeline is fitted on, and the `cache` that the fits on that data share."""
+    """What a pipeline is fitted on, and the `cache` that the fits on that data share.
+
+    `data` has been through the pipeline's first `steps`, which gave these `warnings` or `error`.
+    """
 
     data: Any
     cache: Cache | None = None
+    steps: Sequence[CohortStep] = ()
+    warnings: Sequence[tuple[type[Warning], Message]] = ()
+    error: Exception | None = None
 
     def fit(self, pipeline: Any) -> tuple[Any, Fit]:
-        """Fit a pipeline in place. Also return its estimator."""
+        """Fit a pipeline in place, as if it ran those steps itself. Also return its estimator."""
+        warn_again(self.warnings)
+        if self.error is not None:
+            raise self.error
         parts = Parts.of(pipeline)
-        return parts.estimator, parts.fit(self.data, self.cache)
+        for step, fitted in zip(parts.steps, self.steps, strict=False):
+            vars(step).update(vars(fitted))
+        rest = replace(parts, steps=parts.steps[len(self.steps) :])
+        return parts.estimator, rest.fit(self.data, self.cache)
 
 
 class SharedCohort:
-    """Subsets the cohort to the persons that each pipeline needs; the fit is unchanged.
+    """Runs each pipeline's first steps, and then cuts out the persons that its design needs.
+
+    Neither changes the fit, and neither is done again if the next pipeline asks for the same.
 
     For a screen, which is `indexed`, the drug and the event change from one fit to the next.
     """
@@ -47,6 +69,7 @@ class SharedCohort:
         self._given = cohort
         self._indexed = indexed
         self._latest: tuple[CodeSet, FitInput] | None = None
+        self._next: tuple[CohortStep, SharedCohort, Captured] | None = None
 
     @property
     def is_matched(self) -> bool:
@@ -68,7 +91,28 @@ class SharedCohort:
         return is_dask(self._given) and not (self._indexed and self._cases_suffice(pipeline))
 
     def input_for(self, pipeline: Any) -> FitInput:
-        if self.stays_on_dask(pipeline) or not takes_arrays(steps_of(pipeline)[0]):
+        shared, steps, warnings = self, [], []
+        try:
+            for step in leading_steps(steps_of(pipeline)):
+                fitted, shared, captured = shared._after(step)
+                steps.append(fitted)
+                warnings += captured
+        except Exception as error:  # It is the fit's, and a screen goes on with its other pairs.
+            return FitInput(None, warnings=warnings, error=error)
+        return shared._for_design(pipeline)._replace(steps=steps, warnings=warnings)
+
+    def _after(self, step: CohortStep) -> tuple[CohortStep, "SharedCohort", Captured]:
+        if self._next is None or not are_alike([step], [self._next[0]]):
+            # Unpacked records take memory, and pay only where one step after another reads them.
+            is_read_again = self._next is not None and not is_dask(self._given)
+            step = clone(step)
+            with captured_warnings() as captured:
+                cohort = step.fit_transform(self._arrays if is_read_again else self._given)
+            self._next = step, SharedCohort(cohort, indexed=self._indexed), captured
+        return self._next
+
+    def _for_design(self, pipeline: Any) -> FitInput:
+        if self.stays_on_dask(pipeline) or not _reads_arrays(Parts.of(pipeline)):
             return FitInput(self._given)
         return self._cases(pipeline) if self._cases_suffice(pipeline) else self._everybody
 
@@ -89,14 +133,16 @@ class SharedCohort:
         return gather(_known_codes, self._given.to_delayed())
 
     def _cases_suffice(self, pipeline: Any) -> bool:
-        transformer = steps_of(pipeline)[0]
-        if not (takes_arrays(transformer) and transformer._needs_only_cases()) or self.is_matched:
+        own = Parts.of(pipeline)
+        if not (_reads_arrays(own) and own.transformer._needs_only_cases()):
+            return False
+        if any(isinstance(step, SampleControls) for step in own.steps) or self.is_matched:
             return False
         parts = pipeline.get_params().values()
         return not any(isinstance(p, EffectEstimator) and p._reads_non_cases() for p in parts)
 
     def _cases(self, pipeline: Any) -> FitInput:
-        transformer = steps_of(pipeline)[0]
+        transformer = Parts.of(pipeline).transformer
         codes = getattr(transformer, question_of(transformer).event)
         try:
             event = outcome_set(codes, self.known_codes, check=False)
@@ -113,6 +159,11 @@ class SharedCohort:
             return CohortArrays(frame, indexed=True, known=known)
         rows = _case_rows(self._arrays, event)
         return self._arrays if len(rows) == len(self._arrays) else self._arrays.take(rows)
+
+
+def _reads_arrays(parts: Parts) -> bool:
+    """Tell whether the transformer comes straight after the shared steps, and takes arrays."""
+    return takes_arrays(parts.transformer) and leading_steps(parts.steps) == parts.steps
 
 
 def _case_rows(cohort: CohortArrays, event: CodeSet) -> Ints:

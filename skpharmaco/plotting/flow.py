@@ -8,11 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.base.pipelines import (
-    Parts,
-    chosen_pipeline,
-)
 from skpharmaco.exceptions import DesignError
+from skpharmaco.model_selection.attrition import attrition
 from skpharmaco.plotting.canvas import LITERAL, matplotlib, one_axes
 from skpharmaco.plotting.inputs import with_columns
 from skpharmaco.tables.ledger import SAMPLED
@@ -94,13 +91,11 @@ def _side_height(lines: list[str]) -> float:
 def _attrition(study: Any, cohort: Any) -> Any:
     if cohort is None and isinstance(study, pd.DataFrame):
         return study
-    parts = Parts.of(chosen_pipeline(study, cohort))
-    if cohort is None or parts.transformer is None:
+    if cohort is None:
         raise DesignError(
             "plot_flow needs the table from attrition(), or a design's transformer and a cohort."
         )
-    transformer, cohort = parts.prepared(cohort)
-    return transformer.attrition(cohort)
+    return attrition(study, cohort)
 
 
 def _boxes(table: pd.DataFrame) -> list[_Box]:

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike
+from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.pipelines import (
     Parts,
     chosen_pipeline,
@@ -18,6 +19,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events
+from skpharmaco.tables.frames import is_dask
 
 Result = pd.DataFrame | StudyLike  # A summary, or something fitted that has one.
 
@@ -60,7 +62,8 @@ def estimator_and_design(study: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
             f"{type(steps_of(study)[-1]).__name__}."
         )
     check_is_fitted(estimator)
-    return estimator, parts.design(X)
+    design = parts.design(X)
+    return estimator, gathered(design) if is_dask(design) else design
 
 
 def first_events(cohort: CohortArrays, event: CodeSet) -> Records:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Ints
@@ -16,8 +17,9 @@ from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import question_of
 from skpharmaco.codes.sets import pooled_set
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.stacked import as_cohort
+from skpharmaco.cohort.parts import each_part
 from skpharmaco.exceptions import DesignError
+from skpharmaco.partitions.frames import stack
 from skpharmaco.plotting.canvas import LITERAL, date_axis, matplotlib, one_axes
 from skpharmaco.selection.rules import study_drugs, study_event
 from skpharmaco.tables.times import write_times
@@ -102,16 +104,24 @@ def plot_timeline(
 
 
 def _transformer_and_person(study: Any, cohort: Any, person_id: Any) -> tuple[Any, CohortArrays]:
-    frame = as_cohort(cohort)
-    own = (frame["person_id"] == person_id).to_numpy(dtype=bool, na_value=False)
-    if not own.any():
+    if len(own := stack(each_part(cohort, _rows_of, person_id))) == 0:
         raise DesignError(
-            f"The cohort has no person {person_id!r}. Its ids are {frame['person_id'].dtype}."
+            f"The cohort has no person {person_id!r}. Its ids are {own['person_id'].dtype}."
         )
-    if (parts := Parts.of(chosen_pipeline(study, frame))).transformer is None:
+    if (parts := Parts.of(chosen_pipeline(study, cohort))).transformer is None:
         raise DesignError("study must be a design's transformer, or a pipeline that has one.")
-    transformer, frame = parts.prepared(frame)
-    return transformer, CohortArrays(frame[(frame["person_id"] == person_id).to_numpy(dtype=bool)])
+    transformer, cohort = parts.prepared(cohort)
+    if parts.steps and len(own := stack(each_part(cohort, _rows_of, person_id))) == 0:
+        raise DesignError(
+            f"The study's steps left out person {person_id!r}. To see that person's records, pass "
+            "the design's transformer alone."
+        )
+    return transformer, CohortArrays(own)
+
+
+def _rows_of(cohort: CohortArrays, person_id: Any) -> pd.DataFrame:
+    frame = cohort.frame
+    return frame[(frame["person_id"] == person_id).to_numpy(dtype=bool, na_value=False)]
 
 
 def _records(transformer: Any, person: CohortArrays) -> tuple[dict[str, Ints], dict[str, Ints]]:

@@ -15,6 +15,10 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Floats
 from skpharmaco.base.pipelines import (
+    is_search,
+    searched_pipeline,
+    seeded_copy,
+    warn_of_unlike_candidates,
     with_arguments,
 )
 from skpharmaco.cohort.stacked import as_cohort
@@ -24,6 +28,7 @@ from skpharmaco.model_selection.splitting import PersonKFold
 from skpharmaco.plotting.canvas import LITERAL, intervals, legend, panels, say_empty
 from skpharmaco.plotting.inputs import summary_of
 from skpharmaco.runtime.warning_capture import captured_warnings
+from skpharmaco.steps.base import CohortStep
 from skpharmaco.tables.durations import Duration, duration_days
 
 if TYPE_CHECKING:
@@ -89,17 +94,19 @@ def plot_window_search(
     ['7', '14', '28']
     """
     is_scan = isinstance(search, WindowScan)
-    if (is_scan or hasattr(search, "refit")) == (windows is not None):
+    if is_search(search) == (windows is not None):
         raise DesignError("Pass a fitted search, or else a pipeline with a cohort and windows.")
     if windows is not None:
         search = _searched(search, cohort, windows)
     check_is_fitted(search)
+    warn_of_unlike_candidates(search)
     found = _of_scan(search) if is_scan else _of_grid(search)
-    key = _window_key(list(found.params[found.best]))
+    key = _window_key(searched_pipeline(search), list(found.params[found.best]))
     shown, labels, unit = _along(found, key)
     summaries = [found.summaries[k] for k in shown]
     if not is_scan and cohort is not None:
-        summaries = [_refitted(search.estimator, found.params[k], cohort) for k in shown]
+        pipeline = searched_pipeline(seeded_copy(search))
+        summaries = [_refitted(pipeline, found.params[k], cohort) for k in shown]
 
     axes = effect, score = panels(ax, 2, (7, 5.5))
     _draw_effects(effect, summaries)
@@ -125,8 +132,10 @@ def plot_window_search(
 def _searched(pipeline: Any, cohort: Any, windows: Sequence[Duration]) -> GridSearchCV:
     if cohort is None:
         raise DesignError("A pipeline needs the cohort to try the windows on. Pass cohort=...")
-    grid = {_window_key(list(pipeline.get_params())): list(windows)}
-    search = GridSearchCV(pipeline, grid, cv=PersonKFold(), refit=False, error_score="raise")
+    grid = {_window_key(pipeline, list(pipeline.get_params())): list(windows)}
+    search = GridSearchCV(
+        seeded_copy(pipeline), grid, cv=PersonKFold(), refit=False, error_score="raise"
+    )
     with captured_warnings():  # Small folds warn of what the whole cohort need not have.
         return search.fit(as_cohort(cohort))
 
@@ -136,8 +145,13 @@ def _refitted(pipeline: Any, params: dict[str, Any], cohort: Any) -> pd.DataFram
         return summary_of(with_arguments(pipeline, params).fit(cohort))
 
 
-def _window_key(keys: list[str]) -> str:
-    own = sorted((key for key in keys if key.rpartition("__")[2] == "window"), key=len)
+def _window_key(pipeline: Any, keys: list[str]) -> str:
+    """Return the design's window, before that of a step or of a model inside the design."""
+    owners = pipeline.get_params()
+    own = sorted(
+        (key for key in keys if key.rpartition("__")[2] == "window"),
+        key=lambda key: (isinstance(owners.get(key.rpartition("__")[0]), CohortStep), len(key)),
+    )
     if not own and len(keys) != 1:
         raise DesignError("This plot needs a search over window, or over one argument only.")
     return (own or keys)[0]

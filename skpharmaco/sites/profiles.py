@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Floats
@@ -10,6 +9,7 @@ from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.pipelines import (
     Parts,
     is_search,
+    seeded_copy,
 )
 from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError, SeparationWarning
@@ -62,7 +62,7 @@ def likelihood_profile(study: StudyLike, cohort: Table) -> pd.DataFrame:
             "likelihood_profile does not accept a search: every site must fit the same windows. "
             "Pass the pipeline with the arguments that the protocol fixes."
         )
-    if not isinstance((parts := Parts.of(clone(study))).estimator, EffectEstimator):
+    if not isinstance((parts := Parts.of(seeded_copy(study))).estimator, EffectEstimator):
         raise DesignError("likelihood_profile needs a study that ends in a design's estimator.")
     with captured_warnings() as captured:
         result = parts.fit(cohort).result
