@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -272,14 +272,7 @@ def test_infinity_over_infinity_or_an_unused_comparator_is_not_estimable(method)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_few_events_get_the_wider_of_the_wald_and_the_profile_limits(method):
-    def deviance(difference):  # 1 to 200 for the drug, and 30 to 30,000 for the comparator.
-        def loss(own):
-            logits = [own + difference, -own - difference, own, -own]
-            return -2 * special.log_expit(logits) @ [1, 200, 30, 30_000]
-
-        return optimize.minimize_scalar(loss).fun
-
+def test_few_events_get_mid_p_limits_unless_wald_is_asked_for(method):
     counts = [1, 200, 30, 30_000]
     design = pd.DataFrame({"outcome": [1, 0, 1, 0], "exposure__A": [1, 1, 0, 0]}).iloc[
         np.repeat(range(4), counts)
@@ -292,11 +285,15 @@ def test_few_events_get_the_wider_of_the_wald_and_the_profile_limits(method):
         .iloc[0]
         for interval in ("wald", None)
     )
-    best = deviance(np.log(5))
-    assert deviance(np.log(row["lower"])) - best == pytest.approx(3.8415, rel=0.02)
-    assert row["lower"] < wald["lower"] / 2
-    assert row["upper"] == pytest.approx(wald["upper"])
-    assert row["p_value"] == pytest.approx(special.chdtrc(1, deviance(0) - best), rel=0.02)
+
+    # Given the margins, the drug's count is hypergeometric.
+    def mid_p(ratio):
+        count = stats.nchypergeom_fisher(sum(counts), 31, 201, ratio)
+        return count.sf(1) + count.pmf(1) / 2
+
+    assert [mid_p(row["lower"]), mid_p(row["upper"])] == pytest.approx([0.025, 0.975], abs=1e-3)
+    assert row["p_value"] == pytest.approx(2 * mid_p(1), rel=0.02)
+    assert wald["lower"] == pytest.approx(np.exp(wald["coef"] - 1.959964 * wald["se"]))
 
 
 @pytest.mark.parametrize("method", METHODS)

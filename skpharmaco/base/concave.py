@@ -120,6 +120,7 @@ def fit_likelihood(
         has_cases=has_cases,
         null_loglik=fit.null_loglik if penalized is None else None,
         penalized=penalized,
+        model_variance=np.diag(fit.inverse_information).copy(),
     )
     return estimates, fit.solution
 

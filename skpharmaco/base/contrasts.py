@@ -1,7 +1,7 @@
 """Estimates and intervals for weighted sums of a fit's coefficients."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -28,7 +28,9 @@ def contrast_summary(
         coef = float(weight[used] @ estimates.coef[used])
         variance = weight[used] @ estimates.reported_covariance[np.ix_(used, used)] @ weight[used]
     profile, is_separated = estimates.profile, np.isinf(estimates.coef[used]).any()
-    is_profiled = estimates.profile_all or (is_separated and used.max() < estimates.n_effects)
+    of_effects = used.max() < estimates.n_effects
+    has_few_events = of_effects and not estimates.few_events.keys().isdisjoint(used.tolist())
+    is_profiled = estimates.profile_all or (is_separated and of_effects) or has_few_events
     own: Profile | None = None
     if profile is not None and is_profiled and estimates.converged:
         own = _with_sum_first(profile, weight)
@@ -50,9 +52,14 @@ def contrast_summary(
         converged=estimates.converged,
         n_iter=estimates.n_iter,
         profile=own,
-        profile_all=own is not None,
+        profile_all=own is not None and (estimates.profile_all or is_separated),
         has_cases=estimates.has_cases,
+        as_named=estimates.as_named,
     )
+    if len(used) == 1 and weight[used[0]] == 1 and has_few_events:
+        combined = replace(combined, few_events={0: estimates.few_events[used[0]]})
+    elif has_few_events or (is_separated and of_effects):
+        combined = replace(replace(combined, counts=estimates.counts).with_few_events(), counts={})
     return summarize(combined, alpha, 1)
 
 

@@ -20,7 +20,7 @@ from skpharmaco.array_types import Floats
 from skpharmaco.base.contrasts import contrast_summary
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.partitioned import gathered, refusal
-from skpharmaco.base.summary import Estimates, Influence, summarize
+from skpharmaco.base.summary import Estimates, Influence, overstated, summarize
 from skpharmaco.checks.contract import PRECISION_CHECK, Check
 from skpharmaco.exceptions import (
     DesignError,
@@ -97,6 +97,10 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         """Return the fit whose `_checks` apply: this one, unless it wraps a design's."""
         return self
 
+    def _for_pooling(self) -> "EffectEstimator":
+        """Return the estimator for `likelihood_profile`, whose curves add up over sites."""
+        return self
+
     def _nested_fits(self, larger: Self) -> tuple[NestedFit, NestedFit]:
         """Return what `likelihood_ratio_test` compares of this fit and a `larger` one."""
         return NestedFit.of(self), NestedFit.of(larger)
@@ -123,6 +127,9 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         self._is_fitted = False  # A failed refit must not pass for the old fit.
         design = self._read(X)
         estimates = self._fit_partitions(design) if is_dask(design) else self._fit(design)
+        # The default's name is "wald", so only another interval can have been asked for by name.
+        is_named = getattr(self, "interval", None) in ("profile", "jeffreys")
+        estimates = replace(estimates, as_named=estimates.as_named or is_named).with_few_events()
         self._store(estimates)
         if estimates.influence is not None or is_dask(design):
             return estimates
@@ -143,7 +150,7 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         DataFrame
             ``estimate``, ``lower`` and ``upper`` as ratios; ``coef`` and ``se`` on the log
             scale; ``p_value``; the counts behind the effect; and a ``note`` that is empty
-            unless the row needs care.
+            unless the row needs care. An effect of few events has mid-p limits.
         """
         check_is_fitted(self)
         n_rows = len(self.term_names_ if nuisance else self.effect_names_)
@@ -306,7 +313,16 @@ def _warn_about(estimates: Estimates, estimator: str) -> None:
             ),
             reasons(separated)
             or Message("A typical cause is that no event is exposed, or every event is."),
-            Message("Report the one-sided profile interval."),
+            Message("Report the one-sided interval."),
+        )
+    if too_sure := overstated(estimates):
+        tell(
+            DesignWarning,
+            Message(
+                "with so few events this interval is too narrow for {terms}: it excludes 1, but "
+                "the mid-p interval does not. Leave interval at its default to get that one.",
+                terms=Label(shorten(too_sure)),
+            ),
         )
     if empty := names[np.isinf(coef) & ~is_effect].tolist():
         tell(

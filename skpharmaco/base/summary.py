@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from skpharmaco.array_types import Floats, Mask
+from skpharmaco.inference.intervals.few_events import (
+    FEW_EVENTS_VARIANCE,
+    MidP,
+    separated_alpha,
+    separated_p_value,
+)
 from skpharmaco.inference.intervals.profile_likelihood import Profile
 from skpharmaco.messages import Label, Message, shorten
 
@@ -25,6 +32,8 @@ class Estimates:
     `influence` computes that of the training data. Those two hold the data; nothing else does.
     `null_loglik` is `loglik` without any term, by which nested fits know that they share their
     data. It is None for a working or penalised likelihood, which gives no likelihood-ratio test.
+    `few_events` holds the mid-p tests of finite effects, by position. They, and that of an infinite
+    effect, replace the usual interval unless the user asked for it `as_named`.
     """
 
     names: list[str]
@@ -43,13 +52,38 @@ class Estimates:
     # These terms have no variance. `profile` is then of the penalised objective; `loglik` is not.
     penalized: Mask | None = None
     influence: Callable[[], Influence] | None = None
+    # Beside a sandwich, which can be far too small on a handful of events.
+    model_variance: Floats | None = None
+    few_events: Mapping[int, MidP] = field(default_factory=dict)
+    as_named: bool = False
+
+    def with_few_events(self) -> Self:
+        """Find the effects of a 0/1 exposure that rest on few events, and their mid-p tests."""
+        effects = slice(self.n_effects)
+        profile, variance = self.profile, np.diag(self.reported_covariance)[effects]
+        # A model with bounds, or without counts, has no likelihood of the binomial's shape.
+        if profile is None or not self.counts or np.isfinite(profile.lower).any():
+            return self
+        if self.model_variance is not None:
+            variance = np.maximum(variance, self.model_variance[effects])
+        has_few = np.isfinite(self.coef[effects]) & (variance > FEW_EVENTS_VARIANCE)
+        tests = {
+            term: MidP.of(partial(profile.deviance, term), self.coef[term], variance[term])
+            for term in np.flatnonzero(has_few).tolist()
+            if profile.scale[term] == 1
+        }
+        return replace(self, few_events={term: test for term, test in tests.items() if test})
 
     def without_data(self) -> Self:
         return replace(self, profile=None, influence=None)
 
     def for_summary(self) -> Self:
-        """Keep the profile only if `summarize` will need it."""
-        needs_profile = self.profile_all or np.isinf(self.coef[: self.n_effects]).any()
+        """Keep the profile only if `summarize`, or a contrast of few events, will need it."""
+        needs_profile = (
+            self.profile_all
+            or np.isinf(self.coef[: self.n_effects]).any()
+            or (self.few_events and self.n_effects > 1)
+        )
         return replace(self, influence=None) if needs_profile else self.without_data()
 
     @property
@@ -84,13 +118,9 @@ def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:
     coef = estimates.coef[:n_rows]
     se = np.sqrt(np.diag(estimates.reported_covariance))[:n_rows]
     lower, upper, p_value = wald_limits(coef, se, alpha)
-    if estimates.profile is not None and estimates.converged:
-        separated = np.isinf(coef) & (np.arange(n_rows) < estimates.n_effects)
-        for term in np.flatnonzero(
-            ~np.isnan(coef) if estimates.profile_all else separated
-        ).tolist():
-            lower[term], upper[term] = estimates.profile.limits(term, coef[term], se[term], alpha)
-            p_value[term] = estimates.profile.p_value(term)
+    for term in np.flatnonzero(~np.isnan(coef) & estimates.converged).tolist():
+        if found := _likelihood_test(estimates, term, se[term], alpha):
+            lower[term], upper[term], p_value[term] = found
     penalized = np.zeros(n_rows, bool) if estimates.penalized is None else estimates.penalized
     applies = {
         Message("no cases"): np.full(n_rows, not estimates.has_cases),
@@ -106,6 +136,34 @@ def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:
     notes = np.array(list(applies), dtype=object)[np.argmax(list(applies.values()), axis=0)]
     counts = {name: values[:n_rows] for name, values in estimates.counts.items()}
     return summary_table(estimates.names[:n_rows], coef, se, lower, upper, p_value, counts, notes)
+
+
+def _likelihood_test(
+    estimates: Estimates, term: int, se: float, alpha: float
+) -> tuple[float, float, float] | None:
+    """Return the limits and the p-value of a term for which Wald's will not do."""
+    coef, profile, by_mid_p = estimates.coef[term], estimates.profile, not estimates.as_named
+    if by_mid_p and (test := estimates.few_events.get(term)):
+        return *test.limits(alpha), test.p_value
+    is_separated = np.isinf(coef) and term < estimates.n_effects
+    if profile is None or not (is_separated or estimates.profile_all):
+        return None
+    if is_separated and (by_mid_p or not estimates.profile_all):
+        limits = profile.limits(term, coef, se, separated_alpha(alpha))
+        return *limits, separated_p_value(profile.deviance(term, 0.0))
+    return *profile.limits(term, coef, se, alpha), profile.p_value(term)
+
+
+def overstated(estimates: Estimates, alpha: float = 0.05) -> list[str]:
+    """Name the effects that a profile interval, but not the mid-p test, calls significant."""
+    if not (estimates.as_named and estimates.profile_all and estimates.converged):
+        return []
+    if (profile := estimates.profile) is None:
+        return []
+    mid_p = {term: test.p_value for term, test in estimates.few_events.items()}
+    for term in np.flatnonzero(np.isinf(estimates.coef[: estimates.n_effects])).tolist():
+        mid_p[term] = separated_p_value(profile.deviance(term, 0.0))
+    return [estimates.names[t] for t, p in mid_p.items() if p >= alpha > profile.p_value(t)]
 
 
 def wald_limits(coef: Floats, se: Floats, alpha: float) -> tuple[Floats, Floats, Floats]:

@@ -39,4 +39,4 @@ def _intervals(arguments: Mapping[str, Any], own: ModelDescription, study: Study
         kind = INTERVALS["wald"] + " from robust standard errors" * (inner == INTERVALS["robust"])
     if asked == "wald" or kind == INTERVALS["profile"]:
         return kind
-    return f"{kind}, widened to the profile likelihood's where exposed events were few"
+    return f"{kind}, or mid-p intervals where exposed events were few"

@@ -18,12 +18,10 @@ from skpharmaco.comparator.description import describe_comparison
 from skpharmaco.comparator.pairing import Pairing
 from skpharmaco.comparator.ratio import (
     counts_of,
-    has_few_events,
     independent_covariance,
     joint_profile,
     ratio_of,
     separate_profile,
-    with_cautious_limits,
 )
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.intervals.sandwich import robust_covariance
@@ -53,8 +51,7 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         The default follows Hallas et al.: for the ratio "wald", which takes the two estimates to be
         independent, and for the interaction that of `estimator`. "robust" is a sandwich over
         persons, which allows for those who used both drugs. Unless "wald" is asked for, a
-        comparison with under about ten exposed events on a side gets the wider of those limits
-        and the profile likelihood's, and the larger p-value.
+        comparison of few events gets mid-p limits.
 
     Attributes
     ----------
@@ -92,7 +89,7 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
     >>> fitted.summary(nuisance=True)[["estimate", "lower", "upper"]].round(2)
             estimate  lower  upper
     term
-    A vs B       2.0   0.17  25.22
+    A vs B       2.0   0.11  40.75
     A            3.0   0.61  14.86
     B            1.5   0.25   8.98
     """
@@ -111,6 +108,11 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
 
     def _checked_estimator(self, design: pd.DataFrame) -> EffectEstimator:
         return clone(self.estimator).fit(design)
+
+    def _for_pooling(self) -> EffectEstimator:
+        if not isinstance(self.estimator, EffectEstimator):
+            return self
+        return clone(self).set_params(estimator=self.estimator._for_pooling())
 
     def _checks(self) -> list[Check]:
         """Return what `diagnose` is to check besides each drug on its own account."""
@@ -149,17 +151,15 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         coef = estimates.coef.copy()
         coef[alone] = np.nan
         reason = Message("has no column of the comparator with the same level and window")
-        estimates = replace(
+        return replace(
             estimates,
             names=[*labels, *estimates.names[len(labels) :]],
             n_effects=len(labels),
             coef=coef,
             reasons={**estimates.reasons, **{labels[k]: reason for k in alone}},
+            few_events={},
+            as_named=self.interval == "wald" or (estimates.as_named and estimates.profile_all),
         )
-        if self.interval == "wald":
-            return estimates
-        sparse = has_few_events(drug) | has_few_events(comparator)[pairing.partner]
-        return with_cautious_limits(estimates, sparse)
 
     def _fit_copy(self, design: pd.DataFrame) -> tuple[EffectEstimator, Estimates]:
         estimator = clone(self.estimator)
@@ -171,9 +171,13 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         if self._pairing.adjusts:  # The two estimates share their reference group.
             self._joint_estimator, joint = self._fit_copy(design)
             covariance = joint.reported_covariance[: joint.n_effects, : joint.n_effects]
-        if self.interval == "robust":
-            covariance = robust_covariance(self._own_influences(design).to_numpy(), covariance)
         estimates = ratio_of(drug, comparator, covariance, partner)
+        if self.interval == "robust":
+            robust = robust_covariance(self._own_influences(design).to_numpy(), covariance)
+            estimates = replace(
+                ratio_of(drug, comparator, robust, partner),
+                model_variance=np.diag(estimates.covariance),
+            )
         if joint is None:
             return replace(estimates, profile=separate_profile(drug, comparator, partner))
         return replace(estimates, loglik=joint.loglik, profile=joint_profile(joint, partner))

@@ -96,7 +96,7 @@ def negative_controls(results: pd.DataFrame) -> Mask:
 
 
 class _Pairs(NamedTuple):
-    """The rows' estimates, and the `curve_shape` of those that have one."""
+    """The rows' estimates, and the deviance at 1 and `curve_skew` of those that have one."""
 
     coef: Floats
     se: Floats

@@ -43,9 +43,9 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     Whichever row you report after looking, its interval and p-value allow for the choice. The
     estimates do not: the best one is still too far from 1 on average.
 
-    Each effect's z is the signed root of its likelihood ratio, with Williams' correction for few
-    events. With a robust standard error that root is first rescaled and averaged with Wald's z.
-    Under separation z is that of the mid-p-value.
+    Each effect's z is the signed root of its likelihood ratio, with Williams' correction.
+    With a robust standard error that root is first rescaled and averaged with Wald's z.
+    With few events z is that of the mid-p-value.
 
     The z are taken to be jointly normal, with the correlations of their `influence`. An effect
     without one counts as independent of the others, which errs on the safe side; one that is not
@@ -247,11 +247,12 @@ def _examine(pipeline: Any, X: FitInput, positions: list[int] | None, label: str
         error.add_note(f"WindowScan was fitting the candidate {label}.")
         raise
     profile = result.profile if result is not None and result.converged else None
+    few_events = {} if result is None else result.few_events
     coef, se = (summary[key].to_numpy(dtype=float) for key in ("coef", "se"))
     return _Fit(
         pipeline=pipeline,
         summary=pd.concat({label: summary.iloc[rows]}, names=["candidate"]),
-        roots=[LikelihoodRoot.of(coef[row], se[row], profile, row) for row in rows],
+        roots=[LikelihoodRoot.of(coef[k], se[k], profile, k, few_events.get(k)) for k in rows],
         influence=influence.iloc[:, rows],
         captured=captured,
     )

@@ -72,7 +72,7 @@ class ConditionalLogisticRegression(ConditionalEstimator):
     ----------
     interval : {"wald", "robust", "profile"}, default="wald"
         "robust" is a sandwich over strata, or over persons if each stratum has one
-        ``person_id``. "profile" suits few cases.
+        ``person_id``. Few cases get mid-p limits, unless it is "profile".
     max_iter : int, default=100
         The most Newton steps.
 
@@ -110,7 +110,7 @@ class ConditionalLogisticRegression(ConditionalEstimator):
     >>> model.summary()[["estimate", "lower", "upper"]].round(2)
             estimate  lower  upper
     term
-    smoker       3.0   0.31  28.84
+    smoker       3.0   0.32  78.99
     """
 
     _schema = conditional_logistic_schema

@@ -1,9 +1,9 @@
 """`pool`: combine the results of several databases."""
 
 import json
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict
-from typing import TypeAlias
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,22 @@ from skpharmaco.arguments import one_of, significance
 from skpharmaco.base.summary import summary_table
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.meta.likelihood_curves import PiecewiseCurves
-from skpharmaco.inference.meta.meta_analysis import Pooled, fixed_effect, random_effects
+from skpharmaco.inference.meta.meta_analysis import (
+    Pooled,
+    excess_share,
+    fixed_effect,
+    heterogeneity,
+    random_effects,
+)
 from skpharmaco.matrix.columns import interactions
 from skpharmaco.messages import Figure, Label, Message, joined, shorten, warn
-from skpharmaco.sites.tables import NO_INFORMATION, SEPARATED, read_site
+from skpharmaco.sites.tables import GRID, NO_INFORMATION, SEPARATED, Curve, read_site
 
 _SITES = "skpharmaco sites"
 _ABSENT, _OTHER_GROUPS = "no such term", "other subgroups"
 _MODELS = {"fixed": fixed_effect, "random": random_effects}
 
-Curve: TypeAlias = PPoly | str  # A site's likelihood, or why it has none.
+Curves = Mapping[Hashable, Curve | str]  # Each site's likelihood, or why it has none.
 
 
 def pool(
@@ -84,6 +90,7 @@ def pool(
     by_term = {t: {site: own.get(t, _ABSENT) for site, own in tables.items()} for t in terms}
     _leave_out_other_subgroups(by_term)
     pooled = _summary(by_term, model, alpha)
+    _warn_of_copies(tables)
     for term, curves in by_term.items():
         _warn_of_sites(term, curves, pooled.loc[term], model)
     own = {str(site): site_summary(table, alpha).reset_index() for site, table in tables.items()}
@@ -92,7 +99,7 @@ def pool(
     return pooled
 
 
-def _leave_out_other_subgroups(by_term: dict[str, dict[Hashable, Curve]]) -> None:
+def _leave_out_other_subgroups(by_term: dict[str, dict[Hashable, Curve | str]]) -> None:
     """A site that lacks a level of a modifier may have another reference group."""
     terms = list(by_term)
     for main, products in interactions(terms).items():
@@ -103,7 +110,7 @@ def _leave_out_other_subgroups(by_term: dict[str, dict[Hashable, Curve]]) -> Non
                 curves[site] = _OTHER_GROUPS
 
 
-def site_summary(curves: Mapping[str, Curve], alpha: float = 0.05) -> pd.DataFrame:
+def site_summary(curves: Mapping[str, Curve | str], alpha: float = 0.05) -> pd.DataFrame:
     """Return one site's own estimates and intervals."""
     table = _summary({term: {"": curve} for term, curve in curves.items()}, "fixed", alpha)
     notes = [c if isinstance(c, str) else "" for c in curves.values()]
@@ -116,11 +123,9 @@ def sites_of(pooled: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {site: pd.DataFrame(columns).set_index("term") for site, columns in sites.items()}
 
 
-def _summary(
-    by_term: Mapping[str, Mapping[Hashable, Curve]], model: str, alpha: float
-) -> pd.DataFrame:
+def _summary(by_term: Mapping[str, Curves], model: str, alpha: float) -> pd.DataFrame:
     used = [[c for c in own.values() if not isinstance(c, str)] for own in by_term.values()]
-    fits = [_MODELS[model](PiecewiseCurves(own), alpha) if own else Pooled() for own in used]
+    fits = [_fit(own, model, alpha) if own else Pooled() for own in used]
     table = pd.DataFrame(map(asdict, fits), columns=list(asdict(Pooled())), dtype=float)
     found = {key: table[key].to_numpy() for key in table.columns}
     n_sites = np.array([len(own) for own in used], dtype=np.int64)
@@ -139,7 +144,44 @@ def _summary(
     return summary_table(list(by_term), coef, se, lower, upper, found["p_value"], columns, notes)
 
 
-def _note(fit: Pooled, curves: Mapping[Hashable, Curve]) -> Message:
+def _fit(curves: list[Curve], model: str, alpha: float) -> Pooled:
+    profiles = [curve for curve in curves if curve.is_profile]
+    count_events = bool(profiles) and all(curve.counts_events for curve in profiles)
+    # A site's own dispersion follows its estimate, so weighting by it would bias the sum.
+    common = _common_dispersion(profiles)
+    weights = [curve.dispersion / common if curve.is_profile else 1.0 for curve in curves]
+    pieces = [PPoly(c.loglik.c * w, c.loglik.x) for c, w in zip(curves, weights, strict=True)]
+    fit = _MODELS[model](PiecewiseCurves(pieces, count_events), alpha)
+    if np.isinf(fit.coef) and any(_lies_beyond(curve, fit.coef) for curve in curves):
+        return Pooled()
+    if np.isnan(fit.coef) or all(weight == 1 for weight in weights):
+        return fit
+    q = heterogeneity(PiecewiseCurves([curve.loglik for curve in curves]))
+    i_squared = excess_share(q, len(curves)) if model == "fixed" else fit.i_squared
+    return replace(fit, q=q, i_squared=i_squared)
+
+
+def _common_dispersion(profiles: list[Curve]) -> float:
+    """Average the dispersions by information, which gives the sandwich variance of the sum."""
+    dispersion = np.array([curve.dispersion for curve in profiles])
+    if (dispersion == 1).all():
+        return 1.0
+    information = dispersion * [_own_information(curve) for curve in profiles]
+    return float(np.average(dispersion, weights=information)) if information.any() else 1.0
+
+
+def _own_information(curve: Curve) -> float:
+    peak = PiecewiseCurves([curve.loglik]).common_maximum()[0]
+    return max(-float(curve.loglik(peak, 2)), 0.0) if np.isfinite(peak) else 0.0
+
+
+def _lies_beyond(curve: Curve | str, *log_ratios: float) -> bool:
+    return isinstance(curve, Curve) and any(
+        value < curve.known[0] or value > curve.known[1] for value in log_ratios
+    )
+
+
+def _note(fit: Pooled, curves: Curves) -> Message:
     notes = []
     if not np.isfinite(fit.coef):
         notes.append(Message("separation" if np.isinf(fit.coef) else "not estimable"))
@@ -155,11 +197,29 @@ def _note(fit: Pooled, curves: Mapping[Hashable, Curve]) -> Message:
     return joined(notes, "; ")
 
 
-def _having(reason: str, curves: Mapping[Hashable, Curve]) -> list[Hashable]:
+def _having(reason: str, curves: Curves) -> list[Hashable]:
     return [site for site, curve in curves.items() if isinstance(curve, str) and curve == reason]
 
 
-def _warn_of_sites(term: str, curves: Mapping[Hashable, Curve], row: pd.Series, model: str) -> None:
+def _warn_of_copies(tables: Mapping[Hashable, Mapping[str, Curve | str]]) -> None:
+    senders = defaultdict(list)
+    for site, table in tables.items():
+        # Rounded, since a copy may have been through a CSV file.
+        own = [c.loglik(GRID).astype(np.float32) for c in table.values() if isinstance(c, Curve)]
+        if own:
+            senders[np.concatenate(own).round(5).tobytes()].append(site)
+    for same in (sites for sites in senders.values() if len(sites) > 1):
+        warn(
+            DesignWarning,
+            Message(
+                "pool: the tables of {sites} are the same. If one table was sent twice, the "
+                "interval is too narrow: keep one copy.",
+                sites=Label(shorten(same)),
+            ),
+        )
+
+
+def _warn_of_sites(term: str, curves: Curves, row: pd.Series, model: str) -> None:
     if separated := _having(SEPARATED, curves):
         warn(
             DesignWarning,
@@ -189,6 +249,20 @@ def _warn_of_sites(term: str, curves: Mapping[Hashable, Curve], row: pd.Series, 
                 "may refer to another group, and is left out. Give every site the same modifiers, "
                 "as columns of 0 and 1.",
                 sites=Label(shorten(unlike)),
+                term=Label(term),
+            ),
+        )
+    with np.errstate(divide="ignore"):
+        limits = np.log(row[["lower", "upper"]].to_numpy(dtype=float))
+    reach = np.where(np.isnan(limits), [-np.inf, np.inf], limits)
+    if short := [site for site, curve in curves.items() if _lies_beyond(curve, *reach)]:
+        warn(
+            DesignWarning,
+            Message(
+                "pool: the peak or a limit for {term!r} lies beyond the values of coef in the "
+                "profiles of {sites}, so it is not known. Ask for the whole table of "
+                "likelihood_profile, or for a wider grid.",
+                sites=Label(shorten(short)),
                 term=Label(term),
             ),
         )

@@ -57,7 +57,7 @@ def test_two_cases_among_four_by_hand():
 
 
 @pytest.mark.parametrize(
-    ("counts", "expected"), [((5, 0), [np.inf, 2.135, np.inf]), ((0, 5), [0, 0, 0.468])]
+    ("counts", "expected"), [((5, 0), [np.inf, 1.2187, np.inf]), ((0, 5), [0, 0, 0.8206])]
 )
 def test_separation_gives_a_one_sided_interval(counts, expected):
     with pytest.warns(SeparationWarning):

@@ -35,8 +35,8 @@ def test_a_sum_has_the_subgroups_own_standard_error():
     ("design", "interval", "expected"),
     [
         (groups(), "profile", [6, 0.790, 36.20]),
-        (groups(women=(0, 9)), "wald", [6, 0.790, 36.20]),  # Both terms are infinite.
-        (groups(men=(0, 5)), "wald", [0, 0, 4.215]),
+        (groups(women=(0, 9)), "wald", [6, 0.7135, 40.35]),  # Both terms are infinite.
+        (groups(men=(0, 5)), "wald", [0, 0, 7.385]),
     ],
 )
 def test_a_sum_has_the_subgroups_own_profile_interval(design, interval, expected):

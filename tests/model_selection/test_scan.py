@@ -41,16 +41,16 @@ def widened(fitted, spread):
 
 @pytest.mark.parametrize("copies", [1, 3])
 def test_one_window_however_often_gets_its_corrected_profile_interval(copies):
-    """Two of five events fall in a tenth of the time: at a ratio r, the share is r / (r + 9).
+    """Twelve of 30 events fall in a tenth of the time: at a ratio r, the share is r / (r + 9).
 
-    The variance is 1 / 2 + 1 / 3, so Williams divides the deviance by 1 + 5 / 36.
+    The variance is 1 / 12 + 1 / 18, so Williams divides the deviance by 1 + 5 / 216.
     """
 
     def corrected_deviance(ratio):
         share = ratio / (ratio + 9)
-        return 2 * (2 * np.log(0.4 / share) + 3 * np.log(0.6 / (1 - share))) / (1 + 5 / 36)
+        return 2 * (12 * np.log(0.4 / share) + 18 * np.log(0.6 / (1 - share))) / (1 + 5 / 216)
 
-    row = scan_series([10] * copies).summary().iloc[-1]
+    row = scan_series([10] * copies, [45, 50, 1, 51, 100] * 6).summary().iloc[-1]
     assert row["lower"] < row["estimate"] == pytest.approx(6)
     assert row["upper"] > 6
     for limit in ("lower", "upper"):
@@ -150,7 +150,7 @@ def test_precise_limits_are_the_profiles_without_its_data(event):
 
 def test_a_band_without_events_leaves_it_the_profile():
     study = sccs_study(calendar_bands=[52, 90])
-    cohort = sp.make_cohort(**base_series())
+    cohort = sp.make_cohort(**base_series([45, 50, 1, 51, 100] * 7))
     with pytest.warns(SeparationWarning, match="nuisance"):
         fitted = clone(study).fit(cohort)[-1]
     with pytest.warns(SeparationWarning, match="nuisance"):

@@ -30,7 +30,7 @@ def test_more_partitions_than_persons_and_a_profile_under_separation(ids):
     cohort = on_dask(base_series([45] * 5, ids).values(), sizes=(5, 5, 5)).persist()
     with pytest.warns(SeparationWarning):
         effect = sccs_study("wald").fit(cohort)[-1].summary().iloc[0]
-    assert effect[["estimate", "lower"]].tolist() == pytest.approx([np.inf, 19.22], abs=5e-3)
+    assert effect[["estimate", "lower"]].tolist() == pytest.approx([np.inf, 10.968], abs=5e-3)
 
 
 def test_a_pandas_table_may_stand_beside_dask_ones_with_other_names_and_types():

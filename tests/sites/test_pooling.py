@@ -41,7 +41,7 @@ def test_sites_without_an_exposed_event_count():
 @pytest.mark.parametrize("model", ["fixed", "random"])
 def test_no_exposed_event_anywhere_gives_the_one_sided_interval(model):
     row = sp.pool({"a": profile(0, 2), "b": profile(0, 3)}, model=model).iloc[0]
-    assert row[LIMITS].tolist() == pytest.approx([0, 0, 4.215], abs=3e-3)
+    assert row[LIMITS].tolist() == pytest.approx([0, 0, 7.385], abs=3e-3)
     assert row["note"] == "separation"
 
 
@@ -66,7 +66,7 @@ def test_every_designs_profile_gives_its_estimate_and_variance_back(design):
     study, cohort = study_of(design), cohort_for(design)
     with warnings.catch_warnings(action="ignore"):
         own, table = study.fit(cohort)[-1].summary(), sp.likelihood_profile(study, cohort)
-    assert table.columns.tolist() == ["term", "coef", "loglik"]
+    assert table.columns.drop("dispersion", errors="ignore").tolist() == ["term", "coef", "loglik"]
     found = sp.pool({"only": table})
     assert found["coef"].tolist() == pytest.approx(own["coef"].tolist(), abs=2e-3)
     assert found["se"].tolist() == pytest.approx(own["se"].tolist(), rel=0.01)
@@ -107,7 +107,7 @@ def test_what_is_left_out_is_said():
     assert row["n_sites"] == 1
     assert "no information: 'site 1'" in row["note"]
     with pytest.warns(DesignWarning, match="have no term"):
-        sp.pool({"a": profile(1, 5), "b": profile(1, 5).assign(term="B")})
+        sp.pool({"a": profile(1, 5), "b": profile(1, 6).assign(term="B")})
     with pytest.warns(DesignWarning, match="differ.*model='random'"):
         sp.pool(summaries([0.1, 0.9], 0.1))
 
@@ -133,7 +133,7 @@ def test_the_forest_shows_the_sites_and_the_pooled_effect():
     ax = sp.plotting.plot_forest(sp.pool(sites, model="random"))
     labels = [label.get_text() for label in ax.get_yticklabels()]
     assert labels == ["$a$", "b", "c", "Pooled", "Predicted for a new site"]
-    assert ax.texts[0].get_text() == "6.00 (0.79 to 36.2)"
+    assert ax.texts[0].get_text() == "6.00 (0.72 to 40.2)"
     assert len(sp.plotting.plot_forest({**sites, "all": sp.pool(sites)}).get_yticklabels()) == 4
     plt.close("all")
 
@@ -145,3 +145,60 @@ def test_a_site_with_another_reference_group_is_left_out():
         found = sp.pool({"both": both, "men": men})
     assert found["coef"].tolist() == pytest.approx([0, 2], abs=1e-6)
     assert set(found["note"]) == {"left out for other subgroups: 'men'"}
+
+
+@pytest.mark.parametrize("largest", [0.02, 0.003, 0.0002])
+def test_the_spread_is_found_beside_a_far_larger_site(largest):
+    coef, se = np.array([0.1, 0.5, 0.9]), np.array([largest, 0.2, 0.3])
+    tau = np.linspace(0, 2, 20_001)[:, None]
+    weight = 1 / (se**2 + tau**2)
+    mean = (weight * coef).sum(1) / weight.sum(1)
+    misfit = (weight * (coef - mean[:, None]) ** 2 - np.log(weight)).sum(1) + np.log(weight.sum(1))
+    row = sp.pool(summaries(coef, se), model="random").iloc[0]
+    best = misfit.argmin()
+    assert [row["coef"], row["tau"]] == pytest.approx([mean[best], tau[best, 0]], abs=2e-4)
+
+
+def test_case_crossover_sites_add_up_to_one_fit(tmp_path):
+    cohort = sp.datasets.make_registry(8_000).cohort()
+    design = sp.CaseCrossoverTransformer("N05A*", "stroke", exposure="last_day")
+    design, sites = design.fit_transform(cohort), {}
+    for site, own in design.groupby(design["person_id"] % 6):
+        sp.likelihood_profile(sp.CaseCrossover(), own).to_csv(tmp_path / "site.csv", index=False)
+        sites[site] = pd.read_csv(tmp_path / "site.csv")
+    whole, row = sp.CaseCrossover().fit(design).summary().iloc[0], sp.pool(sites).iloc[0]
+    assert row["coef"] == pytest.approx(whole["coef"], abs=1e-4)
+    assert row["se"] == pytest.approx(whole["se"], rel=0.03)
+
+
+def test_a_profile_that_was_cut_off_is_refused_or_told():
+    whole = profile(20, 100)
+    peak, other = whole["loglik"].idxmax(), profile(10, 100)
+    with pytest.raises(sp.DesignError, match="'a' was cut off before its peak"):
+        sp.pool({"a": whole[: peak - 5], "b": other})
+    lost_digits = whole.assign(loglik=[*whole["loglik"][:-1], -5.0])
+    for damaged in (whole[:-1][:-1], whole[: peak + 8], whole[peak - 8 :], lost_digits):
+        with pytest.warns(DesignWarning, match="seems to have been cut off"):
+            sp.pool({"a": damaged, "b": profile(18, 90)})
+
+
+def test_a_peak_beyond_the_grid_is_not_separation():
+    coef = np.linspace(-1, 1, 9)
+    table = pd.DataFrame({"term": "A", "coef": coef, "loglik": -((coef - 2) ** 2)})
+    with pytest.warns(DesignWarning, match="lies beyond"):
+        row = sp.pool({"a": table}).iloc[0]
+    assert np.isnan(row["estimate"])
+    assert row["note"] == "not estimable"
+
+
+def test_a_table_that_was_sent_twice_is_told(tmp_path):
+    profile(20, 100).to_csv(tmp_path / "site.csv")
+    with pytest.warns(DesignWarning, match="'a', 'again' are the same"):
+        sp.pool({"a": profile(20, 100), "again": pd.read_csv(tmp_path / "site.csv")})
+
+
+def test_summaries_of_other_windows_are_told_though_their_index_has_no_name():
+    short = pd.DataFrame({"coef": 1.0, "se": 0.1}, index=["A days 0 to 13"])
+    long = pd.DataFrame({"Unnamed: 0": ["A days 0 to 27"], "coef": 0.9, "se": 0.1})
+    with pytest.warns(DesignWarning, match="the same windows"):
+        assert sp.pool({"a": short, "b": long})["n_sites"].tolist() == [1, 1]

@@ -25,7 +25,7 @@ def profile(exposed, events):
 
 @cache
 def curve(exposed, events):
-    return read_site("", profile(exposed, events))["A"]
+    return read_site("", profile(exposed, events))["A"].loglik
 
 
 def profiles(rng, log_ratio, sizes):
@@ -43,7 +43,7 @@ def pooled(seed, n_sites, tau, draw):
     """This calls the numerics of `pool`, whose tables would take most of the time."""
     rng, truth = np.random.default_rng(seed), np.log(RATIO)
     *own, new = rng.normal(truth, tau, n_sites + 1)
-    fit = random_effects(PiecewiseCurves(draw(rng, np.array(own))), 0.05)
+    fit = random_effects(PiecewiseCurves(draw(rng, np.array(own)), draw is not summaries), 0.05)
     found = {
         "bias": fit.coef - truth if np.isfinite(fit.coef) else np.nan,
         "coverage": fit.lower <= truth <= fit.upper,

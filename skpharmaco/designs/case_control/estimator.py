@@ -39,7 +39,8 @@ class CaseControl(ConcaveEstimator):
         conditioning, the matching variables belong among the covariates.
     interval : {"wald", "robust", "profile"}, default="wald"
         "robust" is a sandwich over matched sets in a conditional fit, and otherwise over
-        persons; those are also the rows of `influence`. "profile" suits few exposed cases.
+        persons; those are also the rows of `influence`. Few exposed cases get mid-p limits,
+        unless it is "profile".
     max_iter : int, default=100
         The most Newton steps.
 

@@ -88,4 +88,7 @@ class _RescaledProfile(Profile):
     inflation: Floats
 
     def deviance(self, index: int, value: float) -> float:
-        return super().deviance(index, value) / float(self.inflation[index])
+        return super().deviance(index, value) / self.dispersion(index)
+
+    def dispersion(self, index: int) -> float:
+        return float(self.inflation[index])

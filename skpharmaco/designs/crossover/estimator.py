@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Ints, Mask
@@ -79,6 +80,10 @@ class PeriodEstimator(EffectEstimator):
     def _gathers(self) -> bool:
         return True
 
+    def _for_pooling(self) -> EffectEstimator:
+        """A site's own weights follow its estimate, and bias a sum. The pairwise form has none."""
+        return clone(self).set_params(method="pairwise") if self.method == "weighted" else self
+
     def _fit(self, design: pd.DataFrame) -> Estimates:
         self.method_ = one_of(self.method, "method", self._methods)
         interval = one_of(self.interval, "interval", ("auto", *INTERVALS))
@@ -116,6 +121,7 @@ class PeriodEstimator(EffectEstimator):
             reasons=self._reasons(groups, fits),
             profile=self._reported.profile(fits, inflation),
             profile_all=interval == "profile",
+            model_variance=np.diag(nominal) if METHODS[self.method_].is_likelihood else None,
             has_cases=len(groups[0].sets) > 0,
         )
 

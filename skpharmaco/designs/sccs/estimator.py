@@ -50,8 +50,8 @@ class SCCS(ConditionalEstimator):
     ----------
     interval : {"wald", "robust", "profile"}, default="wald"
         "robust" is a sandwich variance clustered by person, for events that are not independent.
-        "profile" suits few events. Under a `penalty`, "wald" gives the profile interval of the
-        penalised objective too.
+        Few events get mid-p limits, unless it is "profile". Under a `penalty`,
+        "wald" gives the profile interval of the penalised objective too.
     max_iter : int, default=100
         The most Newton steps.
     penalty : {None, "l1", "l2"}, default=None

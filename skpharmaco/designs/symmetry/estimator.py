@@ -43,8 +43,8 @@ class SequenceSymmetry(ConcaveEstimator):
     adjust_trend : bool, default=True
         Whether `summary` and ``coef_`` hold the adjusted ratio, or the crude one.
     interval : {"wald", "robust", "profile", "jeffreys"}, default="wald"
-        "profile" and "jeffreys" suit few pairs. Jeffreys' interval, that of the R package
-        CohortSymmetry, is for a single ratio: with modifiers "profile" is used instead.
+        With "wald" and "robust", few pairs get mid-p limits. Jeffreys' interval, that of the R
+        package CohortSymmetry, is for a single ratio: with modifiers "profile" is used instead.
         "robust" is a sandwich over persons.
     max_iter : int, default=100
         The most Newton steps.

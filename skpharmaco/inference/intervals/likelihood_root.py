@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from skpharmaco.array_types import Floats
+from skpharmaco.inference.intervals.few_events import MidP, separated_alpha
 from skpharmaco.inference.intervals.profile_likelihood import Profile
 from skpharmaco.inference.intervals.scaled_profile import shared_fields, variance_inflation
 from skpharmaco.inference.solvers.newton import invert_information
@@ -29,10 +30,20 @@ class LikelihoodRoot:
     profile: Profile | None = None
     index: int = 0
     spread: float = 1.0
+    few_events: MidP | None = None
 
     @classmethod
-    def of(cls, coef: float, se: float, profile: Profile | None, index: int) -> "LikelihoodRoot":
-        """Without a `profile`, the root is Wald's z."""
+    def of(
+        cls,
+        coef: float,
+        se: float,
+        profile: Profile | None,
+        index: int,
+        few_events: MidP | None = None,
+    ) -> "LikelihoodRoot":
+        """With `few_events` z is that of the mid-p-value. Without a `profile`, it is Wald's."""
+        if few_events is not None:
+            return cls(coef, se, few_events.z, few_events=few_events)
         if np.isinf(coef) and profile is not None:
             # The likelihood ratio is then the chance of data so extreme: the two-sided mid-p.
             z = -special.ndtri_exp(-profile.deviance(index, 0.0) / 2 - np.log(2))
@@ -68,13 +79,15 @@ class LikelihoodRoot:
         """Return the values at which `z` would be `critical`, and minus that."""
         if np.isnan(self.z):
             return np.nan, np.nan
+        if self.few_events is not None:
+            return self.few_events.limits(float(2 * special.ndtr(-critical)))
         critical *= self.spread
         if self.profile is None:
             centre = self.coef - self.se * self.bend * critical**2
             return centre - self.se * critical, centre + self.se * critical
         alpha = float(2 * special.ndtr(-critical))
         if np.isinf(self.coef):
-            alpha = float(special.chdtrc(1, -2 * np.log(alpha)))
+            alpha = separated_alpha(alpha)
         # Not a subclass's own limits, which need not rest on the deviance.
         return Profile.limits(self.profile, self.index, self.coef, self.se, alpha)
 

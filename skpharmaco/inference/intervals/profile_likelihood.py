@@ -72,6 +72,10 @@ class Profile:
         start[index], free[index] = value, False
         return start, free
 
+    def dispersion(self, index: int) -> float:
+        """Return what the deviance of a working likelihood was divided by, to suit its variance."""
+        return 1.0
+
     def is_flat(self, index: int) -> bool:
         """Tell whether holding the parameter at zero loses nothing."""
         return self.deviance(index, 0.0) < _FLAT_DEVIANCE

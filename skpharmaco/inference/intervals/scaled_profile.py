@@ -20,6 +20,9 @@ class ScaledProfile(Profile):
     def deviance(self, index: int, value: float) -> float:
         return self.working.deviance(index, value) / self.inflation
 
+    def dispersion(self, index: int) -> float:
+        return self.working.dispersion(index) * self.inflation
+
 
 def variance_inflation(profile: Profile, index: int, coef: float, se: float) -> float:
     """Return ``se**2`` over the variance that the profile's curvature implies."""

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import interpolate, optimize, special
 
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.inference.intervals.profile_likelihood import Profile
+from skpharmaco.inference.intervals.few_events import MOST_SKEW
 
-_MOST_SKEW = 1 - 1e-6  # At 1, the count on one side would be infinite.
-_SHARES = special.expit(np.linspace(-14, 14, 561))
+_LEVEL = 1e-6
 
 
 class Curves(Protocol):
@@ -40,9 +39,9 @@ class CountCurves:
 
     @classmethod
     def of(cls, coef: Floats, se: Floats, deviance: Floats, skew: Floats) -> "CountCurves":
-        """`deviance` and `skew` are those of `curve_shape`. Where `skew` is NaN, it is normal."""
+        """`deviance` is that at a ratio of 1. Where the `curve_skew` is NaN, it is normal."""
         is_normal, finite = np.isnan(skew), np.isfinite(coef)
-        share = (1 - np.clip(np.nan_to_num(skew), -_MOST_SKEW, _MOST_SKEW)) / 2
+        share = (1 - np.clip(np.nan_to_num(skew), -MOST_SKEW, MOST_SKEW)) / 2
         with np.errstate(all="ignore"):
             if_finite = 1 / (se**2 * share * (1 - share))
             if_infinite = -deviance / (2 * np.log(np.where(coef > 0, share, 1 - share)))
@@ -81,38 +80,15 @@ class CountCurves:
         return np.where(self.hits == 0, 1 - tail, np.where(self.hits == self.total, tail, regular))
 
 
-def curve_shape(profile: Profile, index: int, coef: float, se: float) -> tuple[float, float]:
-    """Return the deviance at a ratio of 1, and the skew of the binomial curve that fits best.
-
-    The skew is 1 for a Poisson count of exposed events, and -1 for one of unexposed events.
-    """
-    at_one, shares = profile.deviance(index, 0.0), _SHARES
-    if np.isinf(coef):
-        side = -np.sign(coef)
-        probes = side, 0.0
-
-        def model(b: float) -> Floats:
-            return np.logaddexp(0, side * b + side * special.logit(shares))
-    else:
-        stride = min(2 * se, 2.0)
-        probes = coef + stride, coef - stride
-
-        def model(b: float) -> Floats:
-            return np.log1p(shares * np.expm1(b - coef)) - shares * (b - coef)
-
-    seen = [at_one if b == 0 else profile.deviance(index, b) for b in probes]
-    if not min(seen) > 0:
-        return at_one, np.nan
-    ratios = model(probes[0]) / model(probes[1])
-    order = np.argsort(ratios)
-    return at_one, float(1 - 2 * np.interp(seen[0] / seen[1], ratios[order], shares[order]))
-
-
 @dataclass(frozen=True, repr=False)
 class PiecewiseCurves:
-    """A piecewise polynomial for each study."""
+    """A piecewise polynomial for each study.
+
+    They `count_events` if they are the likelihoods of an exposure that is present or absent.
+    """
 
     pieces: Sequence[interpolate.PPoly]
+    count_events: bool = False
 
     def __len__(self) -> int:
         return len(self.pieces)
@@ -150,6 +126,18 @@ def parabola(coef: float, se: float) -> interpolate.PPoly:
     """The curve of a normal estimate."""
     knots = coef + se * np.array([-1.0, 0.0, 1.0])
     return interpolate.PPoly(np.array([[-0.5 / se**2] * 2, [1 / se, 0], [-0.5, 0]]), knots)
+
+
+def levelled_off(coef: Floats, loglik: Floats) -> tuple[Floats, Floats]:
+    """Carry on a table that rises to its last row, until it is level at its supremum of 0.
+
+    Under separation, the log-likelihood that is still missing shrinks exponentially.
+    """
+    if not loglik[-2] < loglik[-1] < -_LEVEL:
+        return coef, loglik
+    rate = np.log(loglik[-2] / loglik[-1]) / (coef[-1] - coef[-2])
+    decay = np.arange(0.25, np.log(-loglik[-1] / _LEVEL) + 0.25, 0.25)
+    return np.r_[coef, coef[-1] + decay / rate], np.r_[loglik, loglik[-1] * np.exp(-decay)]
 
 
 def through(coef: Floats, loglik: Floats) -> interpolate.PPoly:

@@ -84,7 +84,7 @@ def test_no_discordant_case_is_not_estimable(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    ("history", "expected"), [("10", [np.inf, 2.135, np.inf]), ("01", [0, 0, 0.468])]
+    ("history", "expected"), [("10", [np.inf, 1.2187, np.inf]), ("01", [0, 0, 0.8206])]
 )
 def test_separation_gives_a_one_sided_interval(method, history, expected):
     with pytest.warns(SeparationWarning):
@@ -97,7 +97,7 @@ def test_separation_gives_a_one_sided_interval(method, history, expected):
 def test_under_separation_a_case_weighs_no_more_than_one_pair(method):
     with pytest.warns(SeparationWarning):
         model = crossover(tables(["10000"] * 5), method)
-    assert limits(model)[1] == pytest.approx(2.135, abs=5e-4)
+    assert limits(model)[1] == pytest.approx(1.2187, abs=5e-4)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "vines-farrington"])

@@ -97,9 +97,16 @@ def test_a_gap_is_not_baseline_and_a_window_stops_with_observation():
     assert days @ design["exposure__A days 0 to 9"] == pytest.approx(6)
 
 
-@pytest.mark.parametrize("interval", ["wald", "robust", "profile"])
-@pytest.mark.parametrize(("day", "expected"), [(1, [0, 0, 4.215]), (45, [np.inf, 19.22, np.inf])])
-def test_separation_gives_a_one_sided_profile_interval(day, expected, interval):
+@pytest.mark.parametrize(
+    ("day", "interval", "expected"),
+    [
+        (1, "profile", [0, 0, 4.215]),
+        (45, "profile", [np.inf, 19.22, np.inf]),
+        (1, "wald", [0, 0, 7.385]),  # Five events in a row have a chance of 5% there.
+        (45, "robust", [np.inf, 10.968, np.inf]),
+    ],
+)
+def test_separation_gives_a_one_sided_interval(day, expected, interval):
     with pytest.warns(SeparationWarning, match="A days 0 to 9"):
         effect = first_effect(base_series([day] * 5), interval=interval)
     assert effect[["estimate", "lower", "upper"]].tolist() == pytest.approx(expected, rel=3e-4)

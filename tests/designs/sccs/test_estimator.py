@@ -39,8 +39,9 @@ def test_the_base_series_by_hand():
     model, se = study[-1], np.sqrt(1 / 1.2)
     effect = model.summary(alpha=0.1).iloc[0]
     assert effect[["coef", "se"]].tolist() == pytest.approx([np.log(6), se])
-    assert effect["upper"] == pytest.approx(6 * np.exp(1.6448536 * se))
-    assert effect["p_value"] == pytest.approx(2 * stats.norm.sf(np.log(6) / se))
+    at_limit, at_one = (stats.binom(5, ratio / (ratio + 9)) for ratio in (effect["upper"], 1))
+    assert at_limit.cdf(1) + at_limit.pmf(2) / 2 == pytest.approx(0.05, rel=1e-3)
+    assert effect["p_value"] == pytest.approx(2 * at_one.sf(2) + at_one.pmf(2), rel=1e-3)
     assert model.loglik_ == pytest.approx(2 * np.log(6 / 150) + 3 * np.log(1 / 150))
     assert study.score(cohort) == pytest.approx(model.loglik_ - 5 * np.log(1 / 100))
     influence = model.influence(study[0].transform(cohort))["A days 0 to 9"]
@@ -152,10 +153,10 @@ def test_separation_that_shows_only_in_a_combination_of_terms():
     tables = base_series([45, 50, 1, 51, 100, 45, 45, 45, 45, 45])
     tables["persons"]["female"] = [1] * 5 + [0] * 5
     with pytest.warns(SeparationWarning):
-        summary = sccs_study(modifiers="female").fit(sp.make_cohort(**tables))[-1].summary()
+        summary = sccs_study("wald", modifiers="female").fit(sp.make_cohort(**tables))[-1].summary()
     assert summary["estimate"].tolist() == [np.inf, 0]
-    assert summary["lower"].iloc[0] == pytest.approx(19.22, abs=5e-3)
-    assert 0 < summary["upper"].iloc[1] < 1
+    assert summary["lower"].iloc[0] == pytest.approx(10.968, abs=5e-3)
+    assert 0 < summary["upper"].iloc[1] < np.inf
 
 
 def test_an_infinite_coefficient_is_shrunk_for_scoring():

@@ -65,13 +65,15 @@ def test_the_score_is_the_gain_over_no_effect(adjust_trend, null):
     assert fitted.score(design_of(0, 0)) == 0
 
 
-@pytest.mark.parametrize("interval", ["wald", "robust", "profile"])
-def test_one_order_only_gives_a_one_sided_profile_interval(interval):
+@pytest.mark.parametrize(
+    ("interval", "lower"), [("wald", 1.2187), ("robust", 1.2187), ("profile", 2.135)]
+)
+def test_one_order_only_gives_a_one_sided_interval(interval, lower):
     with pytest.warns(SeparationWarning):
         study = fit_study(tables_of(orders(5, 0)), adjust_trend=False, interval=interval)
     row = study[-1].summary().iloc[0]
     assert row[["estimate", "lower", "upper"]].tolist() == pytest.approx(
-        [np.inf, 2.135, np.inf], abs=1e-3
+        [np.inf, lower, np.inf], abs=1e-3
     )
     assert np.isfinite(study[-1].score(design_of(1, 1)))
 

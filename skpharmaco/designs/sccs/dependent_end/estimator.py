@@ -148,6 +148,7 @@ class EventDependentSCCS(SCCS):
         tables = {}
         for name, model in {**models, "standard": None}.items():
             estimates = fit_strata(strata, replace(series, end=model), self._options())
+            estimates = replace(estimates, as_named=self.interval == "profile").with_few_events()
             table = summarize(estimates, alpha, estimates.n_effects)
             if model is not None and (doubt := _doubt(model)):
                 note = Message("the mixture {problem}", problem=Label(doubt))
