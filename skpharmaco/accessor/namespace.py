@@ -127,7 +127,8 @@ class PharmacoAccessor:
             ``table``, ``code`` (as text), its ``records``, those of them ``in_observation``,
             and the ``persons`` who have one. A person who is in the cohort twice counts twice.
             With `codes`, also the name of the ``list``, and a ``status``: "matched", "no record"
-            for an item that matches nothing, or "other spelling" for a code that was missed.
+            for an item that matches nothing, or why a code was narrowly missed: "other spelling",
+            "other letter case", "below a listed code" or "several codes in one".
 
         See Also
         --------

@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import datetime
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from skpharmaco.arguments import flag
 from skpharmaco.array_types import Mask
-from skpharmaco.codes.spellings import Code, Item, Spelling, as_written, find, normalized
+from skpharmaco.codes.spellings import (
+    Code,
+    Item,
+    Spelling,
+    as_written,
+    find,
+    find_each,
+    is_whole,
+    normalized,
+    stem_of,
+    undotted,
+)
 from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.messages import Label, Message, warn
 
 # What a code may start with, to say which table it is in.
 TABLE_MARKS = {"drug:": "prescriptions", "event:": "events"}
@@ -40,6 +53,10 @@ class CodeList:
     normalize : bool, default False
         Ignore dots, letter case and padding with spaces. Leave it off for Read codes, which
         differ by case.
+    descendants : bool, default False
+        Each code, in `exclude` too, includes the codes that start with it: I63 includes I63.9,
+        I639 and I63X. For ICD, ATC, Read version 2 and BNF, whose codes spell out their parents.
+        The dot in an ICD code is then ignored. `read_omop` looks descendants up in the vocabulary.
     name : str, optional
         The label in results. By default it is made of the first codes.
 
@@ -53,6 +70,8 @@ class CodeList:
     >>> stroke = sp.CodeList([("I60", "I64")], exclude="I62*", normalize=True, name="stroke")
     >>> stroke.matches(["I60.1", "i639", "I62.0", "I65"]).tolist()
     [True, True, False, False]
+    >>> sp.CodeList(["I21", "I252"], descendants=True).matches(["I21.9", "I25.2", "I25"]).tolist()
+    [True, True, False]
     """
 
     codes: tuple[Item, ...]
@@ -60,6 +79,9 @@ class CodeList:
     where: dict[str, tuple[Value, ...]]
     normalize: bool
     name: str | None
+    descendants: bool = False
+    # Only an OMOP concept set has these: those of its codes, and of its exclusions, that are exact.
+    without_descendants: tuple[tuple[Item, ...], tuple[Item, ...]] | None = None
 
     def __init__(
         self,
@@ -68,18 +90,21 @@ class CodeList:
         exclude: Items = (),
         where: Mapping[str, Value | Iterable[Value]] | None = None,
         normalize: bool = False,
+        descendants: bool = False,
         name: str | None = None,
     ) -> None:
-        if not isinstance(normalize, bool | np.bool_):
-            raise DesignError(f"normalize must be True or False; got {normalize!r}.")
+        normalize, self.descendants = flag(normalize, "normalize"), flag(descendants, "descendants")
+        self.without_descendants = None
         if name is not None and not (is_code(name) and str(name)):
             raise DesignError(f"A CodeList's name must be text; got {name!r}.")
         if isinstance(codes, CodeList):
             exclude = [*codes.exclude, *_read_items(exclude, "exclude", codes.normalize)]
             where = {**codes.where, **_read_where(where)}
             normalize, name = normalize or codes.normalize, codes.name if name is None else name
+            self.descendants |= codes.descendants
+            self.without_descendants = codes.without_descendants
             codes = list(codes.codes)
-        self.normalize = bool(normalize)
+        self.normalize = normalize
         self.codes = _read_items(codes, "codes", self.normalize)
         self.exclude = _read_items(exclude, "exclude", self.normalize)
         self.where = _read_where(where)
@@ -108,7 +133,7 @@ class CodeList:
             (mark + item[0], mark + item[1]) if isinstance(item, tuple) else mark + item
             for item in self.codes
         ]
-        return with_items(self, marked, self.exclude)
+        return replaced(self, codes=tuple(marked))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CodeList) and vars(self) == vars(other)
@@ -120,7 +145,12 @@ class CodeList:
         shown = [_abridged(self.codes)]
         shown += [f"exclude={_abridged(self.exclude)}"] * bool(self.exclude)
         where = {key: own[0] if len(own) == 1 else list(own) for key, own in self.where.items()}
-        others = {"where": where, "normalize": self.normalize, "name": self.name}
+        others: dict[str, Any] = {
+            "where": where,
+            "normalize": self.normalize,
+            "descendants": self.descendants,
+        }
+        others["name"] = self.name
         shown += [f"{key}={value!r}" for key, value in others.items() if value]
         return f"CodeList({', '.join(shown)})"
 
@@ -135,28 +165,36 @@ def item_label(item: Item) -> str:
 
 def find_items(owner: CodeList, items: Iterable[Item], codes: Sequence[Code]) -> Mask:
     """Mark the `codes` that `items` match, in the spelling of their `owner`."""
-    return find(items, codes, spelling_of(owner))
+    return find(widened(owner, items), codes, spelling_of(owner))
+
+
+def widened(owner: CodeList, items: Iterable[Item]) -> list[Item]:
+    """Make a prefix of each code, if their `owner` includes the codes below them."""
+    if not _matches_below(owner):
+        return list(items)
+    return [stem_of(item) + "*" if is_whole(item) else item for item in items]
 
 
 def spelling_of(owner: CodeList) -> Spelling:
-    return normalized if owner.normalize else as_written
+    return normalized if owner.normalize else undotted if _matches_below(owner) else as_written
 
 
-def item_matches(owner: CodeList, codes: Sequence[Code]) -> dict[str, Mask]:
-    """Return what each item of a list matches, less the list's exclusions."""
+def unused_items(owner: CodeList, codes: Sequence[Code]) -> list[Item]:
+    """Return the items that match none of the `codes`, less the list's exclusions."""
     allowed = ~find_items(owner, owner.exclude, codes)
-    return {item_label(item): find_items(owner, [item], codes) & allowed for item in owner.codes}
+    found = find_each(widened(owner, owner.codes), codes, spelling_of(owner))
+    return [item for item, own in zip(owner.codes, found, strict=True) if not allowed[own].any()]
 
 
-def with_items(model: CodeList, codes: Iterable[Item], exclude: Iterable[Item]) -> CodeList:
-    """Return a list like `model`, of other items."""
-    return CodeList(
-        list(codes),
-        exclude=list(exclude),
-        where=model.where,
-        normalize=model.normalize,
-        name=model.name,
-    )
+def replaced(model: CodeList, **attributes: Any) -> CodeList:
+    """Return a copy of a list with some attributes changed."""
+    changed = copy.copy(model)
+    vars(changed).update(attributes)
+    return changed
+
+
+def _matches_below(owner: CodeList) -> bool:
+    return owner.descendants and owner.without_descendants is None
 
 
 def _listed(given: Any) -> list[Any]:
@@ -171,12 +209,14 @@ def _read_items(given: Any, argument: str, normalize: bool) -> tuple[Item, ...]:
     if isinstance(given, tuple) and len(items) == 2 and all(map(is_code, given)):
         low, high = map(str, given)
         if len(low) == len(high) and low < high and "*" not in low + high:
-            warnings.warn(
-                f"{argument}={given!r} was read as two codes. Write [{given!r}] for the range "
-                f"between them, or {list(given)!r} for these two alone.",
-                DesignWarning,
-                stacklevel=3,
+            message = Message(
+                "{argument}={given!r} was read as two codes. Write [{given!r}] for the range "
+                "between them, or {both!r} for these two alone.",
+                argument=Label(argument),
+                given=Label(given),
+                both=Label(list(given)),
             )
+            warn(DesignWarning, message)
     return items
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -15,7 +14,7 @@ import pandas as pd
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.code_list import CodeList, Value
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Count, Label, Message, Private, shorten, warn
 
 Conditions = Mapping[str, tuple[Value, ...]]
 # For a column's name: each record's place among the distinct values, and those; None is last.
@@ -88,18 +87,25 @@ class WhereCounts:
         n_records, n_met = self.n_records + other.n_records, self.n_met + other.n_met
         return WhereCounts(self.codes, n_records, n_met, held, near)
 
-    def problem(self) -> str | None:
-        label, where = self.codes.label, self.codes.where
+    def problem(self) -> Message | None:
+        label, where = Label(self.codes.label), Label(self.codes.where)
         if self.n_records and not self.n_met:
-            return (
-                f"None of the {self.n_records:,} records with a code of {label!r} meets its "
-                f"where={where!r}. In those records, {_listed(self.held)}. Check the values."
+            return Message(
+                "None of the {n} records with a code of {label!r} meets its where={where!r}. In "
+                "those records, {held}. Check the values.",
+                n=Count(self.n_records),
+                label=label,
+                where=where,
+                held=Private(_listed(self.held)),
             )
         if any(self.near.values()):
-            return (
-                f"In some records with a code of {label!r}, {_listed(self.near)}, which differs "
-                f"only in spelling from its where={where!r}. They were not counted. To count "
-                "them, list those values too."
+            return Message(
+                "In some records with a code of {label!r}, {near}, which differs only in spelling "
+                "from its where={where!r}. They were not counted. To count them, list those values "
+                "too.",
+                label=label,
+                near=Private(_listed(self.near)),
+                where=where,
             )
         return None
 
@@ -108,7 +114,7 @@ def warn_of_conditions(partitions: Iterable[Sequence[WhereCounts]]) -> None:
     """Judge each list on all of the `partitions`, which count the same lists in the same order."""
     for first, *others in zip(*partitions, strict=True):
         if problem := sum(others, first).problem():
-            warnings.warn(problem, DesignWarning, stacklevel=4)
+            warn(DesignWarning, problem)
 
 
 def _is_written_as(value: object, wanted: object) -> bool:

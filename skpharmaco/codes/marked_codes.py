@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from skpharmaco.codes.code_list import TABLE_MARKS, CodeList, with_items
+from skpharmaco.codes.code_list import TABLE_MARKS, CodeList, replaced
 from skpharmaco.codes.sets import (
     Code,
     Codes,
@@ -95,7 +95,8 @@ def code_terms(spec: Codes, argument: str, known: KnownCodes) -> list[CodeTerm]:
     """Read an argument like ``confounders``. A code without a mark is sought in both tables."""
     terms = []
     for named in read_sets(spec, argument):
-        located = [_located(each, argument, known) for each in named.patterns]
+        absent_from = {name: set(named.absent(known(name))) for name in TABLE_MARKS.values()}
+        located = [_located(each, argument, known, absent_from) for each in named.patterns]
         drugs, events = (
             CodeSet(named.name, tuple(own for where, own in located if where == table), table)
             for table in TABLE_MARKS.values()
@@ -117,11 +118,13 @@ def is_marked(value: object) -> bool:
     return isinstance(value, CodeList) or str(value).startswith(tuple(TABLE_MARKS))
 
 
-def _located(pattern: Pattern, argument: str, known: KnownCodes) -> tuple[str | None, Pattern]:
+def _located(
+    pattern: Pattern, argument: str, known: KnownCodes, absent_from: dict[str, set[Pattern]]
+) -> tuple[str | None, Pattern]:
     table, bare = unmarked(pattern, known, list(TABLE_MARKS.values()))
     if table is not None:
         return table, bare
-    tables = [name for name in TABLE_MARKS.values() if _occurs(pattern, known(name))]
+    tables = [name for name, absent in absent_from.items() if pattern not in absent]
     if len(tables) > 1:
         drug, event = (
             repr(mark + pattern) if isinstance(pattern, str) else f"{mark!r} + the list"
@@ -152,7 +155,7 @@ def unmarked(pattern: Pattern, known: KnownCodes, tables: list[str]) -> tuple[st
     if isinstance(pattern, str):
         return TABLE_MARKS[mark], pattern.removeprefix(mark)
     codes, exclude = ([_without(mark, item) for item in own] for own in (items, pattern.exclude))
-    return TABLE_MARKS[mark], with_items(pattern, codes, exclude)
+    return TABLE_MARKS[mark], replaced(pattern, codes=tuple(codes), exclude=tuple(exclude))
 
 
 def _items(pattern: Pattern) -> Sequence[Item]:

@@ -1,8 +1,7 @@
 """Match the codes that a user names to the codes in the records."""
 
 import difflib
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
 from typing import Any
@@ -10,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from skpharmaco.array_types import Mask
-from skpharmaco.codes.code_list import CodeList, find_items, is_code, item_label, spelling_of
+from skpharmaco.codes.code_list import CodeList, find_items, is_code, widened
 from skpharmaco.codes.conditions import Conditions, can_both_hold
-from skpharmaco.codes.spellings import Code, Item, find, find_similar, find_undecided, range_in
+from skpharmaco.codes.list_checks import list_problems
+from skpharmaco.codes.near_misses import IN_A_CELL, MISSES, SPELLING, Miss
+from skpharmaco.codes.spellings import Code, chosen_codes, find, find_each, is_whole, normalized
 from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, Private, shorten, warn
 
 __all__ = ["Code", "CodeList", "CodeSet", "Codes", "pooled_set", "refuse_overlap", "separate_sets"]
 
@@ -40,19 +41,47 @@ class CodeSet:
 
     def by_condition(self, codes: Sequence[Code]) -> list[tuple[Mask, Conditions]]:
         """Return matching codes, each time with what their records' other columns must hold."""
-        plain = find([each for each in self.patterns if isinstance(each, str)], codes)
-        return [(plain, {}), *((each.matches(codes), each.where) for each in self.lists)]
+        return [
+            (find(self.plain, codes), {}),
+            *((own.matches(codes), own.where) for own in self.lists),
+        ]
 
-    def near_misses(self, codes: Sequence[Code]) -> Mask:
-        """Mark the codes that differ from a match only in spelling, and are not excluded."""
-        items: list[Item] = [each for each in self.patterns if isinstance(each, str)]
-        near = find_similar(items, codes)
+    def absent(self, codes: Sequence[Code]) -> list[Pattern]:
+        """Return the patterns that match none of the `codes`."""
+        found = zip(self.plain, find_each(self.plain, codes), strict=True)
+        lists = (each for each in self.lists if not each.matches(codes).any())
+        return [*(pattern for pattern, own in found if len(own) == 0), *lists]
+
+    def misses(self, codes: Sequence[Code]) -> dict[Miss, Mask]:
+        """Mark the codes that nearly match and are not excluded, each for its first reason."""
+        left, misses = ~self.matches(codes), {}
+        for miss in MISSES:
+            misses[miss] = self._nearly(miss, codes) & left
+            left &= ~misses[miss]
+        return misses
+
+    def near_misses(self, codes: Sequence[Code]) -> dict[str, Mask]:
+        """Return the `misses` by their status in a table of counts."""
+        marked: dict[str, Mask] = {}
+        for miss, own in self.misses(codes).items():
+            marked[miss.status] = marked.get(miss.status, False) | own
+        return marked
+
+    def _nearly(self, miss: Miss, codes: Sequence[Code]) -> Mask:
+        near = miss.find(self.plain, codes)
         for each in self.lists:
-            # Another spelling of an excluded code is no loss, unless it spells a listed one too.
-            listed = [code for code in each.codes if isinstance(code, str) and code[-1] != "*"]
-            wanted = find_similar(each.codes, codes) & ~find_similar(each.exclude, codes)
-            near |= (wanted | find_similar(listed, codes)) & ~find_items(each, each.exclude, codes)
-        return near & ~self.matches(codes)
+            listed, excluded = widened(each, each.codes), widened(each, each.exclude)
+            own = miss.find(listed, codes)
+            if miss is not IN_A_CELL:  # What is near an excluded code is no loss...
+                own &= ~miss.find(excluded, codes)
+            if miss is SPELLING and excluded:  # ...unless it spells a listed one too.
+                own |= miss.find(list(filter(is_whole, listed)), codes)
+            near |= own & ~find_items(each, each.exclude, codes)
+        return near
+
+    @property
+    def plain(self) -> list[str]:
+        return [each for each in self.patterns if isinstance(each, str)]
 
     @property
     def lists(self) -> list[CodeList]:
@@ -107,70 +136,52 @@ def label_of(pattern: Pattern) -> str:
 
 
 def check_sets(sets: Sequence[CodeSet], argument: str, known: Sequence[Code]) -> None:
-    """Raise for a set that matches nothing. Warn of absent codes, and of other spellings."""
+    """Raise for a set that matches nothing. Warn of absent codes, and of near misses."""
     if not known:  # An empty table is a study without cases or exposure, not a misspelling.
         return
-    for each in pool(sets).lists:
-        for problem in islice(_range_problems(each, known), 3):
-            warnings.warn(f"{argument}: {problem}", DesignWarning, stacklevel=3)
-    if empty := [each for each in sets if not each.matches(known).any()]:
-        raise _no_record(pool(empty), argument, known)
     named = pool(sets)
-    if absent := [each for each in named.patterns if not CodeSet("", (each,)).matches(known).any()]:
-        warnings.warn(
-            f"{argument}: no record has the code {shorten(list(map(label_of, absent)))}. Check "
-            "the spelling. In a CodeList, codes may be absent without a warning.",
-            DesignWarning,
-            stacklevel=3,
+    for each in named.lists:
+        for problem in islice(list_problems(each, known), 3):
+            _warn(argument, problem)
+    absent = named.absent(known)
+    unused = set(absent)
+    if empty := [each for each in sets if unused.issuperset(each.patterns)]:
+        raise _no_record(pool(empty), argument, known)
+    if absent:
+        problem = Message(
+            "no record has the code {codes}. Check the spelling. In a CodeList, codes may be "
+            "absent without a warning.",
+            codes=Label(shorten(list(map(label_of, absent)))),
         )
-    if near := chosen_codes(known, named.near_misses(known)):
-        warnings.warn(
-            f"{argument}: the records also have {shorten(near)}, which differ only in spelling "
-            f"from codes of {shorten([each.name for each in sets], 3)} and were not counted. "
-            + _spelling_remedy(named, near)
-            + " If they mean something else, name them in CodeList(..., exclude=[...]).",
-            DesignWarning,
-            stacklevel=3,
-        )
-
-
-def _range_problems(codes: CodeList, known: Sequence[Code]) -> Iterator[str]:
-    """Word warnings of codes that a range may or may not hold, and of ranges written as codes."""
-    ranges = [item for item in codes.codes if isinstance(item, tuple)]
-    plain = (item for item in codes.codes + codes.exclude if isinstance(item, str))
-    written = {item: ends for item in plain if (ends := range_in(item))}
-    if not ranges and not written:
-        return
-    matched = codes.matches(known)
-    unnamed = ~matched & ~find_items(codes, codes.exclude, known)
-    if unsure := chosen_codes(known, find_undecided(ranges, known, spelling_of(codes)) & unnamed):
-        yield (
-            f"the records also have {shorten(unsure)}, which are shorter than the ends of "
-            f"{shorten(list(map(item_label, ranges)), 3)}, so they may or may not lie in that "
-            "range. They were not counted. List them too, or name them in exclude."
-        )
-    if any(range_in(str(code)) for code in chosen_codes(known, matched)):
-        return  # The records have such codes, as with NDC.
-    for item, ends in written.items():
-        at_stake = matched if item in codes.exclude else unnamed
-        inside = chosen_codes(known, find_items(codes, [ends], known) & at_stake)
-        is_odd = inside and not any("-" in str(code) for code in inside)
-        if is_odd and not find_similar([item], known).any():
-            yield (
-                f"{item!r} is read as one code, which no record has. If it is a range, write it "
-                f"in a CodeList as {ends!r}: the records have {shorten(inside)}."
+        _warn(argument, problem)
+    for miss, marked in named.misses(known).items():
+        if near := chosen_codes(known, marked):
+            problem = Message(
+                "the records also have {near}, which {relation} codes of {names} and were not "
+                "counted. {remedy} If they mean something else, name them in "
+                "CodeList(..., exclude=[...]).",
+                near=Private(shorten(near)),
+                relation=Label(miss.relation),
+                names=Label(shorten([each.name for each in sets], 3)),
+                remedy=Label(_remedy(miss, named, near)),
             )
+            _warn(argument, problem)
+
+
+def _warn(argument: str, problem: Message) -> None:
+    warn(DesignWarning, Message("{argument}: {problem}", argument=Label(argument), problem=problem))
 
 
 def warn_of_pooled_names(spec: Codes, argument: str) -> None:
     if isinstance(spec, Mapping) and len(spec) > 1:
-        warnings.warn(
-            f"{argument} has the names {shorten(list(spec))}, but they are pooled and count as "
-            "one. For a result each, run the study once for each name, as screen does. To pool "
-            "them without this warning, give a list, or one name.",
-            DesignWarning,
-            stacklevel=3,
+        message = Message(
+            "{argument} has the names {names}, but they are pooled and count as one. For a result "
+            "each, run the study once for each name, as screen does. To pool them without this "
+            "warning, give a list, or one name.",
+            argument=Label(argument),
+            names=Label(shorten(list(spec))),
         )
+        warn(DesignWarning, message)
 
 
 def refuse_overlap(sets: Sequence[CodeSet], known: Sequence[Code]) -> None:
@@ -191,10 +202,6 @@ def refuse_overlap(sets: Sequence[CodeSet], known: Sequence[Code]) -> None:
             f"{shorten(repeated)} would count for more than one of {shorten(names)}. "
             "Name each code once; a dict {name: [codes]} pools codes."
         )
-
-
-def chosen_codes(codes: Sequence[Code], mask: Mask) -> list[Code]:
-    return [codes[k] for k in np.flatnonzero(mask).tolist()]
 
 
 def _patterns(codes: Any, argument: str) -> tuple[Pattern, ...]:
@@ -222,12 +229,12 @@ def _the_only_one(argument: str, known: Sequence[Code]) -> CodeSet:
     return CodeSet(str(known[0]), (str(known[0]),)) if known else CodeSet(argument, ())
 
 
-def _spelling_remedy(named: CodeSet, near: Sequence[Code]) -> str:
-    items = [each for each in named.patterns if isinstance(each, str) and each.strip(". ")]
-    listed = [*items, *(item for each in named.lists for item in each.codes)]
-    if listed and CodeList(listed, normalize=True).matches(near).all():
-        return "To count them, use CodeList([...], normalize=True)."
-    return "To count them, list them too in a CodeList."
+def _remedy(miss: Miss, named: CodeSet, near: Sequence[Code]) -> str:
+    if miss is not SPELLING:
+        return miss.remedy
+    listed = [item for each in named.lists for item in widened(each, each.codes)]
+    is_enough = find([*named.plain, *listed], near, normalized).all()
+    return "To count them, use CodeList([...], normalize=True)." if is_enough else miss.remedy
 
 
 def _no_record(absent: CodeSet, argument: str, known: Sequence[Code]) -> DesignError:
@@ -237,11 +244,12 @@ def _no_record(absent: CodeSet, argument: str, known: Sequence[Code]) -> DesignE
     first = absent.patterns[0]
     item = first.codes[0] if isinstance(first, CodeList) else first
     code = item[0] if isinstance(item, tuple) else item
-    if near := chosen_codes(known, absent.near_misses(known)):
-        return DesignError(
-            f"{problem} The nearest to {code!r} are {shorten(near)}, which differ only in "
-            f"spelling. {_spelling_remedy(absent, near)}"
-        )
+    for miss, marked in absent.misses(known).items():
+        if near := chosen_codes(known, marked):
+            return DesignError(
+                f"{problem} The nearest to {code!r} are {shorten(near)}, which {miss.relation} "
+                f"codes that you named. {_remedy(miss, absent, near)}"
+            )
     by_lower = {each.lower(): each for each in sorted(map(str, known))}
     close = difflib.get_close_matches(code.lower().rstrip("*"), by_lower, n=5, cutoff=0)
     return DesignError(

@@ -2,12 +2,13 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
+from typing import TypeGuard
 
 import numpy as np
 
-from skpharmaco.array_types import Mask
+from skpharmaco.array_types import Ints, Mask
 
 Code = str | int
 # A code, a prefix that ends in *, or the two ends of a range.
@@ -16,8 +17,9 @@ Spelling = Callable[[str], str]
 
 _AFTER_ALL = chr(0x10FFFF)
 _DOTS_AND_SPACES = re.compile(r"[.\s]")
-_PUNCTUATION = re.compile(r"[.\s_/,-]")
-_WRITTEN_AS_FLOAT = re.compile(r"^(\d{4,})\.0$")  # Up to three digits, it may be ICD-9.
+_ICD_DOT = re.compile(r"^(\d{3}|E\d{3}|[A-Za-z]{1,2}\d\w)\.(?!\.)")
+# The dots and the term that fill up a Read code, or the X that fills up a category of ICD-10.
+_FILLED = re.compile(r"(?=.{4}\.(?:\d\d)?$)(\w+)\.+\d*|([A-Z]\d\d)X")
 _STEM = 3  # The length of a category in ICD, and of a main group in ATC.
 _END = r"\d[A-Za-z\d]*(?:\.\d+)?"
 _RANGE = re.compile(
@@ -35,18 +37,47 @@ def normalized(code: str) -> str:
     return _DOTS_AND_SPACES.sub("", code).upper()
 
 
+def undotted(code: str) -> str:
+    """Ignore the dot after a category of ICD. Any other tells: 41.0 is not 410."""
+    return _ICD_DOT.sub(r"\1", code)
+
+
+def is_whole(item: Item) -> TypeGuard[str]:
+    """Tell a code from a prefix or a range."""
+    return isinstance(item, str) and not item.endswith("*")
+
+
+def stem_of(code: str) -> str:
+    """Return what the codes below this one start with."""
+    filled = _FILLED.fullmatch(code)
+    return filled[1] or filled[2] if filled else code
+
+
 def find(items: Iterable[Item], codes: Sequence[Code], spelling: Spelling = as_written) -> Mask:
     """Mark the `codes` that one of the `items` matches, with both put in one `spelling`."""
-    texts, order = _sorted_texts(tuple(codes), spelling)
-    found = np.zeros(len(texts), dtype=bool)
-    for item in items:
+    found = np.zeros(len(codes), dtype=bool)
+    for positions in find_each(items, codes, spelling):
+        found[positions] = True
+    return found
+
+
+def find_each(
+    items: Iterable[Item], codes: Sequence[Code], spelling: Spelling = as_written
+) -> Iterator[Ints]:
+    """Yield, for each of the `items`, the positions of the `codes` that it matches."""
+    for k, item in enumerate(items):
+        if k == 0:  # Without any item, nothing needs sorting.
+            texts, order = _sorted_texts(tuple(codes), spelling)
         if isinstance(item, tuple):
-            found[order[_in_range(item, texts, spelling)[0]]] = True
+            yield order[_in_range(item, texts, spelling)[0]]
         else:
             low = spelling(item.removesuffix("*"))
             high = low + (_AFTER_ALL if item.endswith("*") else "\0")
-            found[order[bisect_left(texts, low) : bisect_left(texts, high)]] = True
-    return found
+            yield order[bisect_left(texts, low) : bisect_left(texts, high)]
+
+
+def chosen_codes(codes: Sequence[Code], mask: Mask) -> list[Code]:
+    return [codes[k] for k in np.flatnonzero(mask).tolist()]
 
 
 def find_undecided(
@@ -99,30 +130,7 @@ def range_in(code: str) -> tuple[str, str] | None:
     return (low, high) if len(shapes) == 1 and low != high and low[: len(high)] <= high else None
 
 
-def find_similar(items: Sequence[Item], codes: Sequence[Code]) -> Mask:
-    """Mark the `codes` that match if case, punctuation and leading zeros are ignored."""
-    # The zeros of a prefix or a range tell: "04*" is not "4*".
-    whole = [item for item in items if isinstance(item, str) and not item.endswith("*")]
-    at_a_dot = {item for item in items if isinstance(item, str) and item.endswith(".*")}
-    others = [item for item in items if item not in at_a_dot]
-    found = find(others, codes, _unpunctuated) | find(whole, codes, _unpadded)
-    if at_a_dot:  # Without its dot, "1.*" would also be like every longer "10...".
-        length = np.array([len(_unpunctuated(str(code))) for code in codes], dtype=np.int64)
-        exact = find(at_a_dot, codes)
-        fits = length <= length[exact].max() if exact.any() else True
-        found |= find(at_a_dot, codes, _unpunctuated) & fits
-    return found
-
-
-def _unpunctuated(code: str) -> str:
-    return _PUNCTUATION.sub("", _WRITTEN_AS_FLOAT.sub(r"\1", code)).upper() or code
-
-
-def _unpadded(code: str) -> str:
-    return _unpunctuated(code).lstrip("0")
-
-
-@lru_cache(maxsize=16)  # A screen asks of the same codes for each of its pairs.
+@lru_cache(maxsize=32)  # A screen asks of the same codes for each of its pairs.
 def _sorted_texts(codes: tuple[Code, ...], spelling: Spelling) -> tuple[list[str], np.ndarray]:
     texts = [spelling(str(code)) for code in codes]
     order = sorted(range(len(texts)), key=texts.__getitem__)

@@ -12,8 +12,9 @@ import pandas as pd
 import pyarrow as pa
 
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.codes.code_list import replaced
 from skpharmaco.codes.conditions import Conditions, WhereCounts, levels_of, meeting
-from skpharmaco.codes.sets import Code, CodeList, CodeSet, by_table
+from skpharmaco.codes.sets import Code, CodeSet, by_table
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.messages import shorten
@@ -101,8 +102,7 @@ class Records:
         """Count, for each code list with a ``where``, the records that meet it."""
         counts = []
         for each in (each for codes in sets for each in codes.lists if each.where):
-            bare = CodeList(list(each.codes), exclude=list(each.exclude), normalize=each.normalize)
-            found = self.matching(CodeSet(each.label, (bare,)))
+            found = self.matching(CodeSet(each.label, (replaced(each, where={}),)))
             counts.append(WhereCounts.of(each, found.levels, len(found)))
         return counts
 

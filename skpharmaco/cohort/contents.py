@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Ints
-from skpharmaco.codes.code_list import item_matches
+from skpharmaco.codes.code_list import item_label, unused_items
+from skpharmaco.codes.near_misses import MISSES
 from skpharmaco.codes.sets import Code, Codes, CodeSet, pool, read_sets
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.partitions.frames import stack
@@ -16,7 +17,7 @@ from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.tables.nesting import CODE_COLUMNS
 from skpharmaco.timeline.keys import sorted_union
 
-_STATUSES = ("matched", "other spelling") * len(CODE_COLUMNS)
+_STATUSES = ("matched", *dict.fromkeys(miss.status for miss in MISSES)) * len(CODE_COLUMNS)
 
 
 class Contents(NamedTuple):
@@ -103,19 +104,16 @@ def _counts_of_list(cohort: CohortArrays, codes: CodeSet) -> Iterator[pd.DataFra
         records: Records = getattr(cohort, name)
         yield _counts_by_code(cohort, records.matching(codes))
         known = cohort.known_codes(name)
-        near = set(compress(known, codes.near_misses(known)))
-        is_near = np.array([code in near for code in records.codes], dtype=bool)
-        yield _counts_by_code(cohort, records.where(is_near[records.code]))
+        for marked in codes.near_misses(known).values():
+            near = set(compress(known, marked))
+            is_near = np.array([code in near for code in records.codes], dtype=bool)
+            yield _counts_by_code(cohort, records.where(is_near[records.code]))
 
 
 def _items_without_record(codes: CodeSet, matched: list[Code]) -> pd.DataFrame:
-    items = {}
-    for pattern in codes.patterns:
-        if isinstance(pattern, str):
-            items[pattern] = CodeSet(pattern, (pattern,)).matches(matched)
-        else:
-            items |= item_matches(pattern, matched)
-    idle = pd.Series([item for item, found in items.items() if not found.any()], dtype=str)
+    items = [each for each in codes.absent(matched) if isinstance(each, str)]
+    items += [item_label(item) for each in codes.lists for item in unused_items(each, matched)]
+    idle = pd.Series(list(dict.fromkeys(items)), dtype=str)
     columns = {"table": idle.where(idle.isna()), "code": idle}
     return pd.DataFrame(columns).assign(records=0, in_observation=0, persons=0)
 

@@ -1,57 +1,76 @@
 """`read_code_lists`: published lists of codes, from a file."""
 
+import json
 import re
-import warnings
+from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby
-from pathlib import Path
+from itertools import repeat
+from typing import Any, NamedTuple
 
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from skpharmaco.api_types import FilePath
 from skpharmaco.arguments import flag
-from skpharmaco.codes.code_list import CodeList
-from skpharmaco.codes.spellings import Item, range_in
+from skpharmaco.codes.code_list import CodeList, replaced
+from skpharmaco.codes.notations import as_meant, is_unclear
+from skpharmaco.codes.spellings import Item, is_whole, stem_of
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
 from skpharmaco.io.formats.chunks import Options, join_chunks
 from skpharmaco.io.formats.encoding import python_encoding
 from skpharmaco.io.formats.file_types import file_chunks
-from skpharmaco.io.formats.paths import list_files, naming
-from skpharmaco.io.parsing.cells import Column, Sheet
+from skpharmaco.io.formats.paths import DataFile, first_bytes, list_files, naming
+from skpharmaco.io.parsing.cells import Column
 from skpharmaco.io.parsing.header import Header
 from skpharmaco.io.parsing.ids_and_codes import read_labels
+from skpharmaco.messages import Label, Message, shorten, warn
 
 _SUFFIXES = r"(?i)(\.\w+)?(\.(gz|bz2|xz|zst|zip))?$"
-_CERTAIN_RANGE = re.compile(r"[A-Za-z].*[^\w.*][A-Za-z].*|\d+\.\d.*\d\.\d+")
+_EXCLUDE = ("exclude", "excluded", "is_excluded")
+_DESCENDANTS = ("descendants", "include_descendants")
+_YES, _NO = ["true", "t", "yes", "y", "1", "x"], ["false", "f", "no", "n", "0"]
+
+
+class _Row(NamedTuple):
+    """An entry of the list `name`. Only a concept set says whether it `has_descendants`."""
+
+    name: str
+    entry: str
+    is_excluded: bool
+    has_descendants: bool | None
 
 
 def read_code_lists(
     path: FilePath | Sequence[FilePath],
     *,
-    code: str,
+    code: str | None = None,
     name: str | None = None,
     normalize: bool = False,
+    descendants: bool = False,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> dict[str, CodeList]:
-    """Read lists of codes from a table with a row for each code.
+    """Read lists of codes from a table with a row for each code, or from ATLAS concept sets.
 
-    Codes are kept as they are written, and one that ends in ``*`` is a prefix. Two codes
-    join_chunks by a hyphen are a range if both start with a letter or both have a dot, as in
-    ``I60-I64`` and ``430.0-438.9``. Rows without a code are left out with a warning.
+    Shorthand with one meaning is read as meant: quotes, the prefixes ``I63*``, ``I63.x`` and
+    ``I63%``, the range ``I60-I64``, and several codes in one cell. Any other draws a warning, as
+    do rows without a code. Columns named Exclude and Descendants are obeyed.
 
     Parameters
     ----------
     path : str, Path or list of them
-        A file, a folder or a pattern, in any format of `read_records`.
-    code : str
-        The column of codes.
+        A file, a folder or a pattern, in any format of `read_records`, or the JSON of a concept
+        set or a cohort definition.
+    code : str, optional
+        The column of codes. A concept set needs none.
     name : str, optional
         The column that says which list a row is in. Without it, each file is one list, named
         after the file.
     normalize : bool, default False
         Match codes whatever their dots, letter case and padding, as in `CodeList`.
+    descendants : bool, default False
+        Each code includes the codes below it, as in `CodeList`. Many published lists of ICD codes
+        mean that.
     encoding, sheet : str, optional
         As for `read_records`.
 
@@ -74,48 +93,155 @@ def read_code_lists(
     ...     sp.read_code_lists(path, code="icd9", name="list")["infarction"]
     CodeList(['410.10', '411*'], name='infarction')
     """
-    if not isinstance(code, str) or not isinstance(name, str | None):
+    if not isinstance(code, str | None) or not isinstance(name, str | None):
         raise DesignError(f"code and name must each name a column; got {code!r} and {name!r}.")
-    normalize = flag(normalize, "normalize")
-    keys = Header([code]).translate([code] if name is None else [code, name])
-    header = Header(list(dict.fromkeys(keys)), others=False)
+    settings = flag(normalize, "normalize"), flag(descendants, "descendants")
     encoding = None if encoding is None else python_encoding(encoding)
-    chunks = file_chunks(list_files(path), header, Options("code lists", encoding, sheet, keys))
-    lists: dict[str, list[str]] = {}
-    for source, own in groupby(chunks, key=lambda chunk: chunk.source):
-        whole = join_chunks(list(own)).sheet()
-        with naming(source):
-            found = _lists_in(whole, keys[0], None if name is None else keys[1])
-            if name is None and (repeated := found.keys() & lists.keys()):
-                raise RecordError(f"Another file is named {min(repeated)!r} too. Rename one.")
-        for label, codes in found.items():
-            lists.setdefault(label, []).extend(codes)
-    return {
-        key: CodeList(list(map(_as_item, codes)), normalize=normalize, name=key)
-        for key, codes in lists.items()
-    }
+    lists: dict[str, list[_Row]] = {}
+    for file in list_files(path):
+        if re.match(rb"(?:\xef\xbb\xbf)?\s*\{", first_bytes(file.path)):
+            with naming(file.name):
+                rows = _concept_sets(file)
+        else:
+            rows = _table_rows(file, code or "concept_id", name, encoding, sheet)
+        if name is None and _file_label(file) in {row.name for row in rows} & lists.keys():
+            raise RecordError(
+                f"{file.name}: Another file is named {_file_label(file)!r} too. Rename one."
+            )
+        for row in rows:
+            lists.setdefault(row.name, []).append(row)
+    _warn_of_similar_names(list(lists))
+    return {label: _as_list(label, rows, *settings) for label, rows in lists.items()}
 
 
-def _as_item(code: str) -> Item:
-    """Read a range where no real code looks like it: NDC and LOINC are digits and hyphens."""
-    ends = range_in(code)
-    return ends if ends and _CERTAIN_RANGE.fullmatch(code.strip()) else code
+def _as_list(label: str, rows: list[_Row], normalize: bool, descendants: bool) -> CodeList:
+    sides = [[row for row in rows if row.is_excluded == side] for side in (False, True)]
+    if not sides[0]:
+        raise RecordError(f"Every code of the list {label!r} is marked as excluded.")
+    has_flags = any(row.has_descendants is not None for row in rows)
+    is_concept_set = has_flags and all(row.entry.isdigit() for row in rows)
+    codes, exclude = (
+        [item for row in side for item in _items(row, is_concept_set)] for side in sides
+    )
+    if unclear := list(filter(is_unclear, codes + exclude)):
+        message = Message(
+            "The list {label!r} has {entries}, which may stand for several codes, but is read as "
+            "one. Give each code a row, and end a prefix with *.",
+            label=Label(label),
+            entries=Label(shorten(unclear)),
+        )
+        warn(RecordWarning, message)
+    read = CodeList(
+        codes, exclude=exclude, normalize=normalize, descendants=descendants, name=label
+    )
+    if not is_concept_set:
+        return read
+    wide = {(row.is_excluded, row.entry) for row in rows if row.has_descendants or descendants}
+    exact = [
+        tuple(each for each in own if (is_excluded, each) not in wide)
+        for is_excluded, own in ((False, read.codes), (True, read.exclude))
+    ]
+    return replaced(read, descendants=True, without_descendants=tuple(exact))
 
 
-def _lists_in(sheet: Sheet, code: str, name: str | None) -> dict[str, list[str]]:
-    columns = {column.name: column for column in sheet.columns}
-    codes = _as_text(columns[code])
-    if codes.values.null_count == len(codes.values):
-        raise RecordError(f"{code} holds no code.")
-    if codes.blank.any():
-        message = codes.problem(codes.values.is_null(), "is empty", "These rows were left out.")
-        warnings.warn(f"{sheet.source}: {message}", RecordWarning, stacklevel=3)
-    listed = codes.values.drop_null().to_pylist()
-    if name is None:
-        return {re.sub(_SUFFIXES, "", Path(sheet.source).name, count=1): listed}
-    names = _as_text(columns[name]).where(~codes.blank)
-    names.refuse(names.values.is_null(), "is empty", "Give each code the name of its list.")
-    return pd.Series(listed).groupby(names.values.to_pylist(), sort=False).agg(list).to_dict()
+def _items(row: _Row, is_concept: bool) -> list[Item]:
+    items = as_meant(row.entry)
+    if row.has_descendants and not is_concept:
+        return [stem_of(item) + "*" if is_whole(item) else item for item in items]
+    return items
+
+
+def _warn_of_similar_names(names: list[str]) -> None:
+    alike = defaultdict(list)
+    for name in names:
+        alike[re.sub(r"[\s_.-]", "", name.casefold())].append(name)
+    for group in (group for group in alike.values() if len(group) > 1):
+        message = Message(
+            "The names {names} differ only in spelling, and each has a list of its own. If they "
+            "are one list, spell them alike.",
+            names=Label(shorten(group)),
+        )
+        warn(RecordWarning, message)
+
+
+def _file_label(file: DataFile) -> str:
+    return re.sub(_SUFFIXES, "", file.path.name, count=1)
+
+
+def _concept_sets(file: DataFile) -> list[_Row]:
+    """Read the expression of one concept set, or the several in a cohort definition."""
+
+    def lower_keys(pairs: dict[str, Any]) -> dict[str, Any]:
+        return {key.lower().replace("_", ""): value for key, value in pairs.items()}
+
+    try:
+        whole = json.loads(file.path.read_bytes(), object_hook=lower_keys)
+        sets = whole.get("conceptsets", [whole | {"name": _file_label(file)}])
+        names = [str(each["name"]) for each in sets]
+        rows = [
+            _Row(
+                name,
+                str(int(item["concept"]["conceptid"])),
+                bool(item.get("isexcluded")),
+                bool(item.get("includedescendants")),
+            )
+            for name, each in zip(names, sets, strict=True)
+            for item in each.get("expression", each)["items"]
+        ]
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise RecordError(
+            f"This is not the JSON of an ATLAS concept set ({type(error).__name__}: {error}). "
+            "Export the set's expression again."
+        ) from None
+    if not rows:
+        raise RecordError("The concept set holds no concept.")
+    if len(set(names)) < len(names):
+        raise RecordError(f"Its concept sets {shorten(names)} need distinct names. Rename them.")
+    return rows
+
+
+def _table_rows(
+    file: DataFile, code: str, name: str | None, encoding: str | None, sheet: str | None
+) -> list[_Row]:
+    keys = Header([code]).translate([code] if name is None else [code, name])
+    header = Header(list(dict.fromkeys(keys)), [*_EXCLUDE, *_DESCENDANTS], others=False)
+    options = Options("code lists", encoding, sheet, keys)
+    table = join_chunks(list(file_chunks([file], header, options))).sheet()
+    columns = {column.name: column for column in table.columns}
+    with naming(file.name):
+        codes = _as_text(columns[keys[0]])
+        if codes.values.null_count == len(codes.values):
+            raise RecordError(f"{keys[0]} holds no code.")
+        if codes.blank.any():
+            _warn_of_rows(
+                file, codes, codes.values.is_null(), "is empty", "These rows were left out."
+            )
+        filled, entries = ~codes.blank, codes.values.drop_null().to_pylist()
+        names = [_file_label(file)] * len(entries)
+        if name is not None:
+            named = _as_text(columns[keys[1]]).where(filled)
+            named.refuse(named.values.is_null(), "is empty", "Give each code the name of its list.")
+            names = named.values.to_pylist()
+        excluded, below = (
+            next((_marks(file, columns[key].where(filled)) for key in own if key in columns), [])
+            for own in (_EXCLUDE, _DESCENDANTS)
+        )
+    return list(map(_Row, names, entries, excluded or repeat(False), below or repeat(None)))
+
+
+def _marks(file: DataFile, column: Column) -> list[Any]:
+    """Read a column of yes and no, in which an empty cell is no."""
+    column = column.as_text()
+    text = pc.utf8_lower(column.stated())
+    unknown = pc.and_(text.is_valid(), pc.invert(pc.is_in(text, pa.array(_YES + _NO))))
+    if pc.any(unknown).as_py():
+        _warn_of_rows(file, column, unknown, "is neither true nor false", "It was read as false.")
+    return list(column.by_row_mask(pc.is_in(text, pa.array(_YES))).tolist())
+
+
+def _warn_of_rows(file: DataFile, column: Column, bad: pa.Array, problem: str, remedy: str) -> None:
+    found = column.problem(bad, problem, remedy)
+    warn(RecordWarning, Message("{file}: {problem}", file=Label(file.name), problem=found))
 
 
 def _as_text(column: Column) -> Column:

@@ -1,8 +1,11 @@
+import json
+
 import pandas as pd
 import pytest
 
 import skpharmaco as sp
-from skpharmaco.exceptions import RecordWarning
+from skpharmaco.codes.sets import pooled_set
+from skpharmaco.exceptions import DesignWarning, RecordWarning
 from tests.io.writers import WRITERS
 
 LISTS = pd.DataFrame(
@@ -57,3 +60,85 @@ def test_a_row_is_a_range_only_where_no_real_code_looks_like_it(tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(["code", *codes, *ranges]), encoding="utf-8")
     ends = [("I60", "I64"), ("C00.0", "C14.8"), ("430.0", "438.9"), ("N05AA01", "N05AX99")]
     assert sp.read_code_lists(tmp_path, code="code")["a"].codes == (*codes, *ends)
+
+
+def listed(folder, **columns):
+    pd.DataFrame(columns).to_csv(folder / "a.csv", index=False)
+    return sp.read_code_lists(folder / "a.csv", code="code")["a"]
+
+
+def test_shorthand_with_one_meaning_is_read_as_meant(tmp_path):
+    meanings = {
+        "'00173052300'": ["00173052300"],
+        "'V1003": ["V1003"],
+        "\u2018C153\u2019": ["C153"],
+        "I60.x": ["I60*"],
+        "I61.X": ["I61*"],
+        "I62.-": ["I62*"],
+        "410.xx": ["410*"],
+        "411.0x": ["411.0*"],
+        "41.x": ["41.*"],
+        "I63%": ["I63*"],
+        "G30..%": ["G30*"],
+        "I63.9†": ["I63.9"],
+        "I65.8, I65.9": ["I65.8", "I65.9"],
+        "'K920'; 'K921';": ["K920", "K921"],
+        "430.x-438.x": [("430", "438")],
+    }
+    assert list(listed(tmp_path, code=list(meanings)).codes) == [
+        item for items in meanings.values() for item in items
+    ]
+    literal = ["G575x", "G30X.00", "T36.0X1A", "8140/3", "aspirin, caffeine", "cream 1%", "Crohn's"]
+    assert list(listed(tmp_path, code=literal).codes) == literal
+
+
+@pytest.mark.parametrize(
+    "entry", ["433.x1", "I63.8/9", "I63.8 I63.9", "I6[0-4]", "^I63", "I63.?", "410,1", "I60 to I64"]
+)
+def test_other_shorthand_is_told_when_the_list_is_read(tmp_path, entry):
+    with pytest.warns(RecordWarning, match="may stand for several codes"):
+        assert listed(tmp_path, code=["G45", entry]).codes == ("G45", entry)
+
+
+def test_names_that_differ_only_in_spelling_are_told(tmp_path):
+    (tmp_path / "a.csv").write_text("code,list\nI63,stroke\nI64,Stroke\n")
+    with pytest.warns(RecordWarning, match="'stroke', 'Stroke' differ only in spelling"):
+        assert len(sp.read_code_lists(tmp_path / "a.csv", code="code", name="list")) == 2
+
+
+def test_columns_of_exclusions_and_descendants_are_obeyed(tmp_path):
+    codes = listed(tmp_path, code=["I63", "I63.6"], Exclude=["", "x"], Descendants=["YES", "no"])
+    assert (codes.codes, codes.exclude) == (("I63*",), ("I63.6",))
+    with pytest.warns(RecordWarning, match="exclude is neither true nor false"):
+        listed(tmp_path, code=["I63"], Exclude=["maybe"])
+
+
+def expression(*items):
+    keys = ("isExcluded", "includeDescendants")
+    return {
+        "items": [
+            {"concept": {"CONCEPT_ID": concept}, **dict(zip(keys, flags, strict=True))}
+            for concept, *flags in items
+        ]
+    }
+
+
+def test_a_concept_set_is_the_same_as_json_in_a_cohort_definition_and_as_csv(tmp_path):
+    one = expression((20, False, True), (30, False, False), (22, True, False))
+    (tmp_path / "a.json").write_text(json.dumps(one))
+    (tmp_path / "b").write_text(json.dumps({"ConceptSets": [{"name": "a", "expression": one}]}))
+    (tmp_path / "a.csv").write_text(
+        "Concept ID,Exclude,Descendants\n20,false,true\n30,false,false\n22,true,false\n"
+    )
+    first, *others = (sp.read_code_lists(path)["a"] for path in tmp_path.iterdir())
+    assert others == [first] * 2
+    assert (first.codes, first.exclude) == (("20", "30"), ("22",))
+    with pytest.warns(DesignWarning, match="only read_omop can look up"):
+        assert pooled_set(first, "event", [20, 201]).matches([20, 201]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("text", ['{"items": [', '{"codes": [1]}', '{"items": []}'])
+def test_other_json_is_refused_by_name(tmp_path, text):
+    (tmp_path / "a.json").write_text(text)
+    with pytest.raises(sp.RecordError, match=r"a\.json: .*concept set"):
+        sp.read_code_lists(tmp_path / "a.json")

@@ -200,3 +200,24 @@ def test_every_sas_format_of_a_date_gives_the_same_day():
     days = {name: str(values[0].as_py()) for name, values in columns if "tod" not in name}
     assert len(days) == 66
     assert len(set(days.values())) == 1
+
+
+@pytest.mark.filterwarnings("error::skpharmaco.exceptions.PharmacoWarning")
+@pytest.mark.parametrize(
+    ("file", "code", "n_codes", "meant", "not_meant"),
+    [
+        ("*/ICD_myo*", "ICD10code", 5, ["I21.9", "I219", "I25.2", "I241"], ["I25.1", "I24"]),
+        ("*/ICD_Isch*", "ICD10code", 9, ["I63.9", "I639", "I6390"], ["I63.6", "I64"]),
+        ("*/CPRD_AF*", "Readcode", 23, ["G573.00", "9Os..00"], ["G573Z00", "G57..00"]),
+        ("*/opensafely*", "id", 216, [3175911000001100], [3175911000001101]),
+        ("*/gi_cancer*", "icd_cm", 119, ["1500", "C7A092"], ["150"]),
+        ("*/triptans*", "ndc", 529, ["00173052300"], ["173052300"]),
+        ("*/*.json", None, 1, [3], [4, 30]),
+    ],
+)
+def test_published_code_lists(file, code, n_codes, meant, not_meant):
+    path = extract("code_lists") / file
+    (codes,) = sp.read_code_lists(path, code=code, descendants=code == "ICD10code").values()
+    assert len(codes.codes) == n_codes
+    assert codes.matches(meant).all()
+    assert not codes.matches(not_meant).any()
