@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 from skpharmaco.codes.code_list import CodeList, find_items, item_label, spelling_of
 from skpharmaco.codes.near_misses import find_below, find_case_twins, find_similar
@@ -74,7 +75,10 @@ def _hierarchy_problems(codes: CodeList, known: Sequence[Code]) -> Iterator[Mess
                 "parent's. List each such id, and end the real prefixes with * instead.",
                 label=label,
             )
-    elif (below := find_below(codes.exclude, known)).any():
+    elif excluded := list(filter(is_whole, codes.exclude)):
+        # An exclusion that the list would not match anyway only says that a near miss is known.
+        carved_out = list(compress(excluded, find_items(codes, codes.codes, excluded)))
+        below = find_below(carved_out, known) & ~find_similar(carved_out, known)
         listed = find(filter(is_whole, codes.codes), known, spelling_of(codes))
         if kept := chosen_codes(known, below & codes.matches(known) & ~listed):
             yield Message(

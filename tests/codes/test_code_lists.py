@@ -7,7 +7,7 @@ import pytest
 from sklearn.base import clone
 
 import skpharmaco as sp
-from skpharmaco.codes.sets import pooled_set
+from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.fit_subset import first_of_each
 from skpharmaco.exceptions import DesignWarning, RecordWarning
@@ -118,7 +118,7 @@ def test_another_spelling_is_told_and_its_remedy_gives_the_truth(named, usual, o
 def test_different_codes_are_not_called_spellings():
     known = ["04010", "4010", "410.1", "410.10", "I21.9", "I22"]
     for code in ("04*", "410.1", "I21*"):
-        assert not pooled_set(code, "event", known).near_misses(known)["other spelling"].any()
+        assert not CodeSet(code, (code,)).near_misses(known)["other spelling"].any()
 
 
 def test_several_names_for_one_event_are_told():

@@ -48,7 +48,7 @@ def test_a_record_below_a_listed_code_is_told_and_descendants_count_it(listed, o
         (["3175911000001100", "562251"], [562251, 5622510, 3175911000001207]),
         (["stroke", "drug1", "A"], ["stroke", "stroke unit", "heat stroke", "drug10", "AB"]),
         (["I63.0", "I63.9", "G45"], ["I63.0", "I63.6", "I64", "J18.9, K92.2"]),
-        (["410.1", "E"], ["410.1", "410123456", "41.01"]),
+        (["410.1", "E"], ["410.1", "410123456", "41.02"]),
     ],
 )
 def test_a_sound_list_with_unused_codes_is_quiet(listed, known):
