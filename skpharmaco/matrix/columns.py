@@ -11,6 +11,7 @@ from pandas.api import types
 
 from skpharmaco.array_types import Mask
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.matrix.lookups import LookupArray, LookupDtype
 from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.tables.frames import as_pandas
 from skpharmaco.tables.problems import join_problems, rule, schema_problems
@@ -151,22 +152,33 @@ def check_design(X: Any, schema: pa.DataFrameSchema) -> pd.DataFrame:
 
 
 def _without_sound_terms(design: pd.DataFrame, schema: pa.DataFrameSchema) -> pd.DataFrame:
-    """Check a wide matrix's numeric terms here: pandera would take seconds over a thousand."""
-    if design.shape[1] <= _MANY_COLUMNS or not design.columns.is_unique:
+    """Check a large matrix's numeric terms here: pandera would take seconds over them."""
+    dtypes = design.dtypes
+    is_large = len(dtypes) > _MANY_COLUMNS or any(isinstance(d, LookupDtype) for d in dtypes)
+    if not is_large or not design.columns.is_unique:
         return design
     prefixes = (CONFOUNDER,) if schema.checks else TERM_PREFIXES  # A check may read the effects.
-
-    def is_sound(column: pd.Series) -> bool:
-        if is_sparse(column):
-            return bool(np.isfinite(column.array.sp_values).all())
-        return not not_finite(column).any()
-
     rest = {
-        key: column
-        for key, column in design.items()
-        if not (str(key).startswith(prefixes) and is_sound(column))
+        key: design[key]
+        for key, dtype in dtypes.items()
+        if not (str(key).startswith(prefixes) and (_is_whole(dtype) or _is_finite(design[key])))
     }
     return pd.DataFrame(rest, index=design.index, copy=False)
+
+
+def _is_whole(dtype: Any) -> bool:
+    """Tell whether a type holds only whole numbers, and so no missing value."""
+    if isinstance(dtype, pd.SparseDtype):
+        return dtype.kind in "biu" and bool(pd.notna(dtype.fill_value))
+    return isinstance(dtype, np.dtype) and dtype.kind in "biu"
+
+
+def _is_finite(column: pd.Series) -> bool:
+    if is_sparse(column):
+        return bool(np.isfinite(column.array.sp_values).all())
+    if isinstance(column.array, LookupArray):
+        return bool(np.isfinite(column.array.lookup.table).all())
+    return not not_finite(column).any()
 
 
 def term_columns(design: pd.DataFrame, *prefixes: str) -> list[str]:

@@ -12,7 +12,14 @@ from scipy.sparse.csgraph import connected_components
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.exceptions import DesignError
-from skpharmaco.inference.likelihoods.terms import Column, Factor, SparseColumn
+from skpharmaco.inference.likelihoods.columns import (
+    Column,
+    Factor,
+    Lookup,
+    SparseColumn,
+    StoredColumn,
+    written_out,
+)
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import (
     ADJUST,
@@ -26,6 +33,7 @@ from skpharmaco.matrix.columns import (
     term_columns,
     term_label,
 )
+from skpharmaco.matrix.lookups import LookupArray
 from skpharmaco.messages import shorten
 from skpharmaco.timeline.keys import blocks
 
@@ -66,13 +74,10 @@ class TermLayout:
 
     def arrays(self, design: pd.DataFrame) -> list[Column]:
         """Return the columns. A level that `learn` never saw counts as the reference."""
-        return [
-            column.dense() if isinstance(column, SparseColumn) else column
-            for column in self.compact_arrays(design)
-        ]
+        return [written_out(column) for column in self.compact_arrays(design)]
 
-    def compact_arrays(self, design: pd.DataFrame) -> list[Column | SparseColumn]:
-        """As `arrays`, but a sparse column stays sparse."""
+    def compact_arrays(self, design: pd.DataFrame) -> list[StoredColumn]:
+        """As `arrays`, but a sparse or looked-up column stays so."""
         found = term_columns(design, *TERM_PREFIXES)
         if differing := sorted(set(found) ^ set(self.columns)):
             raise DesignError(
@@ -81,12 +86,14 @@ class TermLayout:
             )
         return [self._array(design[key]) for key in self.columns]
 
-    def _array(self, column: pd.Series) -> Column | SparseColumn:
+    def _array(self, column: pd.Series) -> StoredColumn:
         if is_sparse(column):
             stored = column.array
             return SparseColumn(
                 stored.sp_index.to_int_index().indices, stored.sp_values, len(stored)
             )
+        if isinstance(column.array, LookupArray):
+            return column.array.lookup
         if column.name not in self.dummies:
             return numeric_values(column)
         level, levels = _level_codes(column)
@@ -107,7 +114,7 @@ def representative_strata(design: pd.DataFrame, bounds: Ints, outcome: Ints) -> 
 
 
 def term_totals(
-    columns: Sequence[Column | SparseColumn],
+    columns: Sequence[StoredColumn],
     weights: Mapping[str, NDArray[Any]],
     effects: Sequence[str] = (),
 ) -> dict[str, Ints]:
@@ -120,9 +127,13 @@ def term_totals(
     for main, products in interactions(effects).items():
         columns[main] = _in_reference_group(columns[main], [columns[k] for k in products])
 
-    def totals(column: Column | SparseColumn, weight: NDArray[Any]) -> NDArray[Any]:
+    whole = {id(weight): weight.sum() for weight in weights.values()}
+
+    def totals(column: StoredColumn, weight: NDArray[Any]) -> NDArray[Any]:
         if isinstance(column, SparseColumn):
             return np.array([weight[column.rows] @ (column.values != 0).astype(float)])
+        if isinstance(column, Lookup) and column.table.all():
+            return np.array([whole[id(weight)]])
         if not isinstance(column, Factor):
             parts = (
                 weight[rows] @ (column[rows] != 0).astype(float) for rows in blocks(len(weight))
@@ -139,9 +150,7 @@ def term_totals(
     }
 
 
-def _in_reference_group(
-    main: Column | SparseColumn, products: list[Column | SparseColumn]
-) -> SparseColumn:
+def _in_reference_group(main: StoredColumn, products: list[StoredColumn]) -> SparseColumn:
     """Return `main` without the rows in which a 0/1 modifier is 1. A number has no groups."""
     own = SparseColumn.of(main)
     values = own.values.copy()

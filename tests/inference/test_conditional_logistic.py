@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from skpharmaco.inference.likelihoods.columns import Factor
 from skpharmaco.inference.likelihoods.conditional_logistic import ConditionalLogistic
-from skpharmaco.inference.likelihoods.terms import Factor, as_dense, encode_terms
+from skpharmaco.inference.likelihoods.terms import as_dense, encode_terms
 
 
 def by_enumeration(x, y, offset, coef):

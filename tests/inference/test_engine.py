@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from skpharmaco.inference.likelihoods.columns import Factor
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.likelihoods.terms import Factor, encode_terms
+from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.inference.solvers.newton import Evaluation, maximize
 
 

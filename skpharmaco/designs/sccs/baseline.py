@@ -7,7 +7,7 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats
 from skpharmaco.designs.sccs.time_effects.semiparametric import ScoringBands
-from skpharmaco.inference.likelihoods.terms import Factor, SparseColumn
+from skpharmaco.inference.likelihoods.columns import Factor, SparseColumn
 from skpharmaco.matrix.columns import ADJUST, numeric_values
 from skpharmaco.matrix.layout import TermLayout
 
@@ -38,7 +38,7 @@ class Baseline:
                 total[column.rows] += coef[0] * column.values
                 coef = coef[1:]
             else:
-                total, coef = total + coef[0] * column, coef[1:]
+                total, coef = total + coef[0] * column[:], coef[1:]
         return design, total
 
 

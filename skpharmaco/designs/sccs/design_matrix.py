@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.array_types import Ints
+from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.transformer import Cache
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms
 from skpharmaco.designs.sccs.intervals.follow_up import FollowUp
 from skpharmaco.designs.sccs.intervals.splitting import NEVER, Splitter, StepName
-from skpharmaco.designs.sccs.likelihoods.quadrature import gauss_rows
 from skpharmaco.designs.sccs.time_effects.bands import AgeBands
 from skpharmaco.designs.sccs.time_effects.residual_age import warn_of_residual_age
-from skpharmaco.designs.sccs.time_effects.smooth import steps_towards_the_end
+from skpharmaco.designs.sccs.time_effects.smooth import SplineEffect, steps_towards_the_end
+from skpharmaco.designs.sccs.time_effects.spline_rows import SplineRows
 from skpharmaco.limits import check_size
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.tables.times import read_times
@@ -50,19 +50,18 @@ class MatrixBuilder:
         values = {name: column for name, column in values.items() if name not in _ONLY_CUTS}
         self._check_age_bands(rows, values)
 
+        values["event"] = (values["event"] == rows.first).view(np.int8)
         day: Any = rows.first
+        smooth: dict[str, dict[str, Any]] = {}
         if self.splitter.has_splines:
-            piece, rows, day = gauss_rows(rows, self._rows_needed(cohort, rows, values))
-            values = {name: column.take(piece) for name, column in values.items()}
-            del piece
+            rows, day, smooth = self._cut_for_splines(cohort, rows, values)
 
-        person, offset = rows.person, rows.days.astype(float)
-        prescription_day = values["prescription"]
+        person, prescription_day = rows.person, values["prescription"]
         columns = {
             "person_id": cohort.person_ids(person),
             "stratum": values["stratum"],
-            "outcome": (values["event"] == rows.first).view(np.int8),
-            "offset": np.log(offset, out=offset),
+            "outcome": values["event"],
+            "offset": np.log(rows.days, dtype=float),
             "first_day": rows.first,
             "last_day": rows.last,
             "prescription_day": pd.arrays.IntegerArray(prescription_day, prescription_day == NEVER),
@@ -71,10 +70,35 @@ class MatrixBuilder:
             **self.terms.columns(cohort, person, values, day),
         }
         for name, effect in self.splitter.time_effects.items():
-            columns |= effect.columns(cohort, person, values[name], day)
+            if isinstance(effect, SplineEffect):
+                columns |= smooth[name]
+            else:
+                columns |= effect.columns(cohort, person, values[name])
         if "confounder" in sparse:
             columns |= sparse["confounder"].columns(rows)
         return pd.DataFrame(columns, copy=False)
+
+    def _cut_for_splines(
+        self, cohort: CohortArrays, pieces: Intervals, values: dict[StepName, Ints]
+    ) -> tuple[Intervals, Floats | Ints, dict[str, dict[str, Any]]]:
+        """Return the rows, their days on a risk curve, and each spline's columns.
+
+        The `values` of the pieces give way to those of the rows one by one, to save memory.
+        """
+        cut = SplineRows(pieces, self._rows_needed(cohort, pieces, values))
+        dated = cut.distinct(pieces.first)
+        smooth = {
+            each.name: each.columns(cohort, cut, dated) for each in self.splitter.time_splines
+        }
+        for name in list(values):
+            if name in smooth:
+                del values[name]
+            else:
+                values[name] = cut.spread(values[name])
+        first, last = dated.days.first[dated.positions], dated.days.last[dated.positions]
+        has_curve = any(exposure.curve is not None for exposure in self.terms.exposures)
+        day = dated.point[dated.positions] if has_curve else first
+        return Intervals(cut.spread(pieces.person), first, last), day, smooth
 
     def _end_within_curves(
         self, cases: FollowUp, windows: dict[StepName, Steps]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules
 from skpharmaco.designs.sccs.intervals.other_records import OtherTerm
-from skpharmaco.designs.sccs.time_effects.bands import TimeEffect
+from skpharmaco.designs.sccs.time_effects.smooth import TimeEffect
 from skpharmaco.matrix.covariates import Covariate
 
 

@@ -22,8 +22,9 @@ from skpharmaco.designs.symmetry.description import describe_symmetry_model
 from skpharmaco.designs.symmetry.jeffreys import JeffreysProfile, Orders
 from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.inference.likelihoods.columns import Factor
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.likelihoods.terms import Factor, encode_terms
+from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.inference.solvers.concave import Solution, fit_concave
 from skpharmaco.matrix.columns import numeric_values
 from skpharmaco.matrix.layout import TermLayout, term_totals

@@ -3,13 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import accumulate, groupby
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.inference.likelihoods.columns import (
+    Column,
+    Factor,
+    Lookup,
+    SparseColumn,
+    StoredColumn,
+)
 from skpharmaco.inference.likelihoods.distinct_rows import pool_columns, pool_sparse, rows_repeat
 from skpharmaco.timeline.keys import blocks, expand_ranges
 
@@ -19,39 +27,7 @@ _MANY_ROWS = 1 << 15
 _SPARSE_SHARE = 0.15  # With more of its cells filled, a matrix multiplies faster as a dense one.
 
 
-@dataclass(frozen=True, repr=False)
-class Factor:
-    """Dummies in short: a row of level k sets term ``term_of_level[k]``, or none if that is -1."""
-
-    level: Ints
-    term_of_level: Ints
-    n_terms: int
-
-
-Column = NDArray[Any] | Factor
-
-
-@dataclass(frozen=True, repr=False)
-class SparseColumn:
-    """A numeric column of `size` rows, which is zero but in `rows` (sorted)."""
-
-    rows: Ints
-    values: NDArray[Any]
-    size: int
-
-    @classmethod
-    def of(cls, column: "Column | SparseColumn") -> "SparseColumn":
-        if isinstance(column, SparseColumn):
-            return column
-        if isinstance(column, Factor):
-            raise TypeError("A factor is several columns.")
-        rows = np.flatnonzero(column != 0)
-        return cls(rows, column[rows], len(column))
-
-    def dense(self) -> NDArray[Any]:
-        column = np.zeros(self.size, dtype=self.values.dtype)
-        column[self.rows] = self.values
-        return column
+Indexable = Column | Lookup
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,11 +49,13 @@ class Terms:
 class UnpooledTerms(Terms):
     """Many rows, nearly all distinct. The `matrix` is made only for those who ask for it."""
 
-    columns: Sequence[Column]
+    columns: Sequence[Indexable]
     n_rows: int
+    _largest: Floats
 
-    def __init__(self, columns: Sequence[Column], n_rows: int) -> None:
-        vars(self).update(columns=columns, n_rows=n_rows)
+    def __init__(self, columns: Sequence[Indexable], n_rows: int) -> None:
+        largest = np.concatenate([_scale(column) for column in columns])
+        vars(self).update(columns=_side_by_side(columns), n_rows=n_rows, _largest=largest)
 
     @cached_property
     def pattern(self) -> Ints:
@@ -87,12 +65,9 @@ class UnpooledTerms(Terms):
     def matrix(self) -> Floats:
         return self.take(slice(0, self.n_rows))
 
-    @cached_property
+    @property
     def scale(self) -> Floats:
-        largest = np.concatenate(
-            [np.ones(c.n_terms) if isinstance(c, Factor) else [_largest(c)] for c in self.columns]
-        )
-        return np.where(largest > 0, largest, 1.0)
+        return np.where(self._largest > 0, self._largest, 1.0)
 
     def take(self, rows: Ints | slice) -> Floats:
         """Return a copy of these rows of the model matrix, with each column contiguous."""
@@ -101,7 +76,7 @@ class UnpooledTerms(Terms):
 
 
 def encode_terms(
-    columns: Sequence[Column | SparseColumn], bounds: Ints, outcome: Ints | None = None
+    columns: Sequence[StoredColumn], bounds: Ints, outcome: Ints | None = None
 ) -> Terms:
     """Encode the columns of rows whose stratum s is ``bounds[s]:bounds[s + 1]``.
 
@@ -123,7 +98,7 @@ def encode_terms(
     factors = [column for column in plain if isinstance(column, Factor)]
     numbers = [column for column in plain if not isinstance(column, Factor)]
     dense = sum(map(_width, plain)) <= max(_MAX_DENSE_TERMS, 3 * len(plain))
-    keys = [*(factor.level for factor in factors), *numbers]
+    keys = [*(factor.level for factor in factors), *{id(k): k for k in map(_key, numbers)}.values()]
     if not numbers:
         pattern, examples = _distinct_rows(factors, n_rows)
     elif n_rows >= _MANY_ROWS and rows_repeat(keys):
@@ -162,12 +137,14 @@ def scale_rows(matrix: Floats | sparse.csr_array, factors: Floats) -> Floats | s
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _prepare(
-    column: Column | SparseColumn, bounds: Ints, origins: Ints, is_wide: bool
-) -> Column | SparseColumn:
+def _prepare(column: StoredColumn, bounds: Ints, origins: Ints, is_wide: bool) -> StoredColumn:
     """Return a column in the form that is quickest to fit."""
     if isinstance(column, Factor):
         return column
+    if isinstance(column, Lookup):  # A spline's basis is near 0, and needs no centring.
+        if len(column.table) < len(column):
+            return column
+        column = column.dense()
     if isinstance(column, SparseColumn):
         if is_wide and len(column.rows) < _SPARSE_SHARE * column.size:
             return column
@@ -191,6 +168,30 @@ def _largest(column: NDArray[Any]) -> float:
     return max(float(column.max()), -float(column.min()))
 
 
+def _scale(column: Indexable) -> Floats:
+    if isinstance(column, Factor):
+        return np.ones(column.n_terms)
+    values = column.table if isinstance(column, Lookup) else column
+    return np.array([_largest(values)])
+
+
+def _key(column: NDArray[Any] | Lookup) -> NDArray[Any]:
+    """Return an array that tells rows apart as the `column` does."""
+    return column.positions if isinstance(column, Lookup) else column
+
+
+def _side_by_side(columns: Sequence[Indexable]) -> list[Indexable]:
+    """Join the tables of neighbours that share their positions, so a row is looked up once."""
+    joined: list[Indexable] = []
+    for _, run in groupby(columns, lambda c: id(c.positions) if isinstance(c, Lookup) else None):
+        own = list(run)
+        if isinstance(own[0], Lookup):
+            tables = [cast(Lookup, column).table for column in own]
+            own = [Lookup(np.column_stack(tables), own[0].positions)]
+        joined += own
+    return joined
+
+
 def _varies_widely(column: NDArray[Any], bounds: Ints) -> bool:
     """Tell whether many strata span enough of the column's size to need no centring."""
     chosen = np.arange(0, len(bounds) - 1, len(bounds) // 200 + 1)
@@ -200,7 +201,9 @@ def _varies_widely(column: NDArray[Any], bounds: Ints) -> bool:
     return bool(np.quantile(spans, 0.9) > _largest(column) / 100)
 
 
-def _width(column: Column | SparseColumn) -> int:
+def _width(column: StoredColumn) -> int:
+    if isinstance(column, Lookup):
+        return column.table[0].size
     return column.n_terms if isinstance(column, Factor) else 1
 
 
@@ -229,20 +232,20 @@ def _renumber(code: Ints, n_codes: int) -> tuple[Ints, Ints]:
     return (np.cumsum(example >= 0, dtype=np.int32) - 1)[code], example[example >= 0]
 
 
-def _dense_matrix(columns: Sequence[Column], rows: Ints | slice, n_rows: int) -> Floats:
-    parts: list[NDArray[Any]] = [np.empty(0)]
-    for column in columns:
+def _dense_matrix(columns: Sequence[Indexable], rows: Ints | slice, n_rows: int) -> Floats:
+    widths = [_width(column) for column in columns]
+    matrix = np.empty((sum(widths), n_rows))
+    for column, width, end in zip(columns, widths, accumulate(widths), strict=True):
         if isinstance(column, Factor):
             term = column.term_of_level.take(column.level[rows])
-            parts.append((term == np.arange(column.n_terms)[:, None]).ravel())
+            matrix[end - width : end] = term == np.arange(width)[:, None]
         else:
-            parts.append(column[rows])
-    values = np.concatenate(parts)
-    return values.reshape(len(values) // n_rows if n_rows else sum(map(_width, columns)), n_rows).T
+            matrix[end - width : end] = column[rows].T
+    return matrix.T
 
 
 def _sparse_matrix(
-    columns: Sequence[Column | SparseColumn], rows: Ints | slice, n_rows: int
+    columns: Sequence[StoredColumn], rows: Ints | slice, n_rows: int
 ) -> sparse.csr_array:
     """Only a selection of all `rows` can be made from a `SparseColumn`."""
     filled: list[Ints] = []

@@ -96,7 +96,9 @@ def fit_concave(
     scale = likelihood.scale
     zero = np.zeros(len(scale))
     objective: Objective = likelihood
-    initial, kinks, penalized = likelihood(zero), None, zero > 0
+    start = zero if penalty is not None else _start_from_sample(likelihood, n_effects)
+    initial, kinks, penalized = likelihood(start), None, zero > 0
+    null_loglik = cast(Any, likelihood).loglik(zero) if start.any() else initial.loglik
     if penalty is not None:
         objective = with_penalty = Penalized(likelihood, *penalty)
         initial, penalized = with_penalty.applied(initial, zero), with_penalty.terms
@@ -111,7 +113,7 @@ def fit_concave(
         kinks=kinks,
         settle=_SETTLED if is_rowwise(likelihood) and kinks is None else 0.0,
     )
-    optimum = optimise(objective, zero, initial=initial)
+    optimum = optimise(objective, start, initial=initial)
     point, information = optimum.point, optimum.value.information
     inverse = invert_information(
         information, free if kinks is None else free & ~(kinks & (point == 0))
@@ -147,7 +149,7 @@ def fit_concave(
         shrunk=shrunk,
         inverse_information=inverse,
         loglik=optimum.value.loglik + (0.0 if penalty is None else with_penalty.cost(point)),
-        null_loglik=initial.loglik,
+        null_loglik=null_loglik,
         converged=optimum.converged,
         n_iter=optimum.n_iter,
         collinear=collinear,
@@ -159,6 +161,21 @@ def fit_concave(
 def is_rowwise(likelihood: ConcaveLikelihood) -> bool:
     """Tell whether each evaluation passes over all rows, and not only their distinct patterns."""
     return getattr(likelihood, "is_rowwise", False)
+
+
+def _start_from_sample(likelihood: ConcaveLikelihood, n_effects: int) -> Floats:
+    """Return the maximum on a sample of the strata, or zero unless that settles every term.
+
+    If it does, no term is collinear or separated in the whole either.
+    """
+    zero = np.zeros(len(likelihood.scale))
+    if (sample := getattr(likelihood, "sample", lambda: None)()) is None:
+        return zero
+    initial = sample(zero)
+    if independent_terms(initial, sample.scale, n_effects)[1]:
+        return zero
+    near = maximize(sample, zero, scale=sample.scale, initial=initial, max_iter=8, settle=0.01)
+    return near.point if near.converged else zero
 
 
 def _maximize_wide(

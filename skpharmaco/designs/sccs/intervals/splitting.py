@@ -9,9 +9,9 @@ import numpy as np
 from skpharmaco.array_types import Ints
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, FollowUp
-from skpharmaco.designs.sccs.time_effects.bands import TimeEffect
 from skpharmaco.designs.sccs.time_effects.smooth import (
     SplineEffect,
+    TimeEffect,
     season_piece,
     steps_towards_the_end,
 )

@@ -1,7 +1,9 @@
 """The conditional Poisson likelihood of rows that are nearly all distinct, as splines make them."""
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from skpharmaco.inference.solvers.newton import Evaluation
 from skpharmaco.timeline.keys import expand_ranges
 
 _CELLS_A_BLOCK = 1 << 17
+_SAMPLE_STEP, _FEWEST_BLOCKS = 16, 8
 
 
 class RowwisePoisson:
@@ -27,7 +30,18 @@ class RowwisePoisson:
         self._totals = np.bincount(self._event_strata, self._counts, minlength=len(bounds) - 1)
         self._observed = self._counts @ terms.take(self._event_rows)
         marks = np.arange(0, bounds[-1], max(_CELLS_A_BLOCK // len(self.scale), 1 << 10))
-        self._blocks = np.unique(np.r_[np.searchsorted(bounds, marks), len(bounds) - 1]).tolist()
+        edges = np.unique(np.r_[np.searchsorted(bounds, marks), len(bounds) - 1])
+        self._blocks = [_block(bounds, low, high) for low, high in pairwise(edges.tolist())]
+
+    def sample(self) -> Self | None:
+        """Return the likelihood of a small share of the strata, if they are many."""
+        if len(self._blocks) < _SAMPLE_STEP * _FEWEST_BLOCKS:
+            return None
+        sample = copy(self)
+        sample._blocks = self._blocks[::_SAMPLE_STEP]
+        kept = np.isin(self._event_strata, np.r_[tuple(block[0] for block in sample._blocks)])
+        sample._observed = self._counts[kept] @ self._terms.take(self._event_rows[kept])
+        return sample
 
     @property
     def informative(self) -> Mask:
@@ -55,8 +69,12 @@ class RowwisePoisson:
         return Evaluation(loglik, gradient, (information + information.T) / 2)
 
     def loglik(self, coef: Floats) -> float:
-        parts = (self._totals[strata] @ logs for strata, *_, logs in self._fitted(coef))
-        return float(self._observed @ coef - sum(parts))
+        loglik = float(self._observed @ coef)
+        for strata, rows, starts, sizes in self._blocks:
+            # The reference of every score and test is zero, which needs no terms.
+            rate = self._terms.take(rows) @ coef if coef.any() else np.zeros(sizes.sum())
+            loglik -= float(self._totals[strata] @ self._to_rates(rate, rows, starts, sizes)[1])
+        return loglik
 
     def scores(self, coef: Floats, projection: Floats) -> Floats:
         """Return each stratum's gradient times `projection` (p, k), as (n_strata, k)."""
@@ -75,18 +93,24 @@ class RowwisePoisson:
 
         The caller may overwrite them.
         """
-        for low, high in pairwise(self._blocks):
-            bounds = self._bounds[low : high + 1]
-            rows, starts, sizes = (
-                slice(bounds[0], bounds[-1]),
-                bounds[:-1] - bounds[0],
-                np.diff(bounds),
-            )
+        for strata, rows, starts, sizes in self._blocks:
             terms = self._terms.take(rows).T
-            rate = coef @ terms
-            rate += self._offset[rows]
-            shift = np.maximum.reduceat(rate, starts)
-            rate -= np.repeat(shift, sizes)
-            total = np.add.reduceat(np.exp(rate, out=rate), starts)
-            rate *= np.repeat(self._totals[low:high] / total, sizes)
-            yield slice(low, high), starts, terms, rate, shift + np.log(total)
+            total, log_total = self._to_rates(rate := coef @ terms, rows, starts, sizes)
+            rate *= np.repeat(self._totals[strata] / total, sizes)
+            yield strata, starts, terms, rate, log_total
+
+    def _to_rates(
+        self, predictor: Floats, rows: slice, starts: Ints, sizes: Ints
+    ) -> tuple[Floats, Floats]:
+        """Turn `predictor` into relative rates; return their totals, and the true totals' logs."""
+        predictor += self._offset[rows]
+        shift = np.maximum.reduceat(predictor, starts)
+        predictor -= np.repeat(shift, sizes)
+        total = np.add.reduceat(np.exp(predictor, out=predictor), starts)
+        return total, shift + np.log(total)
+
+
+def _block(bounds: Ints, low: int, high: int) -> tuple[slice, slice, Ints, Ints]:
+    """Return some strata, their rows, and each one's first row among those and its size."""
+    own = bounds[low : high + 1]
+    return slice(low, high), slice(own[0], own[-1]), own[:-1] - own[0], np.diff(own)

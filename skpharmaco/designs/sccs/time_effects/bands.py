@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.arguments import is_listlike
-from skpharmaco.array_types import Floats, Ints
+from skpharmaco.array_types import Ints
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.time_effects.auto_bands import auto_cuts
 from skpharmaco.exceptions import DesignError, DesignWarning
@@ -27,16 +27,14 @@ _MOST_LIKELY_BANDS = 300
 _SEASON_STARTS = {"month": list(range(1, 13)), "quarter": [1, 4, 7, 10]}
 
 
-class TimeEffect(Protocol):
-    """A nuisance effect that changes over a person's time."""
+class StepEffect(Protocol):
+    """A nuisance effect that changes in steps over a person's time."""
 
     def steps(self, cohort: CohortArrays, periods: Intervals) -> Steps:
         """Return the effect's level on every day of `periods`."""
 
-    def columns(
-        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
-    ) -> dict[str, Any]:
-        """Return the design's columns, given each row's person, level, and day for a spline."""
+    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
+        """Return the design's columns, given each row's person and level."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,9 +92,7 @@ class AgeBands:
     def steps(self, cohort: CohortArrays, periods: Intervals) -> Steps:
         return bands_of(periods, birth_days(cohort, periods.person), self.cuts, "age_bands")
 
-    def columns(
-        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
-    ) -> dict[str, Any]:
+    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
         if self.groups.strata:
             level = level + (len(self.cuts) + 1) * self.groups.codes(cohort, person)
         return _categorical("age", level, self._labels)
@@ -120,9 +116,7 @@ class CalendarBands:
     def steps(self, cohort: CohortArrays, periods: Intervals) -> Steps:
         return bands_of(periods, 0, self.cuts, "calendar_bands")
 
-    def columns(
-        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
-    ) -> dict[str, Any]:
+    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
         return _categorical("calendar", level, self._labels)
 
     def bands(self) -> pd.DataFrame:
@@ -147,9 +141,7 @@ class Seasons:
         bands = bands_of(periods, 0, first_day_of(months), "season")
         return Steps(bands.keys, np.searchsorted(self.months, months % 12 + 1)[bands.values - 1])
 
-    def columns(
-        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
-    ) -> dict[str, Any]:
+    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
         return _categorical("season", level, self._labels)
 
     def bands(self) -> pd.DataFrame:

@@ -11,13 +11,16 @@ from skpharmaco.array_types import Floats, Ints
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.schema import AGE_CURVE
 from skpharmaco.designs.sccs.time_effects import bands, splines
-from skpharmaco.designs.sccs.time_effects.bands import AgeGroups, TimeEffect, bands_of, birth_days
+from skpharmaco.designs.sccs.time_effects.bands import AgeGroups, StepEffect, bands_of, birth_days
+from skpharmaco.designs.sccs.time_effects.spline_rows import DistinctRows, SplineRows
 from skpharmaco.designs.sccs.time_effects.splines import Spline
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
+from skpharmaco.matrix.lookups import looked_up
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.tables.times import format_day
 from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.keys import pack
 from skpharmaco.timeline.steps import Steps
 
 # Days before the end of observation; each piece is short against its distance from there.
@@ -51,17 +54,21 @@ class SplineEffect:
         keys = bands_of(periods, origin, cuts, f"The {self.name} spline").keys
         return Steps(keys, np.zeros(len(keys), dtype=np.int8))
 
-    def columns(
-        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
-    ) -> dict[str, Any]:
-        time = day - birth_days(cohort, person) if self.name == "age" else day
+    def columns(self, cohort: CohortArrays, cut: SplineRows, dated: DistinctRows) -> dict[str, Any]:
+        """Return the columns on the rows of `cut`. `dated` are those that differ in their dates."""
+        own, time, group = dated, dated.point, np.zeros(1, dtype=np.int32)
+        if self.name == "age":
+            birth = birth_days(cohort, cut.pieces.person)
+            group = np.broadcast_to(self.groups.codes(cohort, cut.pieces.person), len(birth))
+            own = cut.distinct(pack(group, cut.pieces.first - birth))
+            time, group = own.point - birth[own.piece], group[own.piece]
         basis = dict(zip(self.labels, self.spline.columns(time, list(self.labels)), strict=True))
-        group = self.groups.codes(cohort, person)
-        return {
+        tables = {
             ADJUST + label: basis[knot] * (group == k) if self.groups.strata else basis[knot]
             for k, suffix in enumerate(self.groups.suffixes)
             for label, knot in self.terms(suffix).items()
         }
+        return {name: looked_up(name, table, own.positions) for name, table in tables.items()}
 
     def rows_needed(self, cohort: CohortArrays, pieces: Intervals) -> Ints | int:
         if not self.cuts_time:
@@ -83,11 +90,12 @@ class FreeAgeCurves:
         birth_days(cohort, periods.person)  # Every case needs one.
         return Steps(periods.first_keys, np.zeros(len(periods), dtype=np.int8))
 
-    def columns(
-        self, cohort: CohortArrays, person: Ints, level: Ints, day: Floats | Ints
-    ) -> dict[str, Any]:
+    def columns(self, cohort: CohortArrays, person: Ints, level: Ints) -> dict[str, Any]:
         group = self.groups.codes(cohort, person) + np.zeros(len(person), dtype=np.int32)
         return {AGE_CURVE: pd.Categorical.from_codes(group, self.groups.labels)}
+
+
+TimeEffect = StepEffect | SplineEffect
 
 
 def learn_time_effects(

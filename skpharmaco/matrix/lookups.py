@@ -1,0 +1,133 @@
+"""Long columns of floats that repeat, such as a spline's, stored as positions in a table."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from pandas.api.extensions import ExtensionArray, ExtensionDtype, take
+from pandas.api.indexers import check_array_indexer
+
+from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.inference.likelihoods.columns import Lookup
+
+_MANY_ROWS = 1_000_000
+
+
+def looked_up(name: str, table: Floats, positions: Ints) -> "Floats | LookupArray":
+    """Return the column ``table[positions]``. Long ones share their `positions`."""
+    if len(positions) < _MANY_ROWS:
+        return table.take(positions)
+    return LookupArray(Lookup(table, positions), LookupDtype(name))
+
+
+class LookupDtype(ExtensionDtype):
+    """The type of one column. Several columns then meet as numpy's floats, and not as objects."""
+
+    type, kind, name = np.float64, "f", "float64"  # Files record the name, for any reader.
+    dtype = np.dtype(float)  # What numpy, and so Dask, take it for.
+    _metadata = ("column",)
+    _is_numeric = True
+
+    def __init__(self, column: str = "") -> None:
+        self.column = column
+
+    def __repr__(self) -> str:
+        return f"LookupDtype({self.column!r})"
+
+    @classmethod
+    def construct_array_type(cls) -> Any:
+        return LookupArray
+
+    def _get_common_dtype(self, dtypes: list[Any]) -> Any:
+        are_numbers = all(isinstance(d, np.dtype | LookupDtype) and d.kind in "iuf" for d in dtypes)
+        return self.dtype if are_numbers else None
+
+
+class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
+    """Selecting rows keeps it short; all else is done by numpy, on the values written out."""
+
+    def __init__(self, lookup: Lookup, dtype: LookupDtype) -> None:
+        self.lookup, self._dtype = lookup, dtype
+
+    @classmethod
+    def _from_sequence(cls, scalars: Any, *, dtype: Any = None, copy: bool = False) -> Self:
+        table = np.array(scalars, dtype=float)
+        return cls(Lookup(table, np.arange(len(table))), dtype or LookupDtype())
+
+    @classmethod
+    def _from_factorized(cls, values: Any, original: Self) -> Self:
+        return cls._from_sequence(values, dtype=original.dtype)
+
+    @classmethod
+    def _concat_same_type(cls, to_concat: Sequence[Self]) -> Self:
+        return cls._from_sequence(np.concatenate(to_concat), dtype=to_concat[0].dtype)
+
+    @property
+    def dtype(self) -> LookupDtype:
+        return self._dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.lookup.table.nbytes + self.lookup.positions.nbytes
+
+    def __len__(self) -> int:
+        return len(self.lookup)
+
+    def __getitem__(self, rows: Any) -> Any:
+        positions = self.lookup.positions[check_array_indexer(self, rows)]
+        if np.ndim(positions) != 1:
+            return self.lookup.table[positions]
+        return type(self)(Lookup(self.lookup.table, positions), self.dtype)
+
+    def __setitem__(self, rows: Any, values: Any) -> None:
+        written = self.lookup.dense()
+        written[check_array_indexer(self, rows)] = values
+        self.lookup = Lookup(written, np.arange(len(written)))
+
+    def take(self, indices: Any, *, allow_fill: bool = False, fill_value: Any = None) -> Any:
+        if not allow_fill or (np.asarray(indices) >= 0).all():
+            return self[np.asarray(indices, dtype=np.intp)]
+        values = take(self.lookup.dense(), indices, allow_fill=True, fill_value=fill_value)
+        return self._from_sequence(values, dtype=self.dtype)
+
+    def copy(self) -> Self:
+        return type(self)(self.lookup, self.dtype)  # A lookup is never changed in place.
+
+    def astype(self, dtype: Any, copy: bool = True) -> Any:
+        if isinstance(dtype, LookupDtype):
+            return type(self)(self.lookup, dtype)
+        return pd.Series(self.lookup.dense(), copy=False).astype(dtype).values
+
+    def isna(self) -> Mask:
+        return np.isnan(self.lookup.table)[self.lookup.positions]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.asarray(self.lookup.dense(), dtype=dtype)
+
+    def __arrow_array__(self, type: Any = None) -> pa.Array:
+        return pa.array(self.lookup.dense(), type=type, from_pandas=True)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(each is self for each in options.get("out", ())):  # As in ``column += 1``.
+            del options["out"]
+        plain = (np.asarray(x) if isinstance(x, LookupArray) else x for x in inputs)
+        return getattr(ufunc, method)(*plain, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        """`Series.values` gives this array, where a program expects numpy's."""
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(self.lookup.dense(), name)
+
+    def _values_for_factorize(self) -> tuple[Floats, float]:
+        return self.lookup.dense(), np.nan
+
+    def _reduce(self, name: str, *, keepdims: bool = False, **options: Any) -> Any:
+        result = getattr(pd.Series(self.lookup.dense()), name)(**options)
+        return np.array([result]) if keepdims else result
+
+    def _accumulate(self, name: str, **options: Any) -> Any:
+        return getattr(pd.Series(self.lookup.dense()), name)(**options).to_numpy()
