@@ -1,5 +1,6 @@
 """Long columns of floats that repeat, such as a spline's, stored as positions in a table."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -20,14 +21,18 @@ def looked_up(name: str, table: Floats, positions: Ints) -> "Floats | LookupArra
     """Return the column ``table[positions]``. Long ones share their `positions`."""
     if len(positions) < _MANY_ROWS:
         return table.take(positions)
+    if "dask.dataframe" in sys.modules:  # It takes no frame of whose types it has no example.
+        from dask.dataframe.extensions import make_array_nonempty
+
+        make_array_nonempty.register(LookupDtype, lambda dtype: pd.array([0.0, 1.0], dtype))
     return LookupArray(Lookup(table, positions), LookupDtype(name))
 
 
 class LookupDtype(ExtensionDtype):
     """The type of one column. Several columns then meet as numpy's floats, and not as objects."""
 
-    type, kind, name = np.float64, "f", "float64"  # Files record the name, for any reader.
-    dtype = np.dtype(float)  # What numpy, and so Dask, take it for.
+    type, kind, itemsize = np.float64, "f", 8
+    name = "float64"  # A Parquet file records it, for readers who lack this package.
     _metadata = ("column",)
     _is_numeric = True
 
@@ -43,7 +48,7 @@ class LookupDtype(ExtensionDtype):
 
     def _get_common_dtype(self, dtypes: list[Any]) -> Any:
         are_numbers = all(isinstance(d, np.dtype | LookupDtype) and d.kind in "iuf" for d in dtypes)
-        return self.dtype if are_numbers else None
+        return np.dtype(float) if are_numbers else None
 
 
 class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
@@ -95,11 +100,6 @@ class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
 
     def copy(self) -> Self:
         return type(self)(self.lookup, self.dtype)  # A lookup is never changed in place.
-
-    def astype(self, dtype: Any, copy: bool = True) -> Any:
-        if isinstance(dtype, LookupDtype):
-            return type(self)(self.lookup, dtype)
-        return pd.Series(self.lookup.dense(), copy=False).astype(dtype).values
 
     def isna(self) -> Mask:
         return np.isnan(self.lookup.table)[self.lookup.positions]

@@ -3,8 +3,10 @@
 import io
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import skpharmaco as sp
@@ -51,6 +53,8 @@ USES = {
     "groups": lambda f: f.groupby("group").agg(["sum", "mean", "first", "max"]),
     "running": lambda f: f["a"].cumsum().shift().diff().round(1).clip(-1, 1).fillna(9),
     "missing": lambda f: f.reindex([5, 9, 0]).where(lambda g: g > 0),
+    "ranks": lambda f: [*f["a"].rank(), *f["a"].mode(), *f["a"].value_counts().sort_index()],
+    "windows": lambda f: f.rolling(2).mean().assign(c=pd.cut(f["a"], 2, labels=False)),
     "sorted": lambda f: f.sort_values(["a", "group"]).drop_duplicates("b"),
     "joined": lambda f: pd.concat([f, f.iloc[::2]]).merge(f, on="group"),
     "numbers": lambda f: f.select_dtypes("float").corr(),
@@ -76,7 +80,6 @@ def test_a_file_a_conversion_or_a_mixture_holds_plain_floats(frames):
 
 
 def test_other_libraries_read_a_looked_up_column(frames):
-    dd, pl = pytest.importorskip("dask.dataframe"), pytest.importorskip("polars")
     np.testing.assert_array_equal(pl.from_pandas(frames[0]).to_numpy(), frames[1])
     np.testing.assert_array_equal(dd.from_pandas(frames[0], 2).sum().compute(), frames[1].sum())
 
@@ -91,7 +94,7 @@ def test_a_missing_value_in_a_looked_up_column_is_refused(frames):
 
 @pytest.fixture(scope="module")
 def registry():
-    return sp.datasets.make_registry(400, event_rate=0.08).cohort()
+    return sp.datasets.make_registry(700, event_rate=0.08).cohort()
 
 
 @pytest.mark.parametrize(
