@@ -122,6 +122,9 @@ class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
             raise AttributeError(name)
         return getattr(self.lookup.dense(), name)
 
+    def value_counts(self, dropna: bool = True) -> pd.Series:
+        return pd.Series(self.lookup.dense()).value_counts(sort=False, dropna=dropna)
+
     def _values_for_factorize(self) -> tuple[Floats, float]:
         return self.lookup.dense(), np.nan
 
