@@ -110,8 +110,8 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         return False
 
     def _gathers(self) -> bool:
-        """Tell whether a Dask design is small by nature, and so is brought to this process."""
-        return False
+        """Tell whether a Dask design is brought to this process, and not to `_fit_partitions`."""
+        return True
 
     def _fit_partitions(self, design: Any) -> Estimates:
         """Fit on a Dask design that is not gathered, each of whose partitions has whole persons."""

@@ -10,13 +10,13 @@ from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
 from skpharmaco.base.estimator import EffectEstimator, fit_result
+from skpharmaco.base.gathering import gather_for
 from skpharmaco.base.partitioned import gathered, refusal
 from skpharmaco.base.summary import Estimates
 from skpharmaco.base.transformer import (
     Cache,
     CohortTransformer,
     DesignTransformer,
-    gather_for,
     question_of,
     takes_arrays,
 )

@@ -14,13 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import Frame, Table
 from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.base.description import DesignDescription
-from skpharmaco.base.gathering import empty_cohort, gather_subset
-from skpharmaco.base.partitioned import map_design, refusal
+from skpharmaco.base.gathering import Reads, empty_cohort, gather_for, gather_subset, reads_of
+from skpharmaco.base.partitioned import map_design
 from skpharmaco.base.timeline import Spans, exposed_spans
 from skpharmaco.checks.contract import Check
 from skpharmaco.codes.marked_codes import marked_tables
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.exceptions import DesignError, DesignWarning, NoCasesWarning
 from skpharmaco.exposure.rule import Exposure
 from skpharmaco.matrix.covariates import Covariate
@@ -84,7 +83,7 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
     # If so, each partition numbers its strata from 0, and they must be kept apart.
     _strata_go_by_row: ClassVar[bool] = True
     # With the event, these arguments choose who and what is scored, so no score can choose them.
-    _selecting_arguments: ClassVar[tuple[str, ...]] = ("quarantine", "exclude_dual_users")
+    _selecting_arguments: ClassVar[tuple[str, ...]] = ()
     _modifiers: Sequence[Covariate] = ()
 
     @abstractmethod
@@ -95,17 +94,9 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
         """Build the design matrix, with the same columns for any cohort, an empty one too."""
 
-    def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
-        """Return as little of one partition as lets `_learn` learn what it would from all."""
-        raise refusal(self)
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        """Return a partition's persons, with the records that the design or a check reads."""
-        raise refusal(self)
-
-    def _gathers(self) -> bool:
-        """Tell whether a partition's design depends on others, so `_study_subset` is gathered."""
-        return False
+    def _reads(self) -> Reads | None:
+        """Return what is read. Without it, a scan reads everybody, and Dask is refused."""
+        return None
 
     def _cached_design(
         self, cohort: CohortArrays, attrition: Attrition, cache: Cache
@@ -148,10 +139,6 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         """Return the modifiers whose products with the effects are terms."""
         return self._modifiers
 
-    def _needs_only_cases(self) -> bool:
-        """Tell whether a scan or a screen may leave out the persons without the `event`."""
-        return False
-
     def _join(self, design: Any) -> Any:
         """Mend the Dask design, if its partitions do not simply stand one after another."""
         return design
@@ -159,7 +146,8 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
     def fit(self, X: Table, y: object = None) -> Self:
         """Learn from a cohort or from stacked records. `y` is ignored."""
         if is_dask(X):
-            choose = self._study_subset if self._gathers() else self._fit_subset
+            reads = reads_of(self)
+            choose = reads.to_learn if reads.by_person else reads.to_study
             X = gather_subset(X, [choose], self.get_params())
         return self._fit_arrays(CohortArrays.of(X))
 
@@ -168,7 +156,6 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         if not is_dask(X := self._gathered(X)):
             return super().transform(X)
         check_is_fitted(self)
-        self._fit_subset(CohortArrays(self._empty_cohort))  # Refuses, though fitted on pandas.
         build = copy(self)._transform  # The design is lazy, and must outlast a refit.
         return self._join(map_design(build, X, self._empty_cohort, self._strata_go_by_row))
 
@@ -190,10 +177,9 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         data = X if is_dask(X) else CohortArrays.of(X)
         if not self.__sklearn_is_fitted__():
             return clone(self).fit(data).attrition(data)
-        if not is_dask(X):
-            self._warn_of_missing_steps(data)
         if is_dask(X):
             return total_attrition(gather_step(self._attrition_steps, X.to_delayed()))
+        self._warn_of_missing_steps(data)
         return self._run(data)[1].table()
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
@@ -205,7 +191,7 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         return getattr(self, "_is_fitted", False)
 
     def _gathered(self, X: Any) -> Any:
-        return gather_for([self], X) if is_dask(X) and self._gathers() else X
+        return gather_for([self], X) if is_dask(X) and not reads_of(self).by_person else X
 
     def _warn_of_missing_steps(self, cohort: CohortArrays) -> None:
         given, fitted = cohort.ledger.methods, Ledger.of(self._empty_cohort).methods
@@ -296,16 +282,3 @@ def takes_arrays(step: Any) -> bool:
     return isinstance(step, DesignTransformer) and all(
         getattr(type(step), name) is getattr(DesignTransformer, name) for name in methods
     )
-
-
-def gather_for(steps: Sequence[Any], cohort: Any) -> pd.DataFrame:
-    """Gather from a partitioned cohort all that a pipeline's `steps`, and their checks, read."""
-    readers = []
-    for step in steps:
-        if not hasattr(step, "_study_subset"):
-            raise refusal(step, " in this call")
-        readers.append(step)
-        if isinstance(step, DesignTransformer):
-            break
-    choices = [each._study_subset for each in readers]
-    return gather_subset(cohort, choices, [each.get_params() for each in readers])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from skpharmaco.array_types import Ints, Mask
+from skpharmaco.array_types import Ints
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.timeline.keys import expand_ranges, person_of, run_starts
@@ -84,13 +84,6 @@ def warn_of_same_day_treatment(
                 remedy=remedy,
             ),
         )
-
-
-def needed_for_same_day(event_keys: Ints, prescription_keys: Ints) -> Mask:
-    """Mark the prescriptions that the check reads, for a design's `_fit_subset`."""
-    needed = np.zeros(len(prescription_keys), dtype=bool)
-    needed[_pairs(event_keys, prescription_keys)[1]] = True
-    return needed
 
 
 def _pairs(event_keys: Ints, prescription_keys: Ints) -> tuple[Ints, Ints]:

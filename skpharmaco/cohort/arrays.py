@@ -50,8 +50,7 @@ class CodeIndex:
 class Records:
     """Some of a cohort's prescriptions or events, sorted by person and day.
 
-    Record i is row ``rows[i]`` of `table`, and has the code ``codes[code[i]]``. `chosen_by` names
-    the other columns by which code lists have chosen the records.
+    Record i is row ``rows[i]`` of `table`, and has the code ``codes[code[i]]``.
     """
 
     name: str
@@ -63,7 +62,6 @@ class Records:
     table: pa.Table
     person_ids: pd.Series
     index: CodeIndex | None = None
-    chosen_by: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.person)
@@ -91,8 +89,7 @@ class Records:
         if not columns or len(found) == 0:
             return found
         kept = [codes[found.code] & found.meeting(conditions) for codes, conditions in parts]
-        chosen_by = tuple(sorted({*self.chosen_by, *columns}))
-        return replace(found.where(np.logical_or.reduce(kept)), chosen_by=chosen_by)
+        return found.where(np.logical_or.reduce(kept))
 
     def meeting(self, conditions: Conditions, *, loose: bool = False) -> Mask:
         """Mark the records whose other columns hold one of the values given for each."""

@@ -16,12 +16,13 @@ from sklearn.utils.parallel import Parallel, delayed
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance, whole_number
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.base.gathering import gather_for
 from skpharmaco.base.pipelines import (
+    Parts,
     leading_steps,
     seeded_copy,
     steps_of,
 )
-from skpharmaco.base.transformer import gather_for
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.randomness import RandomState, as_generator
@@ -105,7 +106,9 @@ def bootstrap(
     rng = as_generator(random_state)
     pipeline, cohort = _after_leading_steps(pipeline, cohort, rng)
     if is_dask(cohort):
-        cohort = gather_for(steps_of(pipeline), cohort)
+        parts = Parts.of(pipeline)
+        readers = [*parts.steps, parts.transformer] if parts.transformer else steps_of(pipeline)
+        cohort = gather_for(readers, cohort)
     units = _Units.of(as_cohort(cohort))
     summary = steps_of(_seeded(pipeline, rng).fit(units.cohort))[-1].summary()
     seeds = rng.integers(2**63, size=n_resamples)

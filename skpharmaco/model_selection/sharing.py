@@ -134,7 +134,8 @@ class SharedCohort:
 
     def _cases_suffice(self, pipeline: Any) -> bool:
         own = Parts.of(pipeline)
-        if not (_reads_arrays(own) and own.transformer._needs_only_cases()):
+        reads = own.transformer._reads() if _reads_arrays(own) else None
+        if reads is None or not reads.needs_only_cases:
             return False
         if any(isinstance(step, SampleControls) for step in own.steps) or self.is_matched:
             return False

@@ -1,13 +1,11 @@
 """The rules that designs share for choosing drugs, events and cases."""
 
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from skpharmaco.array_types import Mask
-from skpharmaco.codes.code_list import CodeList
 from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.codes.marked_codes import (
     CodeTerm,
@@ -15,65 +13,19 @@ from skpharmaco.codes.marked_codes import (
     exposure_set,
     exposure_sets,
     outcome_set,
-    unmarked,
 )
 from skpharmaco.codes.sets import (
     Codes,
     CodeSet,
-    Pattern,
     by_table,
-    read_sets,
     refuse_overlap,
 )
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE
 from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.timeline.keys import run_starts
-
-
-def everybody_with(cohort: CohortArrays, **arguments: Codes) -> FitSubset:
-    """Keep all persons, and the records of either table with a code that the `arguments` name.
-
-    As in a transformer, a `drug` or an `event` of None is the only one in the data.
-    """
-    patterns = [
-        pattern
-        for name, spec in arguments.items()
-        if spec is not None and not (isinstance(spec, Sized) and len(spec) == 0)
-        for named in read_sets(spec, name)
-        for pattern in named.patterns
-    ]
-    records = list(_with_codes(cohort, patterns))
-    if arguments.get("drug", ()) is None:
-        records.append(cohort.prescriptions)
-    if arguments.get("event", ()) is None and len(cohort.known_codes("events")) == 1:
-        records.append(cohort.events)
-    return FitSubset(np.ones(len(cohort), dtype=bool), others=records)
-
-
-def records_that_test_conditions(cohort: CohortArrays, codes: CodeList) -> Iterator[Records]:
-    """Yield, of each table, a record that meets the list's `where`; or else all that do not.
-
-    One record for each spelling that nearly meets it comes too.
-    """
-    for found in _with_codes(cohort, [codes]):
-        if set(codes.where) <= set(found.table.column_names):
-            if found.meeting(codes.where).any():
-                found = found.where(found.meeting(codes.where, loose=True))
-                spellings = pd.DataFrame({key: found.levels(key)[0] for key in codes.where})
-                found = found.where(~spellings.duplicated().to_numpy())
-            yield found
-
-
-def _with_codes(cohort: CohortArrays, patterns: Sequence[Pattern]) -> Iterator[Records]:
-    """Go by the codes alone, with and without "drug:" or "event:"."""
-    bare = (unmarked(pattern, cohort.known_codes, [])[1] for pattern in patterns)
-    named = CodeSet("", (*patterns, *bare))
-    for records in (cohort.prescriptions, cohort.events):
-        yield records.where(named.matches(records.codes)[records.code])
 
 
 @dataclass(frozen=True)

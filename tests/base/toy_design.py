@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.base.conditional import ConditionalEstimator
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.transformer import DesignTransformer, Question
 from skpharmaco.checks.contract import Check, Finding
 from skpharmaco.designs.sccs.model import CaseSeries
@@ -19,8 +20,8 @@ class MirrorTransformer(DesignTransformer):
     def _question(self):
         return Question(drug="medicine", event="outcome")
 
-    def _needs_only_cases(self):
-        return True
+    def _reads(self):
+        return Reads({"drug": self.medicine, "event": self.outcome}, "cases")
 
     def _learn(self, cohort):
         (self._drug,) = study_drugs(cohort, self.medicine)

@@ -7,9 +7,9 @@ import pytest
 from sklearn.base import clone
 
 import skpharmaco as sp
+from skpharmaco.base.gathering import Reads
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.fit_subset import first_of_each
 from skpharmaco.exceptions import DesignWarning, RecordWarning
 from skpharmaco.exposure.supply import Supply, dispensed
 from skpharmaco.runtime.warning_capture import captured_warnings
@@ -162,7 +162,8 @@ def test_lists_may_share_a_code_only_if_where_parts_them():
     low, high, both = (sp.CodeList("A", where={"dose": dose}) for dose in (5, 10, [5, 10]))
     sets = [each.codes for each in study_drugs(cohort, [low, high])]
     assert [cohort.prescriptions.matching(each).day.tolist() for each in sets] == [[1, 2], [3]]
-    assert first_of_each(cohort.prescriptions.matching(*sets)).tolist() == [True, False, True]
+    first = Reads({"drug": [low, high]}, records="first").to_learn(cohort)[1][0]
+    assert first.day.tolist() == [1, 3]
     for other in (both, "A"):
         with pytest.raises(sp.DesignError, match="more than one"):
             study_drugs(cohort, [low, other])

@@ -91,9 +91,6 @@ class CaseControl(ConcaveEstimator):
         self.interval = interval
         self.max_iter = max_iter
 
-    def _gathers(self) -> bool:
-        return True
-
     def _fit(self, design: pd.DataFrame) -> Estimates:
         self.conditional_ = is_matched(design)
         if self.conditional is not None:

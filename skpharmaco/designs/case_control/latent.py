@@ -153,9 +153,6 @@ class LatentExposureCaseControl(WaitingTimeModel):
         posterior[_is_user(design)] = exposed.value / (exposed.value + unexposed.value)
         return posterior
 
-    def _gathers(self) -> bool:
-        return True
-
     def _fit(self, design: pd.DataFrame) -> Estimates:
         interval = one_of(self.interval, "interval", INTERVALS)
         if self.conditional is not None and flag(self.conditional, "conditional"):

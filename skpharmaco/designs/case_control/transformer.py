@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from skpharmaco.arguments import Columns, column_names, flag, is_listlike
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.checks.contract import Check, NotEvaluated, Study
@@ -17,7 +18,6 @@ from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.case_control.adjustment import Adjustment
 from skpharmaco.designs.case_control.cases import Cases, note_one_sided_sets
 from skpharmaco.designs.case_control.checks import records as record_checks
@@ -42,7 +42,7 @@ from skpharmaco.matrix.columns import ADJUST, EXPOSURE
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
 from skpharmaco.messages import shorten
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import StudyDrug, everybody_with, study_drugs
+from skpharmaco.selection.rules import StudyDrug, study_drugs
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.nesting import NESTED_COLUMNS
 from skpharmaco.timeline.intervals import Intervals
@@ -146,6 +146,8 @@ class CaseControlTransformer(DesignTransformer):
     1          2        0            0
     """
 
+    _selecting_arguments = ("look_back", "exclude_past_users")
+
     def __init__(
         self,
         drug: Codes = None,
@@ -235,13 +237,11 @@ class CaseControlTransformer(DesignTransformer):
         self.waiting_time_models_ = self._probability.models if self._probability else {}
         self._warn_of_biases(study, is_case)
 
-    def _gathers(self) -> bool:
-        return True  # The members of a matched set lie in different partitions.
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        drugs = {"drug": self.drug} if self._read_exposure(cohort) != "column" else {}
-        others = ("comparator", "event", "confounders", "history")
-        return everybody_with(cohort, **drugs, **{key: getattr(self, key) for key in others})
+    def _reads(self) -> Reads:
+        is_column = not (isinstance(self.exposure, str) and self.exposure in _DEFAULT_WINDOWS)
+        keys = ["drug"] * (not is_column) + ["comparator", "event", "confounders", "history"]
+        # The members of a matched set lie in different partitions.
+        return Reads({key: getattr(self, key) for key in keys}, by_person=False)
 
     def _read_exposure(self, cohort: CohortArrays) -> str:
         exposure = self.exposure

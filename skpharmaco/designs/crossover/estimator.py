@@ -77,9 +77,6 @@ class PeriodEstimator(EffectEstimator):
     def _row_weights(self, strata: Strata) -> Floats | None:
         return None
 
-    def _gathers(self) -> bool:
-        return True
-
     def _for_pooling(self) -> EffectEstimator:
         """A site's own weights follow its estimate, and bias a sum. The pairwise form has none."""
         return clone(self).set_params(method="pairwise") if self.method == "weighted" else self

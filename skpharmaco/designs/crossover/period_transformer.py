@@ -9,11 +9,11 @@ import pandas as pd
 from skpharmaco.arguments import flag
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.timeline import Spans, exposed_spans, spans_of
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.crossover import index_days
 from skpharmaco.designs.crossover.checks.beyond_window import days_beyond
 from skpharmaco.designs.crossover.checks.records import check_records
@@ -25,7 +25,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.rule import Exposure
 from skpharmaco.exposure.supply import SUPPLY_OPTIONS
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import everybody_with, study_drugs, study_event
+from skpharmaco.selection.rules import study_drugs, study_event
 from skpharmaco.tables.durations import Duration
 
 
@@ -33,6 +33,13 @@ class PeriodTransformer(DesignTransformer):
     """The arguments, rules and columns that the two designs share."""
 
     _has_time_controls: ClassVar[bool]
+    _selecting_arguments = (
+        "anchor",
+        "exclude_dual_users",
+        "n_control_windows",
+        "washout",
+        "spacing",
+    )
 
     def __init__(
         self,
@@ -113,22 +120,11 @@ class PeriodTransformer(DesignTransformer):
         charted = is_case | self._has_time_controls
         return is_case, index_days.index_dates(cohort, column, event, is_case, charted)
 
-    def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
-        drugs = study_drugs(cohort, self.drug, self.comparator, event=self.event)
-        event = self._read_event(cohort)
-        return FitSubset(
-            self._cases(cohort, event, Attrition(cohort))[0],
-            events=None if event is None else cohort.records_of(event),
-            others=cohort.records_by_table([drug.codes for drug in drugs]),
-        )
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        return everybody_with(
-            cohort,
-            drug=self.drug,
-            comparator=self.comparator,
-            event=self.event,
-            confounders=self.confounders,
+    def _reads(self) -> Reads:
+        codes = {"drug": self.drug, "comparator": self.comparator, "event": self.event}
+        return Reads(
+            codes | {"confounders": self.confounders},
+            "cases" if self.anchor is None else "everybody",
         )
 
     def _join(self, design: Any) -> Any:

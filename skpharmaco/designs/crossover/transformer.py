@@ -94,9 +94,6 @@ class CaseCrossoverTransformer(PeriodTransformer):
 
     _has_time_controls = False
 
-    def _needs_only_cases(self) -> bool:
-        return self.anchor is None
-
     def _charted(
         self, charting: Charting, cohort: CohortArrays, attrition: Attrition
     ) -> pd.DataFrame:

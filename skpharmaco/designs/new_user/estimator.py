@@ -299,9 +299,6 @@ class NewUserCohort(EffectEstimator):
         fixed = own.likelihood().scores(point) * self._solution.inverse[0, 0]
         return own.influence(fixed)[:, None], pd.Index(design["person_id"])
 
-    def _gathers(self) -> bool:
-        return True
-
     def _checks(self) -> list[Check]:
         return [*cohort_checks(self._comparison, self.get_params(deep=False)), PRECISION_CHECK]
 

@@ -9,12 +9,12 @@ import pandas as pd
 from skpharmaco.arguments import Columns, column_names, flag
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.codes.marked_codes import code_terms
 from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.new_user.description import describe_new_users
 from skpharmaco.designs.new_user.history import AllCodes, LookBack, is_all, person_covariate
 from skpharmaco.designs.new_user.starters import (
@@ -115,6 +115,16 @@ class NewUserTransformer(DesignTransformer):
     """
 
     _strata_go_by_row = False
+    _selecting_arguments = (
+        "drug",
+        "comparator",
+        "washout",
+        "window",
+        "grace_period",
+        "stockpiling",
+        "event_washout",
+        "common_period",
+    )
 
     def __init__(
         self,
@@ -254,22 +264,11 @@ class NewUserTransformer(DesignTransformer):
             return design
         return pd.concat([design, self._all_codes.columns(cohort, starts)], axis=1)
 
-    def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
-        """The users of either drug, with the records that decide who is in, and their history."""
-        reader = type(self)(**self.get_params(deep=False))
-        reader._read_arguments(cohort)
-        either = cohort.prescriptions.matching(*reader._drugs)
-        starts = first_starts(cohort, reader._drugs, reader._washout)[0]
-        history = [
-            reader._look_back.within(starts, own) for own in (cohort.prescriptions, cohort.events)
-        ]
-        events = cohort.records_of(reader._event)
-        return FitSubset(
-            cohort.has_any(either.person), either, events, history * (self.confounders is not None)
-        )
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        return self._fit_subset(cohort)._replace(persons=np.ones(len(cohort), dtype=bool))
+    def _reads(self) -> Reads:
+        codes = {"drug": self.drug, "comparator": self.comparator, "event": self.event}
+        if is_all(self.confounders):
+            return Reads(codes, "users", "all")
+        return Reads(codes | {"confounders": self.confounders}, "users")
 
     def _timeline(self, person: CohortArrays, design: pd.DataFrame) -> dict[str, Spans]:
         starts, days = self._starters(person, Attrition(person))[0], design["days"].to_numpy()

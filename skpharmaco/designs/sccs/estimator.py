@@ -144,6 +144,9 @@ class SCCS(ConditionalEstimator):
         self._learn_baseline(fit, design)
         return fit
 
+    def _gathers(self) -> bool:
+        return False
+
     def _fit_partitions(self, design: Any) -> ConditionalFit:
         if AGE_CURVE in design.columns:
             raise refusal(self, " with age_bands='event_times'")

@@ -8,12 +8,11 @@ import pandas as pd
 from skpharmaco.api_types import DayLike
 from skpharmaco.arguments import Columns, column_names, flag, is_listlike
 from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.transformer import Cache, DesignTransformer
-from skpharmaco.checks.same_day import needed_for_same_day
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.fit_subset import FitSubset, first_of_each
 from skpharmaco.designs.sccs.checks.records import mark_covariates, warn_of_traps
 from skpharmaco.designs.sccs.description import describe_series
 from skpharmaco.designs.sccs.design_matrix import MatrixBuilder
@@ -39,7 +38,7 @@ from skpharmaco.exposure.windows import (
 from skpharmaco.matrix.columns import refuse_reserved
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import everybody_with, study_drugs, study_event
+from skpharmaco.selection.rules import study_drugs, study_event
 from skpharmaco.tables.durations import Duration, whole_days
 
 
@@ -164,6 +163,14 @@ class SCCSTransformer(DesignTransformer):
     3         51       100        0                        0
     """
 
+    _selecting_arguments = (
+        "first_event_only",
+        "quarantine",
+        "segment_length",
+        "segment_start",
+        "exclude_dual_users",
+    )
+
     def __init__(
         self,
         drug: Codes = None,
@@ -267,45 +274,15 @@ class SCCSTransformer(DesignTransformer):
         terms = self._builder.terms
         return terms.modifiers + [each.as_covariate() for each in terms.changing_modifiers]
 
-    def _needs_only_cases(self) -> bool:
-        return self.by is None  # Its levels come from everybody's prescriptions.
-
-    def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
-        events = cohort.records_of(study_event(cohort, self.event))
-        drugs = study_drugs(cohort, self.drug, self.comparator, event=self.event)
-        is_case = cohort.has_any(events.person)
-        persons, read = is_case.copy(), []
-        for own in cohort.records_by_table([drug.codes for drug in drugs]):
-            if self._learns_from_prescriptions():
-                needed = is_case[own.person]
-            else:
-                needed = needed_for_same_day(events.keys, own.keys)
-            if self.by is not None:
-                needed |= first_of_each(own, own.column(self.by, "by").to_numpy())
-            persons[own.person[needed]] = True
-            read.append(own.where(needed))
-        persons[cohort.representative_rows] = True
-        # The cases' other events show a stay that was cut out, and their drugs which get a term.
-        tables = [cohort.events] + [cohort.prescriptions] * adjusts_for_all(self.confounders)
-        others = [table.where(is_case[table.person]) for table in tables]
-        return FitSubset(persons, events=events, others=read + others)
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        is_case = cohort.has_any(cohort.records_of(study_event(cohort, self.event)).person)
-        cases = FitSubset(is_case, cohort.prescriptions, cohort.events)
-        return self._fit_subset(cohort).union(cases).union(everybody_with(cohort))
+    def _reads(self) -> Reads:
+        codes = {"drug": self.drug, "comparator": self.comparator, "event": self.event}
+        return Reads(
+            codes, "cases", "all" if adjusts_for_all(self.confounders) else "named", levels=self.by
+        )
 
     def _join(self, design: Any) -> Any:
         # The semiparametric model sets each case against the ages of all events.
         return gathered(design) if AGE_CURVE in design.columns else design
-
-    def _learns_from_prescriptions(self) -> bool:
-        """Tell whether `fit` reads the cases' prescriptions beyond those near an event."""
-        return (
-            any(each.on_supply for each in each_windows(self.get_params(), "window").values())
-            or bool(self.exclude_dual_users)
-            or not (self.control_window is None and self.exclude_window is None)
-        )
 
     def _unread(self) -> dict[str, str]:
         windows = [*each_windows(self.get_params(), "window").values()]

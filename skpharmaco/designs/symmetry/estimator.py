@@ -96,9 +96,6 @@ class SequenceSymmetry(ConcaveEstimator):
         super().__init__(interval=interval, max_iter=max_iter)
         self.adjust_trend = adjust_trend
 
-    def _gathers(self) -> bool:
-        return True
-
     def _checks(self) -> list[Check]:
         return symmetry_checks(bool(self.adjust_trend))
 

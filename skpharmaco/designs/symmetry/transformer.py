@@ -8,12 +8,12 @@ import pandas as pd
 from skpharmaco.arguments import Columns, column_names
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer, Question
 from skpharmaco.checks.contract import Check
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.fit_subset import FitSubset, first_of_each
 from skpharmaco.designs.symmetry.checks.order import order_checks
 from skpharmaco.designs.symmetry.checks.records import check_records
 from skpharmaco.designs.symmetry.checks.starters import starter_checks
@@ -99,6 +99,15 @@ class SequenceSymmetryTransformer(DesignTransformer):
     1          2        0     0.0  -10            1
     """
 
+    _selecting_arguments = (
+        "drug",
+        "comparator",
+        "run_in",
+        "blackout",
+        "same_day",
+        "exclude_dual_users",
+    )
+
     def __init__(
         self,
         drug: Codes = None,
@@ -155,17 +164,10 @@ class SequenceSymmetryTransformer(DesignTransformer):
             for key, own in starts.items()
         }
 
-    def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
-        rules = self._read_rules(cohort)
-        read = cohort.records_by_table([*(each.codes for each in rules.drugs), rules.event])
-        first = [records.where(first_of_each(records, records.person)) for records in read]
-        # Everybody's observation is the denominator of the rate of first events.
-        return FitSubset(np.ones(len(cohort), dtype=bool), others=first)
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        first = self._fit_subset(cohort)
-        own = cohort.records_by_table([each.codes for each in self._read_rules(cohort).drugs])
-        return first._replace(others=[*first.others, *own])
+    def _reads(self) -> Reads:
+        outcome = self._question().event
+        codes = {"drug": self.drug, "comparator": self.comparator, outcome: getattr(self, outcome)}
+        return Reads(codes, records="first")
 
     def _checks(self) -> list[Check]:
         rules = self._rules

@@ -12,12 +12,12 @@ from skpharmaco.api_types import Table
 from skpharmaco.arguments import Columns, column_names, whole_number
 from skpharmaco.array_types import Ints
 from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.checks.contract import Check
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.trend.checks.records import StudyRecords, window_checks
 from skpharmaco.designs.trend.description import describe_trends
 from skpharmaco.designs.trend.periods import Calendar, Grid
@@ -114,6 +114,7 @@ class TrendInTrendTransformer(DesignTransformer):
     """
 
     _strata_go_by_row = False
+    _selecting_arguments = ("quarantine", "period")
 
     def __init__(
         self,
@@ -221,15 +222,8 @@ class TrendInTrendTransformer(DesignTransformer):
     def _checks(self) -> list[Check]:
         return window_checks(self._windows, self._records)
 
-    def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
-        """Everybody, for the exposure model, with the drug's and the event's records."""
-        drug = study_drugs(cohort, self.drug, event=self.event)[0].codes
-        events = cohort.records_of(study_event(cohort, self.event))
-        everybody = np.ones(len(cohort), dtype=bool)
-        return FitSubset(everybody, cohort.records_of(drug), events)
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        return self._fit_subset(cohort)
+    def _reads(self) -> Reads:
+        return Reads({"drug": self.drug, "event": self.event})
 
     def _join(self, design: Any) -> pd.DataFrame:
         parts = gathered(design)

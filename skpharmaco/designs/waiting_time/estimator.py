@@ -135,9 +135,6 @@ class WaitingTimeDistribution(WaitingTimeModel):
     def _checks(self) -> list[Check]:
         return waiting_time_checks(lambda study: [("", self, study.design)])
 
-    def _gathers(self) -> bool:
-        return True
-
     def _fit(self, design: pd.DataFrame) -> Estimates:
         interval = one_of(self.interval, "interval", ("auto", *INTERVALS))
         self.n_persons_ = int(design["person_id"].nunique())

@@ -11,17 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import Columns, column_names, fraction
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.gathering import gather_subset
+from skpharmaco.base.gathering import Reads, gather_for
 from skpharmaco.base.transformer import CohortTransformer
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema
 from skpharmaco.designs.waiting_time.windows import Carried, waiting_times
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
-from skpharmaco.selection.rules import everybody_with, study_drugs
+from skpharmaco.selection.rules import study_drugs
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.tables.nesting import arrow_days, nest
@@ -95,7 +94,7 @@ class DaysSupplyImputer(CohortTransformer):
         """Learn the gaps between dispensings from a cohort or stacked records."""
         self._is_fitted = False
         if is_dask(X):
-            X = gather_subset(X, [self._study_subset], self.drug)
+            X = gather_for([self], X)
         cohort = CohortArrays.of(X)
         self._quantile = fraction(self.quantile, "quantile")
         length = whole_days(self.window, "window", minimum=1)
@@ -119,8 +118,8 @@ class DaysSupplyImputer(CohortTransformer):
         self._is_fitted = True
         return self
 
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        return everybody_with(cohort, drug=self.drug)
+    def _reads(self) -> Reads:
+        return Reads({"drug": self.drug})
 
     def _transform(self, X: Table) -> pd.DataFrame:
         cohort = CohortArrays.of(X)

@@ -6,10 +6,10 @@ import pandas as pd
 from skpharmaco.api_types import DayLike
 from skpharmaco.arguments import Columns, column_names, flag, whole_number
 from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.gathering import Reads
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.fit_subset import FitSubset
 from skpharmaco.designs.waiting_time.description import describe_waiting_times
 from skpharmaco.designs.waiting_time.schema import waiting_time_schema
 from skpharmaco.designs.waiting_time.windows import Carried, observed_throughout, waiting_times
@@ -17,7 +17,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.randomness import RandomState, as_generator
 from skpharmaco.limits import check_size
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import everybody_with, study_drugs
+from skpharmaco.selection.rules import study_drugs
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.times import read_day, write_times
 from skpharmaco.timeline.intervals import Intervals
@@ -84,6 +84,8 @@ class WaitingTimeTransformer(DesignTransformer):
     1          2           0.5     100
     """
 
+    _selecting_arguments = ("drug", "window", "start", "end", "reverse", "n_index_dates")
+
     def __init__(
         self,
         drug: Codes = None,
@@ -130,14 +132,8 @@ class WaitingTimeTransformer(DesignTransformer):
         names = column_names(self.covariates, "covariates")
         self._carried = Carried.learn(cohort, names, waiting_time_schema.columns)
 
-    def _fit_subset(self, cohort: CohortArrays) -> FitSubset:
-        return everybody_with(cohort)
-
-    def _study_subset(self, cohort: CohortArrays) -> FitSubset:
-        return everybody_with(cohort, drug=self.drug)
-
-    def _gathers(self) -> bool:
-        return self.n_index_dates is not None  # One stream of random dates runs through everybody.
+    def _reads(self) -> Reads:
+        return Reads({"drug": self.drug}, records="none", by_person=self.n_index_dates is None)
 
     def _read_period(self, cohort: CohortArrays, length: int | None) -> tuple[int, int] | None:
         first, last = (

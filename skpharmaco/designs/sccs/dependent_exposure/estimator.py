@@ -93,9 +93,6 @@ class EventDependentExposureSCCS(EffectEstimator):
         standard = SCCS(max_iter=self.max_iter)
         return series_checks(CheckedModel(clone(self), self._baseline, True, standard=standard))
 
-    def _gathers(self) -> bool:
-        return True
-
     def _fit(self, design: pd.DataFrame) -> Estimates:
         one_of(self.interval, "interval", ["robust"])
         max_iter = whole_number(self.max_iter, "max_iter")
