@@ -17,6 +17,7 @@ from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.gathering import Reads, empty_cohort, gather_for, gather_subset, reads_of
 from skpharmaco.base.partitioned import map_design
 from skpharmaco.base.timeline import Spans, exposed_spans
+from skpharmaco.checks.broken_cohorts import warn_of_cut_sets, warn_of_repeated_persons
 from skpharmaco.checks.contract import Check
 from skpharmaco.codes.marked_codes import marked_tables
 from skpharmaco.cohort.arrays import CohortArrays
@@ -208,6 +209,8 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
 
     def _fit_arrays(self, cohort: CohortArrays) -> Self:
         self._is_fitted = False  # A failed refit must not pass for the old fit.
+        warn_of_repeated_persons(cohort, getattr(self, "anchor", None))
+        warn_of_cut_sets(cohort)
         self._learn(cohort)
         used = self._arguments()
         for key, needed in self._unread().items():

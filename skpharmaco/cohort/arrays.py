@@ -165,6 +165,10 @@ class CohortArrays:
         return Ledger.of(self.frame)
 
     @cached_property
+    def repeats_ids(self) -> bool:
+        return not pd.Index(self.frame["person_id"]).is_unique
+
+    @cached_property
     def prescriptions(self) -> Records:
         return self._records("prescriptions")
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from skpharmaco.api_types import Table
 from skpharmaco.base.concave import FitOptions
-from skpharmaco.base.conditional import ConditionalEstimator, ConditionalModel
+from skpharmaco.base.conditional import ConditionalEstimator, ConditionalFit, ConditionalModel
 from skpharmaco.base.summary import Estimates
-from skpharmaco.exceptions import DesignError
+from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.likelihoods.conditional_logistic import ConditionalLogistic
 from skpharmaco.inference.likelihoods.terms import Terms
 from skpharmaco.matrix.columns import (
@@ -24,6 +24,7 @@ from skpharmaco.matrix.columns import (
     number_column,
 )
 from skpharmaco.matrix.strata import Strata
+from skpharmaco.messages import Count, Message, warn
 from skpharmaco.tables.frames import as_pandas
 
 LATENT_EXPOSURE = OtherDesign(
@@ -168,11 +169,30 @@ class ConditionalLogisticRegression(ConditionalEstimator):
         self._keep_first_collinear = keep_first_collinear
         return super()._fit_result(X)
 
+    def _fit(self, design: pd.DataFrame) -> ConditionalFit:
+        if {"offset", "first_day", "last_day"} <= set(design.columns) and design["offset"].any():
+            _warn_of_recurrent_events(design)
+        return super()._fit(design)
+
     def _options(self) -> FitOptions:
         return replace(super()._options(), keep_first_collinear=self._keep_first_collinear)
 
     def _model(self) -> MatchedSets:
         return MatchedSets()
+
+
+def _warn_of_recurrent_events(series: pd.DataFrame) -> None:
+    """With one event in each stratum, the two likelihoods are the same."""
+    n_events = series["outcome"].groupby(series["stratum"], observed=True).sum()
+    if n_strata := int((n_events > 1).sum()):
+        message = Message(
+            "ConditionalLogisticRegression was given a case series, whose rows are stretches of "
+            "days. It allows one event in a row, however long, so the offset no longer gives a "
+            "row's share of the events, and the {n} strata with several events bias the estimate. "
+            "Fit SCCSTransformer's matrix with SCCS.",
+            n=Count(n_strata),
+        )
+        warn(DesignWarning, message)
 
 
 def _as_design(X: Any, y: Any, groups: Any, offset: Any) -> Any:

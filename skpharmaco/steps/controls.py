@@ -7,6 +7,7 @@ import numpy as np
 
 from skpharmaco.api_types import Frame, Table
 from skpharmaco.arguments import Columns, one_of, whole_number
+from skpharmaco.checks.broken_cohorts import warn_of_repeated_persons
 from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
@@ -132,6 +133,7 @@ class SampleControls(RandomStep):
             members, ledger = sample_partitions(cohort, rules, rng, n_controls, lost)
             return members.frame(_close(ledger, lost, Size.total(members.summaries)))
         source = CohortArrays(in_order_of_id(cohort.frame))
+        warn_of_repeated_persons(source)
         ledger = Ledger.of_cohort(source.frame)
         candidates = rules.candidates(source, ledger, lost)
         warn_of_conditions([candidates.where_counts])

@@ -232,6 +232,8 @@ def _measure(found: list[Records], measure: str, origin: Ints, known: Mask) -> o
 
 def _latest_values(found: list[Records], column: str, n_rows: int) -> tuple[object, int]:
     """Return each person's latest value, and the number who have several on that day."""
+    for own in found:
+        _check_column(own, column)
     rows = stack(
         [
             pd.DataFrame(
@@ -251,12 +253,16 @@ def _latest_values(found: list[Records], column: str, n_rows: int) -> tuple[obje
     return values.reindex(range(n_rows)).array, len(highest)
 
 
-def _amounts(records: Records, measure: str) -> Floats:
-    if measure not in records.table.column_names:
+def _check_column(records: Records, column: str) -> None:
+    if column not in records.table.column_names:
         raise DesignError(
-            "measure must be 'any', 'count', 'days_since' or a column to sum; got "
-            f"{measure!r}. The {records.name} have {shorten(records.table.column_names)}."
+            "measure must be 'any', 'count', 'days_since' or a column to sum, or ('last', column); "
+            f"got {column!r}. The {records.name} have {shorten(records.table.column_names)}."
         )
+
+
+def _amounts(records: Records, measure: str) -> Floats:
+    _check_column(records, measure)
     values = records.column(measure, "measure")
     if len(values) and values.dtype.kind not in "iufb":
         raise DesignError(

@@ -21,6 +21,7 @@ from skpharmaco.tables.periods import observation_periods
 _KEY = "skpharmaco"
 _ORIGIN_KEY = "skpharmaco.origin"
 _BEFOREHAND = "beforehand: "
+SELECTED_BY_HAND = "selected by hand"
 SAMPLED = "sampled into matched sets (a person counts once in each)"
 
 
@@ -248,7 +249,7 @@ def ledger_identity(table: pd.DataFrame) -> tuple[tuple[str, str], ...]:
 def _by_hand(removed: Size) -> str:
     if removed.persons == 0:
         return "observation changed by hand"
-    return "selected by hand" if removed.persons > 0 else "added or repeated by hand"
+    return SELECTED_BY_HAND if removed.persons > 0 else "added or repeated by hand"
 
 
 def _from_format_1(stored: dict[str, Any], is_matched: bool) -> Ledger:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.timeline.keys import day_of, expand_ranges, pack, person_of
+from skpharmaco.timeline.keys import blocks, day_of, expand_ranges, pack, person_of
 from skpharmaco.timeline.lookups import latest_on_or_before
+
+_BLOCK = 1 << 16  # The temporaries of this many intervals stay in the cache.
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +47,12 @@ class Intervals:
         """Sort, and join intervals that overlap or have at most `max_gap` days between them."""
         if len(self) == 0:
             return self
+        if len(self) <= _BLOCK or (self.person[1:] < self.person[:-1]).any():
+            return self._merged(max_gap)
+        bounds = np.unique(np.r_[np.searchsorted(self.person, self.person[::_BLOCK]), len(self)])
+        return _joined(self.where(slice(*each))._merged(max_gap) for each in pairwise(bounds))
+
+    def _merged(self, max_gap: int) -> Intervals:
         # The union of intervals does not depend on which start goes with which end.
         starts, ends = np.sort(self.first_keys), np.sort(self.last_keys)
         breaks = starts[1:] > ends[:-1] + 1 + max_gap
@@ -59,10 +69,17 @@ class Intervals:
 
     def overlap(self, others: Intervals) -> Intervals:
         """Return the days that lie in both."""
-        start = np.searchsorted(self.last_keys, others.first_keys)
-        stop = np.searchsorted(self.first_keys, others.last_keys, side="right")
-        other, own = expand_ranges(start, stop - start)
-        return self.where(own).clipped(others.first[other], others.last[other])
+        first_keys, last_keys = self.first_keys, self.last_keys
+
+        def within(some: Intervals) -> Intervals:
+            start = np.searchsorted(last_keys, some.first_keys)
+            stop = np.searchsorted(first_keys, some.last_keys, side="right")
+            other, own = expand_ranges(start, stop - start)
+            return self.where(own).clipped(some.first[other], some.last[other])
+
+        if len(others) <= _BLOCK:
+            return within(others)
+        return _joined(within(others.where(block)) for block in blocks(len(others), _BLOCK))
 
     def without(self, others: Intervals) -> Intervals:
         """Return the days that do not lie in `others`."""
@@ -91,3 +108,8 @@ class Intervals:
         started = np.searchsorted(self.first_keys, keys)
         overshoot = np.maximum(np.r_[0, self.last_keys + 1][started] - keys, 0)
         return np.r_[0, np.cumsum(self.days)][started] - overshoot
+
+
+def _joined(pieces: Iterable[Intervals]) -> Intervals:
+    columns = zip(*((each.person, each.first, each.last) for each in pieces), strict=True)
+    return Intervals(*map(np.concatenate, columns))

@@ -17,7 +17,7 @@ class Person:
         return drugs, [each for each in self.events if each[1] in (event or ())]
 
 
-def add_first(person, name, drug, event, washout):
+def add_first(person, name, drug, event, washout, since=None, confirm_within=None):
     drugs, events = person.records(drug, event)
     used = {day for first, _, last, _ in drugs for day in range(first, last + 1)}
     used |= {each[0] for each in events}
@@ -27,6 +27,12 @@ def add_first(person, name, drug, event, washout):
         for day, *_ in drugs + events
         if day in person.days and all(day - k in free for k in range(1, (washout or 0) + 1))
     ]
+    if since is not None:
+        start = shifted_date(person, since)
+        dates = [day for day in dates if start is not None and day >= start]
+    if confirm_within is not None:
+        seen = {day for day, *_ in drugs + events} & person.days
+        dates = [later for day in dates for later in seen if 0 < later - day <= confirm_within]
     person.columns[name] = min(dates, default=None)
 
 
@@ -43,6 +49,7 @@ def add_history(person, name, drug, event, anchor, window, measure):
         "count": len(found),
         "days_since": min((origin - each[0] for each in found), default=None),
         "dose": sum(each[3] for each in found),
+        ("last", "dose"): max(((each[0], each[3]) for each in found), default=(0, None))[1],
     }[measure]
 
 

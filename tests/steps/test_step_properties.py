@@ -62,6 +62,12 @@ class Study:
     def add_first(self, draw):
         name, (drug, event) = f"c{len(self.columns)}", draw(CODES)
         arguments = {"drug": drug, "event": event, "washout": draw(maybe(LENGTH))}
+        if self.dates:
+            since = st.tuples(st.sampled_from(self.dates), st.integers(-5, 5))
+            arguments |= {
+                "since": draw(maybe(since)),
+                "confirm_within": draw(maybe(DAY.filter(bool))),
+            }
         self.cohort = self.cohort.pharmaco.add_first(name, **arguments)
         for person in self.persons.values():
             oracle.add_first(person, name, **arguments)
@@ -75,7 +81,9 @@ class Study:
             "event": event,
             "anchor": draw(st.sampled_from(self.dates)),
             "window": draw(WINDOW),
-            "measure": draw(st.sampled_from(["any", "count", "days_since", "dose"])),
+            "measure": draw(
+                st.sampled_from(["any", "count", "days_since", "dose", ("last", "dose")])
+            ),
         }
         self.cohort = self.cohort.pharmaco.add_history(name, **arguments)
         for person in self.persons.values():

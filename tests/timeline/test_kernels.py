@@ -87,3 +87,15 @@ def test_adding_steps_to_a_table_is_tabulating_them_with_the_others(spans, funct
     pieces, values = subdivide(*tabulate(periods, first), steps)
     np.testing.assert_equal(vars(pieces), vars(expected))
     np.testing.assert_equal(values, expected_values)
+
+
+def test_long_intervals_worked_in_blocks_equal_those_worked_at_once(monkeypatch):
+    rng = np.random.default_rng(0)
+    spans = rng.integers(0, [20, 200, 9], (2, 300, 3))
+    ours, theirs = (as_intervals(own[np.argsort(own[:, 0])]) for own in spans)
+    monkeypatch.setattr("skpharmaco.timeline.intervals._BLOCK", 7)
+    merged = ours.merged()
+    assert days_in(merged) == sorted(set(days_in(ours)))
+    assert len(merged.gaps()) == len(merged) - len(set(merged.person))
+    both = set(days_in(ours)) & set(days_in(theirs))
+    assert days_in(merged.overlap(theirs.merged())) == sorted(both)

@@ -278,7 +278,8 @@ def _checked_strata(design: pd.DataFrame) -> Strata:
     if "offset" in design.columns and numeric_values(design["offset"]).any():
         raise DesignError(
             "design.offset cannot be used: these methods compare periods of equal weight. Drop "
-            "the column, or fit with ConditionalLogisticRegression."
+            "the column, or fit with ConditionalLogisticRegression. If the matrix comes from "
+            "SCCSTransformer, fit it with SCCS."
         )
     strata = Strata.of(design)
     design, bounds = strata.design, strata.bounds
