@@ -1,5 +1,7 @@
 """The contract of every estimator: `fit`, `summary`, `score` and `influence`."""
 
+from __future__ import annotations
+
 from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping
 from copy import copy
@@ -46,7 +48,7 @@ class NestedFit(NamedTuple):
     n_parameters: int
 
     @classmethod
-    def of(cls, estimator: "EffectEstimator") -> "NestedFit":
+    def of(cls, estimator: EffectEstimator) -> NestedFit:
         result, name = stored_result(estimator), type(estimator).__name__
         if result.null_loglik is None:
             raise DesignError(
@@ -93,11 +95,11 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         """Return this fitted model in words, and its own plots, for a report."""
         return ModelDescription(self.get_params(deep=False))
 
-    def _checked_estimator(self, design: pd.DataFrame) -> "EffectEstimator":
+    def _checked_estimator(self, design: pd.DataFrame) -> EffectEstimator:
         """Return the fit whose `_checks` apply: this one, unless it wraps a design's."""
         return self
 
-    def _for_pooling(self) -> "EffectEstimator":
+    def _for_pooling(self) -> EffectEstimator:
         """Return the estimator for `likelihood_profile`, whose curves add up over sites."""
         return self
 

@@ -1,5 +1,7 @@
 """`read_records`: one of the long tables, from files as people save them."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

@@ -1,5 +1,7 @@
 """`screen`: one pipeline over many drugs and events."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -48,7 +50,7 @@ _LARGEST_BATCH = 50
 
 def screen(
     pipeline: StudyLike,
-    cohort: "Table | Mapping[Code, Table]",
+    cohort: Table | Mapping[Code, Table],
     *,
     drugs: Codes = None,
     events: Codes = None,
@@ -181,10 +183,10 @@ class _Cohorts:
         own = {name: each.digest() for name, each in self._shared.items()}
         return {pair.event: own[pair.event if self.events else None] for pair in pairs}
 
-    def stay_on_dask(self, study: "_Study") -> list[bool]:
+    def stay_on_dask(self, study: _Study) -> list[bool]:
         return [each.stays_on_dask(study.pipeline) for each in self._shared.values()]
 
-    def input_for(self, study: "_Study", batch: dict[int, Pair]) -> Any:
+    def input_for(self, study: _Study, batch: dict[int, Pair]) -> Any:
         pair = next(iter(batch.values()))
         return self._shared[pair.event if self.events else None].input_for(study.of(pair))
 

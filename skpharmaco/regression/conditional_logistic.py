@@ -1,5 +1,7 @@
 """`ConditionalLogisticRegression`, on a numeric frame or on a design matrix."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -118,7 +120,7 @@ class ConditionalLogisticRegression(ConditionalEstimator):
 
     def fit(
         self,
-        X: "Table | np.ndarray",
+        X: Table | np.ndarray,
         y: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         offset: ArrayLike | None = None,
@@ -144,7 +146,7 @@ class ConditionalLogisticRegression(ConditionalEstimator):
 
     def score(
         self,
-        X: "Table | np.ndarray",
+        X: Table | np.ndarray,
         y: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         offset: ArrayLike | None = None,
@@ -154,7 +156,7 @@ class ConditionalLogisticRegression(ConditionalEstimator):
 
     def influence(
         self,
-        X: "Table | np.ndarray",
+        X: Table | np.ndarray,
         y: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         offset: ArrayLike | None = None,

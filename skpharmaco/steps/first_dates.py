@@ -1,5 +1,7 @@
 """Date columns: a person's first record, and a matching date for those who have none."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Covariates from the records in a window around a date column."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, cast
 

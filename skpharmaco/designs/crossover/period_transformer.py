@@ -1,5 +1,7 @@
 """What the transformers of the case-crossover and the case-time-control design share."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar

@@ -1,5 +1,7 @@
 """From a cohort to the periods of a case-crossover or a case-time-control study."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """`SequenceSymmetryTransformer`: from a cohort to pairs of a first use and a first event."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

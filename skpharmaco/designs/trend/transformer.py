@@ -1,5 +1,7 @@
 """`TrendInTrendTransformer`: from a cohort to counts by stratum and period."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np

@@ -1,5 +1,7 @@
 """`DaysSupplyImputer`: fill in the days of supply from the pattern of refills."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Self
 

@@ -1,5 +1,7 @@
 """`WaitingTimeTransformer`: from a cohort to the time of one dispensing in each window."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 
