@@ -11,24 +11,22 @@ import matplotlib.pyplot as plt
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
+from skpharmaco.steps import AddFirst, AddHistory, Keep, Restrict
 
 with TemporaryDirectory() as folder:  # A warning will count the reversed and repeated claims.
     extract = sp.datasets.make_extract(folder)
     tables = {k: sp.read_records(v, k, columns=extract.columns) for k, v in extract.files.items()}
     lists = sp.read_code_lists(f"{folder}/codes.csv", code="code", name="list", normalize=True)
 cohort = sp.make_cohort(**tables, max_gap=30, after_death="cut", study_period=extract.study_period)
-cohort = (
-    cohort.pharmaco.add_first("start", drug=lists["antipsychotic"], washout="1y")
-    .pharmaco.keep(lambda c: c["start"].notna(), "new users")
-    .pharmaco.add_history("tia", event=lists["tia"], anchor="start")
-    .pharmaco.keep(lambda c: ~c["tia"], "no earlier TIA")
-    .pharmaco.restrict(age=("65y", None))
-)
 series = sp.SCCSTransformer(
     lists["antipsychotic"], lists["stroke"], anchor="episode", stockpiling=True, washout=[(1, 35)],
     window=[(-30, -1), (0, 0), (1, 30), (31, None)], confounders={"NSAID": "M01A*"},
 )
-study = make_pipeline(series, sp.SCCS()).fit(cohort)
+study = make_pipeline(
+    AddFirst("start", drug=lists["antipsychotic"], washout="1y"), Keep("start", "new users"),
+    AddHistory("tia", event=lists["tia"], anchor="start"),
+    Keep("tia", "no earlier TIA", negate=True), Restrict(age=("65y", None)), series, sp.SCCS(),
+).fit(cohort)
 sp.report(study, cohort, min_count=5).save("study.html")
 
 early, later, other = extract.truth["stroke"].values()

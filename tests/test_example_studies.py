@@ -46,7 +46,12 @@ def test_a_study_is_short_and_leaves_pandas_to_keep_and_print(name):
     nodes = list(ast.walk(ast.parse(source)))
     imported = {each.name for n in nodes if isinstance(n, ast.Import) for each in n.names}
     imported |= {n.module for n in nodes if isinstance(n, ast.ImportFrom)}
-    assert imported == {"tempfile", "matplotlib.pyplot", "sklearn.pipeline", "skpharmaco"}
+    assert imported - {"skpharmaco.steps"} == {
+        "tempfile",
+        "matplotlib.pyplot",
+        "sklearn.pipeline",
+        "skpharmaco",
+    }
 
     conditions = {part for n in nodes if isinstance(n, ast.Lambda) for part in ast.walk(n)}
     used = {n.attr for n in nodes if isinstance(n, ast.Attribute) and n not in conditions}
@@ -59,6 +64,7 @@ def test_a_study_finds_its_truth_and_explains_its_warnings(name, extract, tmp_pa
     monkeypatch.chdir(tmp_path)
     rows, variables, messages = run_script(name, extract, with_output=name == "antipsychotics")
     plt.close("all")
+    messages = list(dict.fromkeys(messages))  # A plot runs the steps again.
     expected = ["cancelled by a reversal", *WARNINGS[name]]
     assert len(messages) == len(expected), messages
     assert all(words in message for words, message in zip(expected, messages, strict=True))
