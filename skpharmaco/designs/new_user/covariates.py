@@ -1,7 +1,7 @@
 """The covariates of a design matrix as one array, and their balance between the arms."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ from skpharmaco.array_types import Floats, Mask
 from skpharmaco.designs.new_user.logistic import Matrix
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.likelihoods.terms import SparseColumn
-from skpharmaco.matrix.columns import ADJUST, NUISANCE, is_sparse, term_columns, term_label
-from skpharmaco.matrix.covariates import Covariate
+from skpharmaco.matrix.columns import ADJUST, NUISANCE, is_sparse, term_label
+from skpharmaco.matrix.covariates import Covariate, Levels
 from skpharmaco.matrix.exposure_model import centre_and_spread
 from skpharmaco.messages import shorten
 
@@ -35,9 +35,16 @@ class Terms:
     @classmethod
     def learn(cls, design: pd.DataFrame) -> tuple["Terms", Matrix]:
         """Also return the `matrix` of `design`."""
-        own = {key: design[key] for key in term_columns(design, *NUISANCE)}
-        columns = {key: replace(Covariate.learn(own[key]), name=term_label(key)) for key in own}
-        terms = [term for key in own for term in _terms(columns[key], own[key])]
+        columns: dict[str, Covariate] = {}
+        terms: list[Floats | SparseColumn] = []
+        for key, column in _covariates(design).items():
+            levels = (
+                None
+                if column.dtype.kind in "biuf"
+                else Levels.learn(column.rename(term_label(key)))
+            )
+            columns[key] = Covariate(term_label(key), levels)
+            terms += _terms(columns[key], column)
         is_flag = np.array([_is_flag(term) for term in terms], dtype=bool)
         moments = [
             (0, 1) if flag else centre_and_spread(_dense(term))
@@ -59,12 +66,13 @@ class Terms:
         return np.array(kinds, dtype=bool)
 
     def matrix(self, design: pd.DataFrame) -> Matrix:
-        if differing := sorted(set(term_columns(design, *NUISANCE)) ^ set(self.columns)):
+        given = _covariates(design)
+        if differing := sorted(set(given) ^ set(self.columns)):
             raise DesignError(
                 f"The covariates {shorten(differing)} differ between this design matrix and the "
                 "one passed to fit. Build both with the same fitted transformer."
             )
-        terms = [term for key, own in self.columns.items() for term in _terms(own, design[key])]
+        terms = [term for key, own in self.columns.items() for term in _terms(own, given[key])]
         return self._stacked(terms, len(design))
 
     def _stacked(self, terms: list[Floats | SparseColumn], n_rows: int) -> Matrix:
@@ -83,6 +91,10 @@ class Terms:
         rows = np.concatenate([part.rows for part in parts], dtype=index)
         shape = (n_rows, len(parts))
         return sparse.csc_array((values, rows, bounds.astype(index)), shape=shape).tocsr()
+
+
+def _covariates(design: pd.DataFrame) -> dict[str, pd.Series]:
+    return {str(key): column for key, column in design.items() if str(key).startswith(NUISANCE)}
 
 
 def _terms(covariate: Covariate, column: pd.Series) -> Iterator[Floats | SparseColumn]:

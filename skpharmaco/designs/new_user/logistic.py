@@ -15,6 +15,9 @@ Matrix: TypeAlias = "Floats | sparse.csr_array"
 
 _PENALTY_STEP = 0.7
 _MOST_PENALTIES = 25
+# The penalty that predicts best leaves each code a little out of balance, always to the side of
+# the confounding, and over hundreds of codes that adds up. The share is chosen by simulation.
+_SHARE_OF_BEST_PENALTY = 0.4
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +44,7 @@ def calibrated(matrix: Matrix, treated: Mask, coef: Floats) -> Floats:
 
 
 def lasso_logistic(matrix: Matrix, treated: Mask, weights: Floats, fold: Ints) -> LogisticScore:
-    """Lower the penalty until the held-out likelihood falls, refit on everybody, and recalibrate.
+    """Lower the penalty until the held-out likelihood falls, refit below it, and recalibrate.
 
     Each term's penalty is in proportion to its entry in `weights`.
     """
@@ -63,7 +66,9 @@ def lasso_logistic(matrix: Matrix, treated: Mask, weights: Floats, fold: Ints) -
         if held_out > best:
             best, chosen, coef = held_out, penalty, np.mean(fits, axis=0)
         starts = fits
-    return LogisticScore(calibrated(matrix, treated, whole.fit(chosen, coef)))
+    return LogisticScore(
+        calibrated(matrix, treated, whole.fit(_SHARE_OF_BEST_PENALTY * chosen, coef))
+    )
 
 
 class _Lasso:

@@ -1,11 +1,14 @@
 """The propensity score: each starter's log odds of getting the drug and not the comparator."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
+from pickle import PicklingError
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -26,6 +29,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.likelihoods.terms import as_dense
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.exposure_model import check_classifier, predicted
+from skpharmaco.runtime.reuse import reused
 
 SUREST = float(special.logit(1 - 1e-6))  # Log odds beyond this say that the drug was certain.
 _PERSONS_A_TERM, _MOST_PLAIN_TERMS = 10, 1_000
@@ -108,6 +112,12 @@ class Score:
 
     @classmethod
     def fit(cls, starters: Starters, model: Any, n_folds: int, seed: int) -> "Score":
+        """The candidates of a scan, and the pairs of a screen, share the fit if they can."""
+        arguments = (starters, model, n_folds, seed)
+        return reused(partial(_key, *arguments), partial(cls._fit_afresh, *arguments))
+
+    @classmethod
+    def _fit_afresh(cls, starters: Starters, model: Any, n_folds: int, seed: int) -> "Score":
         treated, kind = starters.treated, _kind(starters, model)
         if min(treated.sum(), (~treated).sum()) < 2 or not len(starters.terms):
             return cls.constant(starters)
@@ -135,6 +145,13 @@ class Score:
     def predict(self, starters: Starters) -> Floats:
         """Return the log odds of other persons."""
         return np.mean([_logit(own, starters.terms, starters.matrix) for own in self.fits], axis=0)
+
+
+def _key(starters: Starters, model: Any, *settings: int) -> Hashable:
+    try:
+        return starters.digest(), joblib.hash(clone(model, safe=False)), settings
+    except (PicklingError, TypeError, AttributeError):  # A model that holds a lambda is not shared.
+        return object()
 
 
 def read_cv(cv: Any, model: Any) -> int:
