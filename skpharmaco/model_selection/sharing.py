@@ -26,6 +26,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import Message
 from skpharmaco.model_selection.cache import cohort_digest, digest
 from skpharmaco.partitions.frames import gather, gather_singly, stack
+from skpharmaco.runtime.reuse import Store, reusing
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn_again
 from skpharmaco.steps import SampleControls
 from skpharmaco.steps.base import CohortStep, are_alike
@@ -37,6 +38,7 @@ class FitInput(NamedTuple):
     """What a pipeline is fitted on, and the `cache` that the fits on that data share.
 
     `data` has been through the pipeline's first `steps`, which gave these `warnings` or `error`.
+    The `store` keeps what estimators may reuse, whatever the steps were.
     """
 
     data: Any
@@ -44,6 +46,7 @@ class FitInput(NamedTuple):
     steps: Sequence[CohortStep] = ()
     warnings: Sequence[tuple[type[Warning], Message]] = ()
     error: Exception | None = None
+    store: Store | None = None
 
     def fit(self, pipeline: Any) -> tuple[Any, Fit]:
         """Fit a pipeline in place, as if it ran those steps itself. Also return its estimator."""
@@ -54,7 +57,8 @@ class FitInput(NamedTuple):
         for step, fitted in zip(parts.steps, self.steps, strict=False):
             vars(step).update(vars(fitted))
         rest = replace(parts, steps=parts.steps[len(self.steps) :])
-        return parts.estimator, rest.fit(self.data, self.cache)
+        with reusing(self.store):
+            return parts.estimator, rest.fit(self.data, self.cache)
 
 
 class SharedCohort:
@@ -68,6 +72,7 @@ class SharedCohort:
     def __init__(self, cohort: Any, *, indexed: bool = False) -> None:
         self._given = cohort
         self._indexed = indexed
+        self._store: Store = {}
         self._latest: tuple[CodeSet, FitInput] | None = None
         self._next: tuple[CohortStep, SharedCohort, Captured] | None = None
 
@@ -99,7 +104,9 @@ class SharedCohort:
                 warnings += captured
         except Exception as error:  # It is the fit's, and a screen goes on with its other pairs.
             return FitInput(None, warnings=warnings, error=error)
-        return shared._for_design(pipeline)._replace(steps=steps, warnings=warnings)
+        return shared._for_design(pipeline)._replace(
+            steps=steps, warnings=warnings, store=self._store
+        )
 
     def _after(self, step: CohortStep) -> tuple[CohortStep, "SharedCohort", Captured]:
         if self._next is None or not are_alike([step], [self._next[0]]):

@@ -13,7 +13,7 @@ _store: ContextVar[Store | None] = ContextVar("store", default=None)
 
 
 @contextmanager
-def reusing(store: Store) -> Iterator[None]:
+def reusing(store: Store | None) -> Iterator[None]:
     """Keep results in `store`. They may hold patients' data, so the caller owns it."""
     token = _store.set(store)
     try:

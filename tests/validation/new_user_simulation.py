@@ -46,7 +46,6 @@ class World:
     n_persons: int = 8_000
     ratio: float = 2.0
     yearly_rate: float = 0.1
-    runs_a_population: int = 1  # Above 1, runs share their starters, and so their score.
 
     def starters(self, seed, n):
         rng = np.random.default_rng([0, seed])
@@ -67,10 +66,15 @@ class World:
         days = np.ceil(365 * rng.exponential(size=(3, len(frailty))) / rates).astype(int)
         return *days, rng.geometric(0.25, len(frailty)).clip(max=8)
 
+    def follow_up(self, rng, frailty, treated):
+        """Return what the records would give, without making them, and who is a case in time."""
+        event, death, switch, n_packs = self.futures(rng, frailty, treated)
+        days = np.min([event, death, switch, PACK * n_packs + 29], axis=0)
+        is_case = event <= np.minimum(death, HORIZON)
+        return FollowUp(treated, days, event == days, (death == days) & (event > days)), is_case
+
     def cohort(self, seed):
-        codes, age, _, frailty, treated = self.starters(
-            seed // self.runs_a_population, self.n_persons
-        )
+        codes, age, _, frailty, treated = self.starters(seed, self.n_persons)
         rng, ids = np.random.default_rng([1, seed]), np.arange(self.n_persons)
         event, death, switch, n_packs = self.futures(rng, frailty, treated)
         prompted = np.where(rng.random(len(ids)) < 0.7, event + rng.integers(0, 5, len(ids)), 10**6)
@@ -107,18 +111,19 @@ def truths(world, n=200_000):
     """Give a large population both drugs, with the same luck. Return ratios by method and term."""
     parts = [world.starters(10**6 + k, n // 10)[2:4] for k in range(10)]
     score, frailty = (np.tile(np.concatenate(own), 4) for own in zip(*parts, strict=True))
-    arms = [world.futures(np.random.default_rng(2), frailty, arm) for arm in (1, 0)]
-    event, death, switch, n_packs = np.hstack(arms)
-    treated, score = np.repeat([True, False], len(score)), np.tile(score, 2)
-    days = np.min([event, death, switch, PACK * n_packs + 29], axis=0)
-    persons, found = FollowUp(treated, days, event == days, death == days), {}
+    arms = [
+        world.follow_up(np.random.default_rng(2), frailty, np.full(len(score), arm))
+        for arm in (True, False)
+    ]
+    persons = FollowUp(*map(np.concatenate, zip(arms[0][0], arms[1][0], strict=True)))
+    is_case, treated = np.r_[arms[0][1], arms[1][1]], persons.treated
+    score, found = np.tile(score, 2), {}
     for method, target in TARGETS.items():
         weight, stratum = target(score), (50 * score).astype(int) if method == "stratify" else None
         found[method, "hazard ratio"] = np.exp(
             fit_concave(TwoArmCox(persons, weight, stratum), 1).coef[0]
         )
         weight = TARGETS["ate"](score) if method == "stratify" else weight
-        is_case = event <= np.minimum(death, HORIZON)
         risks = [np.average(is_case, weights=weight * arm) for arm in (treated, ~treated)]
         found[method, "risk on the drug"], found[method, "risk ratio"] = (
             risks[0],
@@ -134,40 +139,46 @@ def results(own):
     is_weighted = own.adjustment.stratum is None
     se = np.sqrt(influence @ influence if is_weighted else fit.inverse_information[0, 0])
     estimate, lower, upper = np.exp(fit.coef + np.array([0, -1.959964, 1.959964]) * se)
-    rows = [[estimate, se, lower, upper], *own.risks([HORIZON], 0.05)[0, [0, 2, 3]]]
-    return pd.DataFrame(rows, TERMS, ["estimate", "se", "lower", "upper"])
+    return [[estimate, se, lower, upper], *own.risks([HORIZON], 0.05)[0, [0, 2, 3]]]
 
 
-def study(world, model, methods, store, seed):
-    """Fit the default method. The others reuse its rows, which takes a tenth of the time."""
+def study(world, model, methods, n_futures, seed):
+    """Fit the default method from records. Other methods, and further futures, reuse its score."""
     starters = sp.NewUserTransformer(
         "A", "bleed", comparator="B", covariates="age", confounders="all", common_period=False
     )
-    design, tables = starters.fit_transform(world.cohort(seed)), {}
-    with warnings.catch_warnings(action="ignore", category=DesignWarning), reusing(store):
+    design, tables, told = starters.fit_transform(world.cohort(seed)), {}, np.nan
+    with warnings.catch_warnings(action="ignore", category=DesignWarning), reusing({}):
         own = comparison_of(fit := sp.NewUserCohort(exposure_model=model).fit(design))
-        told = np.nan
-        if model is not None and seed % world.runs_a_population < 4:
+        if model is not None:
             failed = sp.diagnose(fit, design).query("verdict == 'fail'")["check"]
             told = float(failed.str.contains("balance|confounding").any())
+    rng, (frailty, treated) = (
+        np.random.default_rng([2, seed]),
+        world.starters(seed, len(design))[3:],
+    )
+    futures = [world.follow_up(rng, frailty, treated)[0] for _ in range(n_futures - 1)]
     for name in methods:
-        adjustment = Method(name, None, 0.2, 10).adjust(own.starters, own.logit, seed)
-        other = replace(own, adjustment=adjustment)
+        other = replace(
+            own, adjustment=Method(name, None, 0.2, 10).adjust(own.starters, own.logit, 0)
+        )
         with warnings.catch_warnings(record=True, action="always") as caught:
             warn_of_adjustment(other, design, {"method": name})
+        rows = [results(replace(other, persons=each)) for each in (own.persons, *futures)]
         truth = [truths(world)[name.replace("crude", "overlap"), term] for term in TERMS]
-        tables[name] = results(other).assign(truth=truth, warned=bool(caught), told=told)
-    tables["overlap"].update(fit.summary().set_axis(TERMS[:1]))
+        table = pd.DataFrame(
+            np.vstack(rows), TERMS * n_futures, ["estimate", "se", "lower", "upper"]
+        )
+        tables[name] = table.assign(truth=truth * n_futures, warned=bool(caught), told=told)
+    tables["from records"] = (
+        fit.summary().set_axis(TERMS[:1]).assign(truth=truths(world)["overlap", TERMS[0]])
+    )
     return pd.concat(tables)
 
 
-def evidence(world, model, methods, runs, jobs=1):
+def evidence(world, model, methods, n_futures, runs, jobs=1):
     """The bias of a ratio is that of its geometric mean, and of a risk that of its mean."""
-    found = repeat(
-        partial(study, world, model, methods, {} if world.runs_a_population > 1 else None),
-        runs,
-        jobs,
-    )
+    found = repeat(partial(study, world, model, methods, n_futures), runs, jobs)
     is_ratio = found.index.get_level_values(1).str.endswith("ratio")
     with np.errstate(all="ignore"):
         error = np.log(found["estimate"] / found["truth"])
@@ -175,25 +186,22 @@ def evidence(world, model, methods, runs, jobs=1):
     table = bias_and_coverage(
         found.assign(coef=error + np.log(found["truth"].abs())), found["truth"]
     )
-    shares = found.filter(["truth", "warned", "told"]).groupby(level=[0, 1], sort=False).mean()
+    shares = (
+        found[["truth", "warned", "told"]].astype(float).groupby(level=[0, 1], sort=False).mean()
+    )
     return table.drop(columns=["median", "mean_se"]).join(shares)
 
 
-# A world, its exposure_model, its methods, and its share of the runs.
+# A world, its exposure_model, its methods, the futures of each population, and its share of runs.
 SCENARIOS = {
-    "plain score": (World(), None, [*TARGETS, "crude"], 1),
-    "lasso": (World(n_persons=3_000, yearly_rate=0.2), None, ["overlap", "match"], 0.5),
-    "boosted score": (
-        World(runs_a_population=20),
-        HistGradientBoostingClassifier(),
-        ["overlap"],
-        0.2,
-    ),
+    "plain score": (World(), None, [*TARGETS, "crude"], 5, 1),
+    "lasso": (World(n_persons=3_000, yearly_rate=0.2), None, ["overlap", "match"], 10, 0.5),
+    "boosted score": (World(), HistGradientBoostingClassifier(), ["overlap"], 50, 0.04),
 }
 
 
 if __name__ == "__main__":
-    parser = options(__doc__, runs=600)
+    parser = options(__doc__, runs=200)
     parser.add_argument("--only", default="", help="a part of a scenario's name")
     arguments = parser.parse_args()
     for name, (*scenario, share) in SCENARIOS.items():

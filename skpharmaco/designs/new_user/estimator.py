@@ -276,6 +276,7 @@ class NewUserCohort(EffectEstimator):
             profile=fit.profile,
             profile_all=interval == "profile",
             has_cases=bool(persons.event.any()),
+            model_variance=fit.inverse_information[0],
             influence=lambda: (influence[:, None], pd.Index(own.starters.ids)),
         )
 

@@ -141,7 +141,7 @@ class Incidence:
     @property
     def last_day(self) -> float:
         """The last day on which the risk is known."""
-        followed = self._persons.days[self._weight > 0].max(initial=-np.inf)
+        followed = self._persons.days[self._weight > 0].max(initial=-1)
         return np.inf if self._free[-1] < 1e-12 else float(followed)
 
     def at(self, horizon: float) -> tuple[float, Floats]:

@@ -17,7 +17,14 @@ from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.tables.durations import whole_days
 from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import MAX_DAY, MAX_DURATION, run_starts
+from skpharmaco.timeline.keys import (
+    MAX_DAY,
+    MAX_DURATION,
+    day_of,
+    person_of,
+    run_starts,
+    sorted_union,
+)
 from skpharmaco.timeline.lookups import count_between, earliest_on_or_after
 
 NEVER = 2 * MAX_DAY
@@ -79,24 +86,30 @@ class RiskPeriod:
 
 def first_starts(cohort: CohortArrays, drugs: list[CodeSet], washout: int) -> tuple[Starts, Mask]:
     """Find each first prescription after the washout, and mark those who start both that day."""
-    either = cohort.prescriptions.matching(*drugs)
-    person, day = either.person, either.day
+    records = [cohort.records_of(own) for own in drugs]
     if washout:
-        last = day.copy()  # A record without a supply covers its own day.
-        if (supplied := has_supply(either)) is not None:
-            last[supplied] = dispensed(either.where(supplied)).last
-        used = Intervals(person, day, last).merged(max_gap=washout - 1)
-        person, day = used.person, used.first
+        parts = ((own.person, own.day, _last_covered(own)) for own in records)
+        used = Intervals(*map(np.concatenate, zip(*parts, strict=True)))
+        keys = used.merged(max_gap=washout - 1).first_keys
+    else:
+        keys = sorted_union(*(own.keys for own in records))
+    person, day = person_of(keys), day_of(keys)
     alive = cohort.periods.clipped(-MAX_DAY, deaths(cohort)[cohort.periods.person])
     eligible = np.flatnonzero(
         alive.clipped(alive.first + washout, MAX_DAY).locate(person, day) >= 0
     )
     chosen = eligible[run_starts(person[eligible])]
     person, day = person[chosen], day[chosen]
-    treated, other = (
-        count_between(either.matching(own).keys, person, day, day) > 0 for own in drugs
-    )
+    treated, other = (count_between(own.keys, person, day, day) > 0 for own in records)
     return Starts(person, day, treated), treated & other
+
+
+def _last_covered(records: Records) -> Ints:
+    """A record without a supply covers its own day."""
+    last = records.day.copy()
+    if (supplied := has_supply(records)) is not None:
+        last[supplied] = dispensed(records.where(supplied)).last
+    return last
 
 
 def deaths(cohort: CohortArrays) -> Ints:
@@ -121,7 +134,7 @@ def last_days(
         ends["end of window"] = starts.day + period.last
     if period.supply is not None:
         ends["switched"], ends["stopped"] = np.empty((2, len(event)), dtype=np.int64)
-        records = [cohort.prescriptions.matching(own) for own in drugs]
+        records = [cohort.records_of(own) for own in drugs]
         for arm, (own, other) in ((starts.treated, records), (~starts.treated, records[::-1])):
             these = starts.where(arm)
             episodes = period.supply.episodes(own.where(these.days_since(own) >= 0))

@@ -15,6 +15,11 @@ from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.codes.marked_codes import code_terms
 from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.designs.new_user.checks.records import (
+    refuse_matched_sets,
+    warn_of_cases_alone,
+    warn_of_later_covariates,
+)
 from skpharmaco.designs.new_user.description import describe_new_users
 from skpharmaco.designs.new_user.history import AllCodes, LookBack, is_all, person_covariate
 from skpharmaco.designs.new_user.starters import (
@@ -31,7 +36,7 @@ from skpharmaco.exposure.windows import DayPair
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE
 from skpharmaco.messages import shorten
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import study_drugs, study_event, study_terms, warn_if_sampled
+from skpharmaco.selection.rules import study_drugs, study_event, study_terms
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.timeline.lookups import count_between
 
@@ -160,7 +165,7 @@ class NewUserTransformer(DesignTransformer):
         self.min_prevalence = min_prevalence
 
     def _learn(self, cohort: CohortArrays) -> None:
-        warn_if_sampled(cohort, "A new-user cohort")
+        refuse_matched_sets(cohort)
         self._read_arguments(cohort)
         self._period = (-NEVER, NEVER)
         if flag(self.common_period, "common_period"):
@@ -168,12 +173,13 @@ class NewUserTransformer(DesignTransformer):
             days = [starts.day[~both & (starts.treated == arm)] for arm in (True, False)]
             if all(map(len, days)):
                 self._period = (max(own.min() for own in days), min(own.max() for own in days))
-        self._all_codes = None
+        starts, self._all_codes = self._starters(cohort, Attrition(cohort))[0], None
         if is_all(self.confounders):
-            starts, excluded = self._starters(cohort, Attrition(cohort))[0], self._excluded(cohort)
             self._all_codes = AllCodes.learn(
-                cohort, starts, self._look_back, excluded, self.min_prevalence
+                cohort, starts, self._look_back, self._excluded(cohort), self.min_prevalence
             )
+        warn_of_later_covariates(cohort, starts, self._covariates)
+        warn_of_cases_alone(cohort, cohort.records_of(self._event), len(starts.person))
 
     def _read_arguments(self, cohort: CohortArrays) -> None:
         if self.comparator is None:
@@ -226,7 +232,8 @@ class NewUserTransformer(DesignTransformer):
             attrition.keep_persons(rule, kept, np.count_nonzero(kept[events.person]))
 
         attrition.start(len(events))
-        keep("a prescription of either drug", cohort.prescriptions.matching(*self._drugs).person)
+        users = np.concatenate([cohort.records_of(own).person for own in self._drugs])
+        keep("a prescription of either drug", users)
         after = f" after {self._washout} observed days without either" * bool(self._washout)
         keep(f"a start{after or ' inside observation'}", starts.person)
         keep("not both drugs on day 0", (starts := starts.where(~both)).person)
