@@ -129,6 +129,7 @@ def _from_limits(risk: Floats, lower: Floats, upper: Floats) -> Floats:
 
     def highest(top: int, bottom: int) -> float:
         a, b = risk[bottom] ** 2 - below[bottom] ** 2, risk[0] * risk[1]
-        return float((b + np.sqrt(b**2 - a * (risk[top] ** 2 - above[top] ** 2))) / a)
+        root = np.sqrt(b**2 - a * (risk[top] ** 2 - above[top] ** 2))
+        return np.inf if a == 0 else float((b + root) / a)
 
     return np.array([risk[0] - risk[1] + margins, [1 / np.float64(highest(1, 0)), highest(0, 1)]])

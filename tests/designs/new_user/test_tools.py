@@ -86,7 +86,11 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 
 def test_sites_pool_to_the_estimate_of_one_study_even_if_an_arm_has_no_event():
     design, fit = table(6_000, ratio=0.5, rate=0.1), sp.NewUserCohort()
-    sites = [design[:3_000], design[3_000:5_900], design[5_900:].query("~(exposure__A & outcome)")]
+    sites = [
+        design[:3_000],
+        design[3_000:5_900],
+        design[5_900:].query("exposure__A * outcome == 0"),
+    ]
     profiles = {
         name: sp.likelihood_profile(fit, own) for name, own in zip("abc", sites, strict=True)
     }
@@ -117,7 +121,7 @@ def test_the_plots_draw_the_fits_own_numbers():
     heights = [bars.get_data().values.sum() for bars in sp.plotting.plot_scores(fit).patches[1:]]
     assert heights == pytest.approx([100, 100, -100, -100])
     row = study().fit(cohort())[0].transform(cohort()).query("days > 0").iloc[0]
-    timeline = sp.plotting.plot_timeline(cohort(), row["person_id"], study())
+    timeline = sp.plotting.plot_timeline(study(), cohort(), row["person_id"])
     assert any("at risk on" in label.get_text() for label in timeline.get_yticklabels())
     assert sp.plotting.plot_design(study(confounders="all")).get_xlabel().endswith("either drug")
     pyplot.close("all")
