@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,8 +10,8 @@ import pandas as pd
 from skpharmaco.accessor.namespace import PharmacoAccessor
 from skpharmaco.cohort.making import make_cohort
 from skpharmaco.cohort.stacked import as_cohort, long_tables
-from skpharmaco.partitions.frames import BEFORE_FIRST_USE, refuse_folds
-from skpharmaco.partitions.steps import gather_step, map_step
+from skpharmaco.partitions.frames import BEFORE_FIRST_USE
+from skpharmaco.partitions.steps import gather_step, map_step, take_rows
 from skpharmaco.tables.ledger import Ledger, Size
 from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS
 
@@ -32,12 +33,12 @@ def _register() -> None:
             register_dataframe_accessor(name)(accessor)
 
 
-def _take(frame: Any) -> Callable[..., None]:
+def _take(frame: Any) -> Callable[..., Any]:
     """scikit-learn cuts folds with ``take``. Dask has none, and only our frames get this one."""
     columns = set(frame.columns)
     if not (columns >= set(NESTED_COLUMNS) or columns >= {"person_id", "outcome"}):
         raise AttributeError("'DataFrame' object has no attribute 'take'")
-    return refuse_folds
+    return partial(take_rows, frame)
 
 
 class _DaskNamespace(PharmacoAccessor):

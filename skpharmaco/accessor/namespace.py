@@ -30,7 +30,7 @@ from skpharmaco.tables.schemas import SCHEMAS
 from skpharmaco.tables.validation import check_tables, rename_columns
 
 
-def _method_of(step: type[CohortStep]) -> Callable[..., Frame]:
+def _method_of(step: type[CohortStep], name: str) -> Callable[..., Frame]:
     """Return the method that applies a step, with the step's own arguments and docstring."""
 
     def method(self: "PharmacoAccessor", *args: Any, **kwargs: Any) -> Frame:
@@ -39,6 +39,7 @@ def _method_of(step: type[CohortStep]) -> Callable[..., Frame]:
     signature = inspect.signature(step.__init__).replace(return_annotation=Frame)
     vars(method)["__signature__"] = signature
     method.__doc__, method.__module__ = step.__doc__, step.__module__
+    method.__name__ = method.__qualname__ = name
     return method
 
 
@@ -62,11 +63,11 @@ class PharmacoAccessor:
     ['persons', 'prescriptions', 'events']
     """
 
-    add_first = _method_of(AddFirst)
-    add_matched_date = _method_of(AddMatchedDate)
-    add_history = _method_of(AddHistory)
-    keep = _method_of(Keep)
-    restrict = _method_of(Restrict)
+    add_first = _method_of(AddFirst, "add_first")
+    add_matched_date = _method_of(AddMatchedDate, "add_matched_date")
+    add_history = _method_of(AddHistory, "add_history")
+    keep = _method_of(Keep, "keep")
+    restrict = _method_of(Restrict, "restrict")
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame

@@ -49,7 +49,9 @@ class PairSteps:
     ) -> None:
         """Warn of the steps that seem meant for each pair, and yet read the same for all."""
         for role, each_pair in screened.items():
-            if len(each_pair) == 1 and (not self._own[role] or _same(*each_pair, self._own[role])):
+            if len(each_pair) == 1 and (
+                not self._own[role] or _same(each_pair[0], self._own[role])
+            ):
                 continue
             studied = _matched(self._own[role] or [c for own in each_pair for c in own], known)
             allowed = studied | _matched(self._own["comparator"], known)

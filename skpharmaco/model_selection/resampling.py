@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.arguments import significance, whole_number
+from skpharmaco.arguments import is_listlike, significance, whole_number
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.gathering import gather_for
 from skpharmaco.base.pipelines import (
@@ -133,7 +133,7 @@ def _after_leading_steps(pipeline: Any, cohort: Any, rng: np.random.Generator) -
     steps = steps_of(pipeline)
     leading = leading_steps(steps)
     rest = steps[len(leading) :]
-    if any(isinstance(step, Keep) and np.ndim(step.condition) for step in rest):
+    if any(isinstance(step, Keep) and is_listlike(step.condition) for step in rest):
         raise DesignError(
             "bootstrap must run this Keep on every resample, but its mask belongs to the persons "
             "of one cohort. Give it a column's name or a function."

@@ -10,8 +10,8 @@ from sklearn.model_selection import BaseCrossValidator, KFold
 
 from skpharmaco.api_types import Table
 from skpharmaco.array_types import Ints
+from skpharmaco.base.partitioned import gathered
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.partitions.frames import refuse_folds
 from skpharmaco.tables.frames import as_pandas, is_dask
 
 
@@ -61,7 +61,8 @@ class PersonKFold(BaseCrossValidator):
     ) -> Iterator[tuple[Ints, Ints]]:
         """Yield the row positions of each training set and test set."""
         if is_dask(X):
-            refuse_folds()
+            keys = [key for key in ("person_id", "match_id") if key in X.columns]
+            X = gathered(X[keys])
         frame = as_pandas(X, "X")
         if "person_id" not in frame.columns:
             raise RecordError(

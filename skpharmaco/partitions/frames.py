@@ -5,11 +5,9 @@ from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NoReturn
+from typing import Any
 
 import pandas as pd
-
-from skpharmaco.exceptions import DesignError
 
 # Called before the first Dask DataFrame is made, by which time Dask is imported anyway.
 BEFORE_FIRST_USE: list[Callable[[], None]] = []
@@ -142,14 +140,6 @@ def held_singly(parts: Sequence[Any], folder: Path) -> Iterator[list[Any]]:
 
 def _put_aside(pair: tuple[pd.DataFrame, str]) -> None:
     pair[0].to_pickle(pair[1])
-
-
-def refuse_folds(*args: Any, **kwargs: Any) -> NoReturn:
-    raise DesignError(
-        "Partitioned data cannot be cut into folds, as GridSearchCV and cross-validation do. "
-        "Search the cohort with WindowScan. Or keep the persons that the study needs, with "
-        "sample_controls or .pharmaco.keep, and call .compute()."
-    )
 
 
 def has_cluster() -> bool:

@@ -17,6 +17,7 @@ from skpharmaco.partitions.frames import (
     gather,
     gather_singly,
     keep,
+    paired,
     with_categories,
     with_common_categories,
 )
@@ -73,6 +74,21 @@ class MappedStep(Generic[Summary]):
 def map_step(step: Callable[..., pd.DataFrame], parts: Sequence[Any], *arguments: Any) -> Any:
     """Return the Dask DataFrame of ``step(part, *arguments)``."""
     return MappedStep.run(_without_summary, parts, step, *arguments).frame()
+
+
+def take_rows(frame: Any, positions: Any, axis: int = 0) -> Any:
+    """Return the rows of a Dask DataFrame at these positions, each in its own partition."""
+    parts, positions = frame.to_delayed(), np.sort(positions)
+    starts = np.cumsum([0, *gather(len, parts)])
+    if axis != 0 or not ((positions >= 0) & (positions < starts[-1])).all():
+        raise DesignError(f"take needs the positions of rows, from 0 to {starts[-1] - 1:,}.")
+    shares = np.split(positions, np.searchsorted(positions, starts[1:-1]))
+    own = [share - start for share, start in zip(shares, starts, strict=False)]
+    return map_step(_take, paired(parts, own))
+
+
+def _take(pair: tuple[pd.DataFrame, Any]) -> pd.DataFrame:
+    return pair[0].take(pair[1])
 
 
 def _without_summary(

@@ -6,7 +6,6 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.model_selection import GridSearchCV
 
 import skpharmaco as sp
 from skpharmaco.exceptions import RecordWarning
@@ -18,7 +17,7 @@ from tests.partitioned.both_ways import (
     both_ways,
     in_partitions,
 )
-from tests.series import add_rows, base_series, sccs_study
+from tests.series import add_rows, base_series
 
 
 def small_cohorts(**changed):
@@ -134,14 +133,12 @@ def test_threads_and_the_shuffle_on_disk_give_the_rows_and_warnings_of_pandas():
         assert_same_rows(*results)
 
 
-def test_a_search_by_folds_says_what_to_use_instead(cohorts):
-    cohort, study = cohorts[1], sccs_study(**STUDY)
-    for cv in (2, sp.PersonKFold(2)):
-        search = GridSearchCV(study, {"sccstransformer__window": [7, 14]}, cv=cv)
-        with pytest.raises(sp.DesignError, match="Search the cohort with WindowScan"):
-            search.fit(cohort[cohort["person_id"] > 1])
-    with pytest.raises(sp.DesignError, match="cannot be cut into folds"):
-        GridSearchCV(sp.SCCS(), {"max_iter": [9]}, cv=2).fit(study[0].fit_transform(cohort))
+def test_folds_are_cut_by_position_across_the_partitions(cohorts):
+    cohort = cohorts[1]
+    ids, rows = cohort["person_id"].compute().to_numpy(), [0, 3, 700, len(cohorts[0]) - 1]
+    assert cohort.take(rows).compute()["person_id"].tolist() == ids[rows].tolist()
+    with pytest.raises(sp.DesignError, match="positions of rows"):
+        cohort.take([len(ids)])
     assert not hasattr(cohort[["person_id"]], "take")
 
 

@@ -143,6 +143,18 @@ def test_every_fold_runs_the_steps_on_its_own_persons(study, everybody):
     assert search.best_estimator_[:-1].get_feature_names_out()[0] == "person_id"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("cohort", ["dask"], indirect=True)
+def test_the_folds_of_a_partitioned_cohort_are_those_of_pandas(cohort, everybody):
+    search = GridSearchCV(
+        NESTED, {"casecontrol__max_iter": [50]}, cv=sp.PersonKFold(2), refit=False
+    )
+    found, expected = (
+        search.fit(each).cv_results_["mean_test_score"] for each in (cohort, everybody)
+    )
+    assert found == pytest.approx(expected, rel=1e-8)
+
+
 @each_study
 def test_a_scan_over_a_step_gives_each_candidates_own_fit(study, everybody):
     key = "addfirst__washout" if study is SERIES else "samplecontrols__prior_observation"
