@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -68,7 +67,7 @@ class Estimates:
             variance = np.maximum(variance, self.model_variance[effects])
         has_few = np.isfinite(self.coef[effects]) & (variance > FEW_EVENTS_VARIANCE)
         tests = {
-            term: MidP.of(partial(profile.deviance, term), self.coef[term], variance[term])
+            term: MidP.of(profile.curve(term), self.coef[term], variance[term])
             for term in np.flatnonzero(has_few).tolist()
             if profile.scale[term] == 1
         }

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import optimize, special
@@ -17,6 +17,8 @@ _FLAT_DEVIANCE = 1e-5
 _NEARLY_THERE = 1e-6  # What a Newton step gains from here is known to about 1e-9.
 _LARGEST_DRIFT = 2.0  # In a linear predictor; a straight line is no guide beyond.
 
+Deviance = Callable[[float], float]
+
 
 class _RefitFailedError(ArithmeticError):
     """A fit with one parameter held still did not converge."""
@@ -29,7 +31,7 @@ class Profile:
     `loglik` is the supremum, and `start` a finite point near it. `scale` and the bounds are
     those of `maximize`. If `start` is the one maximum of a concave likelihood, the `inverse` of
     the information there makes the refits quick. `kinks` mark the terms with a lasso penalty. A
-    `shortcut` gives the deviance sooner, or NaN where it cannot.
+    `shortcut` gives a parameter's deviance sooner, or NaN where it cannot.
     """
 
     objective: Objective
@@ -41,12 +43,24 @@ class Profile:
     upper: Floats | float = np.inf
     inverse: Floats | None = field(default=None, kw_only=True)
     kinks: Mask | None = field(default=None, kw_only=True)
-    shortcut: "Callable[[Profile, int, float], float] | None" = field(default=None, kw_only=True)
+    shortcut: "Callable[[Profile, int], Deviance] | None" = field(default=None, kw_only=True)
 
     def deviance(self, index: int, value: float) -> float:
         """Twice the log-likelihood lost by holding one parameter at `value`; NaN on failure."""
-        if self.shortcut and not np.isnan(deviance := self.shortcut(self, index, value)):
-            return deviance
+        return self._own_curve(index)(value)
+
+    def curve(self, index: int) -> Deviance:
+        """Return one parameter's `deviance`, for several calls: a shortcut learns from each."""
+        is_own = type(self).deviance is Profile.deviance
+        return self._own_curve(index) if is_own else partial(self.deviance, index)
+
+    def _own_curve(self, index: int) -> Deviance:
+        if self.shortcut is None:
+            return partial(self._refitted, index)
+        quick = self.shortcut(self, index)
+        return lambda value: self._refitted(index, value) if np.isnan(d := quick(value)) else d
+
+    def _refitted(self, index: int, value: float) -> float:
         start, free = self.held(self.start, index, value)
         refit = maximize(
             self.objective,
@@ -100,11 +114,11 @@ class Profile:
     def _limit(self, index: int, coef: float, stride: float, alpha: float) -> float:
         if np.isinf(coef) and coef * stride > 0:
             return coef
-        critical = -special.ndtri(alpha / 2)
+        critical, curve = -special.ndtri(alpha / 2), self.curve(index)
 
         @cache
         def excess(value: float) -> float:  # Nearly linear, which the root finder likes.
-            deviance = self.deviance(index, value)
+            deviance = curve(value)
             if np.isnan(deviance):
                 raise _RefitFailedError
             return float(np.sqrt(deviance) - critical)
@@ -120,7 +134,8 @@ class Profile:
             for doubling in range(1, _MAX_DOUBLINGS):
                 far = near + (-stride if outside else stride) * 2**doubling
                 if (excess(far) > 0) != outside:
-                    return float(optimize.brentq(excess, near, far, xtol=1e-8 * abs(stride)))
+                    precision = (1e-5 if self.shortcut else 1e-8) * abs(stride)
+                    return float(optimize.brentq(excess, near, far, xtol=precision))
                 near = far
         except _RefitFailedError:
             return np.nan

@@ -1,22 +1,25 @@
-"""Profile likelihoods of models with hundreds of terms, mostly without a full refit."""
+"""Profile likelihoods of models with many terms, mostly without a full refit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
+from scipy import linalg
 
-from skpharmaco.array_types import Floats
-from skpharmaco.inference.intervals.profile_likelihood import Profile
+from skpharmaco.array_types import Floats, Mask
+from skpharmaco.inference.intervals.profile_likelihood import Deviance, Profile
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
-from skpharmaco.inference.solvers.newton import Evaluation, maximize
-from skpharmaco.inference.solvers.wide import ReusedInformation
+from skpharmaco.inference.solvers.newton import Evaluation, invert_information, maximize
+from skpharmaco.inference.solvers.wide import KnownInverse, QuickSteps, WideObjective
 
 _FEW_STRATA = 0.1
 _SMALL_GAIN = 2e-3  # Foreseen to within a few per cent of itself, if the step is small too.
 _SMALL_STEP = 0.1
 _NEARLY_THERE = 1e-6
 _QUICK_STEPS = 25
+_COLLAPSED = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,23 +65,60 @@ class RareTerms:
 
 @dataclass(frozen=True, repr=False)
 class QuickDeviance:
-    """A profile's shortcut: that of the `rare` terms, then `quick` steps from `point`."""
+    """A profile's shortcut: that of the `rare` terms, then quick steps.
+
+    `point` is the maximum, with any separated terms far out. The steps start from `curvature`.
+    """
 
     point: Floats
-    quick: ReusedInformation
+    inverse: Floats
+    curvature: KnownInverse
     rare: RareTerms | None
 
-    def __call__(self, profile: Profile, index: int, value: float) -> float:
-        if self.rare is not None and not np.isnan(deviance := self.rare.deviance(index, value)):
-            return deviance
-        start, free = profile.held(self.point, index, value)
-        refit = maximize(
-            self.quick,
-            start,
-            free=free,
-            scale=profile.scale,
-            kinks=profile.kinks,
-            max_iter=_QUICK_STEPS,
-            foresee=_NEARLY_THERE,
-        )
-        return max(2 * (profile.loglik - refit.value.loglik), 0.0) if refit.converged else np.nan
+    def __call__(self, profile: Profile, index: int) -> Deviance:
+        """Return the deviance of one term. Each refit starts from those before it."""
+        steps = QuickSteps(cast(WideObjective, profile.objective), self.curvature)
+        free = profile.free & (np.arange(len(self.point)) != index)
+        refits: list[Floats] = []
+
+        def deviance(value: float) -> float:
+            if self.rare is not None and not np.isnan(found := self.rare.deviance(index, value)):
+                return found
+            refit = maximize(
+                steps,
+                self._start(index, value, refits, profile.kinks),
+                free=free,
+                scale=profile.scale,
+                kinks=profile.kinks,
+                max_iter=_QUICK_STEPS,
+                foresee=_NEARLY_THERE,
+            )
+            if not refit.converged:
+                return np.nan
+            refits.append(refit.point)
+            return max(2 * (profile.loglik - refit.value.loglik), 0.0)
+
+        return deviance
+
+    def _start(self, index: int, value: float, refits: list[Floats], kinks: Mask | None) -> Floats:
+        """Go along the line through the two nearest refits, or that of the normal approximation."""
+        nearest, *others = sorted(refits or [self.point], key=lambda at: abs(at[index] - value))
+        line = others[0] - nearest if others else self.inverse[index]
+        start = nearest + line * ((value - nearest[index]) / line[index] if line[index] else 0.0)
+        if kinks is not None:
+            start[kinks & (start * nearest <= 0)] = 0.0
+        start[index] = value
+        return start
+
+
+def curvature_nearby(information: Floats, initial: Floats, unbounded: Mask, free: Mask) -> Floats:
+    """Invert `information`, with the `initial` curvature in the directions that have run off.
+
+    A profile brings those back to where the likelihood is curved again.
+    """
+    block = np.ix_(unbounded, unbounded)
+    shares, directions = linalg.eigh(information[block], initial[block])
+    lost = initial[block] @ directions[:, shares < _COLLAPSED]
+    restored = information.copy()
+    restored[block] += lost @ lost.T
+    return invert_information(restored, free)

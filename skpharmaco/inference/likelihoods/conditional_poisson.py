@@ -2,7 +2,7 @@
 
 from copy import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -71,24 +71,50 @@ class ConditionalPoisson:
         varies[rest[which[self._differ(first[rest][which], time.indices[cell])]]] = True
         return (self._totals > 0) & varies
 
-    def __call__(self, coef: Floats) -> Evaluation:
+    @property
+    def n_cells(self) -> int:
+        """The pairs of a stratum and a pattern, to which the cost of `slope` is proportional."""
+        return int(self._time.nnz)
+
+    def __call__(self, coef: Floats, among: Mask | None = None) -> Evaluation:
+        """Outside the terms `among`, the information is only the diagonal that `slope` gives."""
         loglik, time, rate, total = self._rates(coef)
-        expected = rate * (time.T @ (self._totals / total))
-        information = weighted_gram(self._matrix, expected)
-        sums = time @ scale_rows(self._matrix, rate)
+        expected = self._expected(time, rate, total)
+        matrix = self._matrix if among is None else self._matrix[:, np.flatnonzero(among)]
+        information = weighted_gram(matrix, expected)
+        sums = time @ scale_rows(matrix, rate)
         information -= weighted_gram(sums, self._totals / total**2)
-        return Evaluation(loglik, self._matrix.T @ (self._observed - expected), information)
+        if among is not None:
+            block, information = information, np.diag(self._slope(loglik, expected).information)
+            information[np.ix_(among, among)] = block
+        return Evaluation(loglik, self._transposed @ (self._observed - expected), information)
 
     def slope(self, coef: Floats) -> Evaluation:
         """Evaluate with each term's expected sum of squares in place of the information."""
-        loglik, time, rate, total = self._rates(coef)
-        expected = rate * (time.T @ (self._totals / total))
-        gradient = self._matrix.T @ (self._observed - expected)
-        return Evaluation(loglik, gradient, self._squares.T @ expected)
+        loglik, *rates = self._rates(coef)
+        return self._slope(loglik, self._expected(*rates))
+
+    def _slope(self, loglik: float, expected: Floats) -> Evaluation:
+        gradient = self._transposed @ (self._observed - expected)
+        return Evaluation(loglik, gradient, self._squares @ expected)
+
+    def _expected(self, time: Any, rate: Floats, total: Floats) -> Floats:
+        """Return the expected events of each pattern."""
+        by_pattern = self._by_pattern if time is self._quick_time else time.T
+        return np.asarray(rate * (by_pattern @ (self._totals / total)))
+
+    # scipy takes as long to transpose a small matrix as to multiply by it.
+    @cached_property
+    def _transposed(self) -> Floats | sparse.sparray:
+        return self._matrix.T
 
     @cached_property
-    def _squares(self) -> Floats | sparse.csr_array:
-        return self._matrix * self._matrix
+    def _by_pattern(self) -> Floats | sparse.sparray:
+        return self._quick_time.T
+
+    @cached_property
+    def _squares(self) -> Floats | sparse.sparray:
+        return self._transposed**2
 
     @cached_property
     def _by_term(self) -> tuple[sparse.csc_array, sparse.csc_array]:

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.inference.intervals.profile_likelihood import Profile
-from skpharmaco.inference.intervals.wide_profile import QuickDeviance, RareTerms
+from skpharmaco.inference.intervals.wide_profile import QuickDeviance, RareTerms, curvature_nearby
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.solvers.newton import (
     Evaluation,
@@ -20,11 +20,15 @@ from skpharmaco.inference.solvers.newton import (
     maximize,
 )
 from skpharmaco.inference.solvers.penalty import Penalized
-from skpharmaco.inference.solvers.wide import MANY_TERMS, ReusedInformation, WideObjective
+from skpharmaco.inference.solvers.wide import KnownInverse, QuickSteps, WideObjective
 
 SHRINKAGE_SD = 2.0
 _COLLINEAR = 1e-9  # The share of a term's information that the earlier terms must leave.
 _SETTLED = 1e-4  # Where a pass over the rows is dear, a step this small needs no other.
+_CONFIRMED = 1e-6
+# Beyond these, quick steps find a profile, and the maximum itself, sooner than Newton's.
+SEVERAL_TERMS, MANY_TERMS = 32, 128
+_MANY_CELLS = 100_000
 _QUICK_ROUNDS, _QUICK_STEPS = 3, 20
 
 
@@ -97,27 +101,29 @@ def fit_concave(
     zero = np.zeros(len(scale))
     objective: Objective = likelihood
     start = zero if penalty is not None else _start_from_sample(likelihood, n_effects)
-    initial, kinks, penalized = likelihood(start), None, zero > 0
-    null_loglik = cast(Any, likelihood).loglik(zero) if start.any() else initial.loglik
+    kinks, penalized = None, zero > 0
+    has_slope = isinstance(likelihood, WideObjective)
+    is_wide = has_slope and len(scale) > MANY_TERMS
     if penalty is not None:
-        objective = with_penalty = Penalized(likelihood, *penalty)
-        initial, penalized = with_penalty.applied(initial, zero), with_penalty.terms
+        objective = with_penalty = Penalized(likelihood, *penalty, is_wide)
+        penalized = with_penalty.terms
         kinks = with_penalty.kinks if with_penalty.kinks.any() else None
+    initial = objective(start)
+    null_loglik = cast(Any, likelihood).loglik(zero) if start.any() else initial.loglik
     free, collinear = independent_terms(initial, scale, n_effects, penalized)
-    is_wide = len(scale) > MANY_TERMS and isinstance(likelihood, WideObjective)
+    settle = _SETTLED if is_rowwise(likelihood) and kinks is None else 0.0
     optimise = partial(
         _maximize_wide if is_wide else maximize,
         free=free,
         scale=scale,
         max_iter=max_iter,
         kinks=kinks,
-        settle=_SETTLED if is_rowwise(likelihood) and kinks is None else 0.0,
+        settle=_CONFIRMED if is_wide else settle,
     )
     optimum = optimise(objective, start, initial=initial)
     point, information = optimum.point, optimum.value.information
-    inverse = invert_information(
-        information, free if kinks is None else free & ~(kinks & (point == 0))
-    )
+    moving = _moving(point, free, kinks)
+    inverse = invert_information(information, moving)
 
     at_zero = invert_information(initial.information, free & ~penalized)
     unbounded = _unbounded(optimum, inverse, at_zero) & ~penalized
@@ -135,11 +141,14 @@ def fit_concave(
         inverse=inverse if regular else None,
         kinks=kinks,
     )
-    if is_wide:
-        quick = ReusedInformation(cast(WideObjective, objective), point, information)
-        is_plain = isinstance(objective, ConditionalPoisson)
-        rare = RareTerms(cast(ConditionalPoisson, objective), point, inverse) if is_plain else None
-        profile = replace(profile, shortcut=QuickDeviance(point, quick, rare))
+    if has_slope and len(scale) > SEVERAL_TERMS and optimum.converged:
+        curvature = inverse
+        if unbounded.any():
+            curvature = curvature_nearby(information, initial.information, unbounded, moving)
+        is_large = isinstance(objective, ConditionalPoisson) and objective.n_cells > _MANY_CELLS
+        rare = RareTerms(cast(ConditionalPoisson, objective), point, inverse) if is_large else None
+        shortcut = QuickDeviance(point, inverse, KnownInverse(curvature), rare)
+        profile = replace(profile, shortcut=shortcut)
 
     entangled = {} if keep_first_collinear else collinear
     coef = reported_coef(point, unbounded, entangled, profile, n_effects)
@@ -178,6 +187,10 @@ def _start_from_sample(likelihood: ConcaveLikelihood, n_effects: int) -> Floats:
     return near.point if near.converged else zero
 
 
+def _moving(point: Floats, free: Mask, kinks: Mask | None) -> Mask:
+    return free if kinks is None else free & ~(kinks & (point == 0))
+
+
 def _maximize_wide(
     objective: Objective,
     start: Floats,
@@ -188,11 +201,13 @@ def _maximize_wide(
 ) -> Optimum:
     """Take cheap steps for as long as they gain, and let Newton's own confirm the maximum."""
     initial = objective(start) if initial is None else initial
-    point, n_iter = start, 0
+    wide, point, n_iter = cast(WideObjective, objective), start, 0
     for _ in range(_QUICK_ROUNDS):
-        quick = ReusedInformation(cast(WideObjective, objective), point, initial.information)
+        moving = _moving(point, options["free"], options["kinks"])
+        inverse = KnownInverse(invert_information(initial.information, moving))
+        size = wide.slope(point).information if options["kinks"] is None else None
         n_steps = min(_QUICK_STEPS, max_iter - n_iter)
-        near = maximize(quick, point, max_iter=n_steps, **options)
+        near = maximize(QuickSteps(wide, inverse, size), point, max_iter=n_steps, **options)
         point, n_iter, initial = near.point, n_iter + near.n_iter, objective(near.point)
         if near.converged:
             break

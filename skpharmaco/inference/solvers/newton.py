@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +12,7 @@ from skpharmaco.array_types import Floats, Mask
 
 _RIDGE = 1e-13  # On a unit diagonal: only keeps a vanishing curvature invertible.
 _FIRST_RADIUS = 4.0
-_MAX_HALVINGS = 40
+_HALVES = 0.5 ** np.arange(40)
 _LEAP = 8.0
 
 
@@ -38,7 +37,6 @@ class Evaluation:
 
 
 Objective = Callable[[Floats], Evaluation]
-Solver = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -98,8 +96,8 @@ def maximize(
             return Optimum(point, value, True, iteration)
         if 0 <= gain < foresee or reach < settle:
             foreseen = replace(value, loglik=value.loglik + gain / 2)
-            return Optimum(point + step, foreseen, True, iteration)
-        lengths = min(1.0, radius / reach) * 0.5 ** np.arange(1 if gain < noise else _MAX_HALVINGS)
+            return Optimum(np.clip(point + step, low, high), foreseen, True, iteration)
+        lengths = min(1.0, radius / reach) * _HALVES[: 1 if gain < noise else None]
         # Towards a supremum at infinity each step gains 1/e of the last: leap ahead.
         if noise < gain < 1e-2 and 0.3 < gain / previous_gain < 0.45:
             lengths = np.r_[_LEAP, lengths]
@@ -122,40 +120,41 @@ def maximize(
 
 def solve_information(information: Floats, right: Floats) -> Floats:
     """Solve ``information @ x = right``; negative curvature counts as positive."""
-    return information_solver(information)(right)
-
-
-def information_solver(information: Floats) -> Solver:
-    """Factorise once, for any number of calls of `solve_information`."""
     if len(information) == 0:
-        return np.zeros_like
-    root = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
-    unit = information / np.outer(root, root)
-    unit[np.diag_indices(len(root))] += _RIDGE
-    solve: Solver
+        return np.zeros_like(right)
+    unit, root = _on_unit_diagonal(information)
+    scaled = (right.T / root).T
     try:
-        solve = partial(linalg.cho_solve, linalg.cho_factor(unit), check_finite=False)
+        solved = linalg.cho_solve(linalg.cho_factor(unit), scaled, check_finite=False)
     except linalg.LinAlgError:
         curvature, directions = linalg.eigh(unit)
-        solve = partial(_product, directions / np.maximum(np.abs(curvature), _RIDGE), directions.T)
-    return partial(_solve_rescaled, solve, root)
-
-
-def _product(first: Floats, second: Floats, right: Floats) -> Floats:
-    return first @ (second @ right)
-
-
-def _solve_rescaled(solve: Solver, root: Floats, right: Floats) -> Floats:
-    return (solve((right.T / root).T).T / root).T
+        solved = directions / np.maximum(np.abs(curvature), _RIDGE) @ (directions.T @ scaled)
+    return (solved.T / root).T
 
 
 def invert_information(information: Floats, free: Mask | None = None) -> Floats:
     """Invert the block of the `free` parameters; the other rows and columns are zero."""
     kept = np.arange(len(information)) if free is None else np.flatnonzero(free)
-    block = np.ix_(kept, kept)
-    inverse = np.zeros_like(information)
-    inverse[block] = solve_information(information[block], np.eye(len(kept)))
-    return (inverse + inverse.T) / 2
+    inverse = np.zeros(information.shape)
+    if len(kept) == 0:
+        return inverse
+    block = information.take(kept, axis=0).take(kept, axis=1)
+    unit, root = _on_unit_diagonal(block)
+    factor, failed = linalg.lapack.dpotrf(np.asarray_chkfinite(unit), clean=True)
+    if failed:
+        half = solve_information(block, np.eye(len(kept))) / 2
+    else:  # One triangle, in a third of the time of solving for each column.
+        half = linalg.lapack.dpotri(factor, overwrite_c=True)[0] / root / root[:, None]
+        half[np.diag_indices(len(kept))] /= 2
+    inverse[np.ix_(kept, kept)] = half + half.T
+    return inverse
+
+
+def _on_unit_diagonal(information: Floats) -> tuple[Floats, Floats]:
+    root = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
+    unit = information / np.outer(root, root)
+    unit[np.diag_indices(len(root))] += _RIDGE
+    return unit, root
 
 
 def _bounded_step(value: Evaluation, at_lower: Mask, at_upper: Mask, free: Mask | None) -> Floats:

@@ -1,7 +1,7 @@
 """Lasso and ridge penalties on some terms of a log-likelihood."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,12 +17,14 @@ class Penalized:
     """``loglik - sum(l1 * |b|) - sum(l2 * b**2) / 2``, with weights (p,) for the terms.
 
     At a lasso term's zero the gradient is the slope in the direction that rises, or 0 if neither
-    does; `maximize` needs `kinks` to stop there.
+    does; `maximize` needs `kinks` to stop there. If the likelihood `is_wide`, it takes `among`,
+    and is spared the information between such terms and the others.
     """
 
     likelihood: Objective
     l1: Floats
     l2: Floats
+    is_wide: bool = False
 
     @property
     def kinks(self) -> Mask:
@@ -36,6 +38,8 @@ class Penalized:
         return float(self.l1 @ np.abs(coef) + self.l2 @ coef**2 / 2)
 
     def __call__(self, coef: Floats) -> Evaluation:
+        if self.is_wide and (at_rest := self.kinks & (coef == 0)).any():
+            return self.applied(cast(Any, self.likelihood)(coef, among=~at_rest), coef)
         return self.applied(self.likelihood(coef), coef)
 
     def slope(self, coef: Floats) -> Evaluation:
