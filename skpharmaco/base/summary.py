@@ -59,7 +59,7 @@ class Estimates:
     def with_few_events(self) -> Self:
         """Find the effects of a 0/1 exposure that rest on few events, and their mid-p tests."""
         effects = slice(self.n_effects)
-        profile, variance = self.profile, np.diag(self.reported_covariance)[effects]
+        profile, variance = self.profile, self.reported_variance[effects]
         # A model with bounds, or without counts, has no likelihood of the binomial's shape.
         if profile is None or not self.counts or np.isfinite(profile.lower).any():
             return self
@@ -86,12 +86,17 @@ class Estimates:
         return replace(self, influence=None) if needs_profile else self.without_data()
 
     @property
+    def reported_variance(self) -> Floats:
+        """NaN where a term is not estimable or the fit did not converge; inf under separation."""
+        usable = np.isfinite(self.coef) & self.converged
+        return np.select([usable, np.isinf(self.coef)], [np.diag(self.covariance), np.inf], np.nan)
+
+    @property
     def reported_covariance(self) -> Floats:
         """NaN wherever a term is not finite or the fit did not converge; inf for its variance."""
         usable = np.isfinite(self.coef) & self.converged
         covariance = np.where(np.outer(usable, usable), self.covariance, np.nan)
-        infinite = np.flatnonzero(np.isinf(self.coef))
-        covariance[infinite, infinite] = np.inf
+        np.fill_diagonal(covariance, self.reported_variance)
         return covariance
 
 
@@ -115,7 +120,7 @@ def collinearity_reasons(
 def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:
     """Return the table of the first `n_rows` terms."""
     coef = estimates.coef[:n_rows]
-    se = np.sqrt(np.diag(estimates.reported_covariance))[:n_rows]
+    se = np.sqrt(estimates.reported_variance[:n_rows])
     lower, upper, p_value = wald_limits(coef, se, alpha)
     for term in np.flatnonzero(~np.isnan(coef) & estimates.converged).tolist():
         if found := _likelihood_test(estimates, term, se[term], alpha):

@@ -63,7 +63,7 @@ def is_sparse(column: pd.Series) -> bool:
     dtype = column.dtype
     if not isinstance(dtype, pd.SparseDtype) or dtype.kind not in "biuf":
         return False
-    return bool(pd.notna(dtype.fill_value) and dtype.fill_value == 0)
+    return dtype.fill_value is not pd.NA and bool(dtype.fill_value == 0)
 
 
 def not_finite(column: pd.Series) -> Mask:
@@ -138,7 +138,7 @@ def check_design(X: Any, schema: pa.DataFrameSchema) -> pd.DataFrame:
         raise DesignError(join_problems(problems))
     for other in (schema.metadata or {}).get("refuses", ()):
         other.refuse(design)
-    others = [str(key) for key in design.columns if key not in schema.columns]
+    others = [str(key) for key in design.columns.tolist() if key not in schema.columns]
     if misspelled := [key for key in others if _ALMOST_A_TERM.match(key)]:
         warn(
             DesignWarning,
@@ -153,14 +153,14 @@ def check_design(X: Any, schema: pa.DataFrameSchema) -> pd.DataFrame:
 
 def _without_sound_terms(design: pd.DataFrame, schema: pa.DataFrameSchema) -> pd.DataFrame:
     """Check a large matrix's numeric terms here: pandera would take seconds over them."""
-    dtypes = design.dtypes
+    dtypes = design.dtypes.tolist()
     is_large = len(dtypes) > _MANY_COLUMNS or any(isinstance(d, LookupDtype) for d in dtypes)
     if not is_large or not design.columns.is_unique:
         return design
     prefixes = (CONFOUNDER,) if schema.checks else TERM_PREFIXES  # A check may read the effects.
     rest = {
         key: design[key]
-        for key, dtype in dtypes.items()
+        for key, dtype in zip(design.columns.tolist(), dtypes, strict=True)
         if not (str(key).startswith(prefixes) and (_is_whole(dtype) or _is_finite(design[key])))
     }
     return pd.DataFrame(rest, index=design.index, copy=False)
@@ -183,7 +183,7 @@ def _is_finite(column: pd.Series) -> bool:
 
 def term_columns(design: pd.DataFrame, *prefixes: str) -> list[str]:
     """Return the columns with each of the prefixes in turn."""
-    names = [key for key in design.columns if isinstance(key, str)]
+    names = [key for key in design.columns.tolist() if isinstance(key, str)]
     return [key for prefix in prefixes for key in names if key.startswith(prefix)]
 
 

@@ -1,7 +1,9 @@
 """Which terms a design matrix has, and their columns as arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from skpharmaco.inference.likelihoods.columns import (
     Lookup,
     SparseColumn,
     StoredColumn,
+    side_by_side,
     written_out,
 )
 from skpharmaco.limits import check_size
@@ -57,7 +60,7 @@ class TermLayout:
         check_size("terms", len(layout.names), "The design matrix")
         return layout
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         def labels(key: str) -> list[str]:
             if key not in self.dummies:
@@ -84,16 +87,17 @@ class TermLayout:
                 f"The terms {shorten(differing)} differ between this design matrix and the one "
                 "passed to fit. Build both with the same fitted transformer."
             )
-        return [self._array(design[key]) for key in self.columns]
+        columns = dict(design.items())  # Far quicker, for a thousand, than asking for each.
+        return [self._array(columns[key]) for key in self.columns]
 
     def _array(self, column: pd.Series) -> StoredColumn:
+        stored = column.array
         if is_sparse(column):
-            stored = column.array
             return SparseColumn(
                 stored.sp_index.to_int_index().indices, stored.sp_values, len(stored)
             )
-        if isinstance(column.array, LookupArray):
-            return column.array.lookup
+        if isinstance(stored, LookupArray):
+            return stored.lookup
         if column.name not in self.dummies:
             return numeric_values(column)
         level, levels = _level_codes(column)
@@ -127,27 +131,28 @@ def term_totals(
     for main, products in interactions(effects).items():
         columns[main] = _in_reference_group(columns[main], [columns[k] for k in products])
 
-    whole = {id(weight): weight.sum() for weight in weights.values()}
+    totals: dict[str, list[Any]] = {name: [[]] for name in weights}
+    for are_sparse, run in groupby(columns, lambda column: isinstance(column, SparseColumn)):
+        own: list[Any] = list(run)
+        filled = side_by_side(own).astype(bool) if are_sparse else None
+        for name, weight in weights.items():
+            totals[name] += _totals(own, weight) if filled is None else [filled.T @ (weight * 1.0)]
+    return {name: np.rint(np.concatenate(own)).astype(np.int64) for name, own in totals.items()}
 
-    def totals(column: StoredColumn, weight: NDArray[Any]) -> NDArray[Any]:
-        if isinstance(column, SparseColumn):
-            return np.array([weight[column.rows] @ (column.values != 0).astype(float)])
+
+def _totals(columns: Sequence[Column | Lookup], weight: NDArray[Any]) -> Iterator[Any]:
+    whole = cache(weight.sum)
+    for column in columns:
         if isinstance(column, Lookup) and column.table.all():
-            return np.array([whole[id(weight)]])
-        if not isinstance(column, Factor):
-            parts = (
-                weight[rows] @ (column[rows] != 0).astype(float) for rows in blocks(len(weight))
-            )
-            return np.array([sum(parts)])
-        by_level = np.zeros(len(column.term_of_level))
-        for rows in blocks(len(weight)):
-            by_level += np.bincount(column.level[rows], weight[rows], minlength=len(by_level))
-        return np.bincount(column.term_of_level + 1, by_level, minlength=column.n_terms + 1)[1:]
-
-    return {
-        name: np.rint(np.concatenate([[], *(totals(c, weight) for c in columns)])).astype(np.int64)
-        for name, weight in weights.items()
-    }
+            yield [whole()]
+        elif isinstance(column, Factor):
+            by_level = np.zeros(len(column.term_of_level))
+            for rows in blocks(len(weight)):
+                by_level += np.bincount(column.level[rows], weight[rows], minlength=len(by_level))
+            yield np.bincount(column.term_of_level + 1, by_level, minlength=column.n_terms + 1)[1:]
+        else:
+            parts = blocks(len(weight))
+            yield [sum(weight[rows] @ (column[rows] != 0).astype(float) for rows in parts)]
 
 
 def _in_reference_group(main: StoredColumn, products: list[StoredColumn]) -> SparseColumn:

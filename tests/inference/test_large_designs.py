@@ -9,6 +9,7 @@ from scipy import sparse
 
 import skpharmaco as sp
 from skpharmaco.exceptions import IdentifiabilityWarning
+from skpharmaco.inference.intervals.profile_likelihood import Profile
 from skpharmaco.inference.likelihoods import distinct_rows, terms
 from skpharmaco.inference.solvers import concave
 from tests.inference.test_penalty import random_design
@@ -79,6 +80,8 @@ def test_many_terms_fit_as_few_do(penalty, monkeypatch):
     fits = []
     for limit in (1_000, 10):
         monkeypatch.setattr(concave, "MANY_TERMS", limit)
+        monkeypatch.setattr(concave, "SEVERAL_TERMS", limit)
+        monkeypatch.setattr(concave, "_MANY_CELLS", limit)
         with warnings.catch_warnings(action="ignore", category=sp.exceptions.SeparationWarning):
             fit = sp.SCCS(penalty=penalty).fit(design)
         fits.append((fit.summary()[COLUMNS], fit.score(design)))
@@ -87,9 +90,39 @@ def test_many_terms_fit_as_few_do(penalty, monkeypatch):
     assert fits[1][1] == pytest.approx(fits[0][1])
 
 
+def by_levels(reference_has_events, n_levels=6, n_strata=150):
+    """A modifier with a few exposed events at each level, but none at the last."""
+    rng = np.random.default_rng(0)
+    stratum = np.repeat(np.arange(n_strata), 4)
+    level, exposed = stratum % n_levels, np.tile([1, 0, 0, 0], n_strata)
+    can_be_exposed = (level < n_levels - 1) & ((level > 0) | reference_has_events)
+    event = np.where(
+        can_be_exposed[::4], rng.integers(0, 4, n_strata), rng.integers(1, 4, n_strata)
+    )
+    columns = {f"exposure__A x {k}": exposed * (level == k) for k in range(1, n_levels)}
+    design = pd.DataFrame({"person_id": stratum, "stratum": stratum, "exposure__A": exposed})
+    outcome = (event[:, None] == np.arange(4)).ravel() * 1
+    return design.assign(outcome=outcome, offset=0, adjust__x=rng.random(len(stratum)), **columns)
+
+
+@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
+@pytest.mark.parametrize("estimator", [sp.SCCS, sp.ConditionalLogisticRegression])
+@pytest.mark.parametrize("reference_has_events", [True, False])
+def test_quick_steps_give_the_limits_of_a_modifier(reference_has_events, estimator, monkeypatch):
+    design = by_levels(reference_has_events)
+    plain = estimator(interval="profile").fit(design).summary()
+    monkeypatch.setattr(concave, "SEVERAL_TERMS", 1)
+    monkeypatch.setattr(Profile, "_refitted", None)  # The slow way must never be needed.
+    quick = estimator(interval="profile").fit(design)
+    assert np.isinf(plain["coef"]).sum() == (1 if reference_has_events else 5)
+    pd.testing.assert_frame_equal(quick.summary(), plain, rtol=2e-5)
+    pd.testing.assert_frame_equal(quick.summary(), quick.summary(), check_exact=True)
+
+
 @pytest.mark.parametrize("limit", [1_000, 1])
 def test_terms_that_are_separated_only_together_get_the_reason(limit, monkeypatch):
     monkeypatch.setattr(concave, "MANY_TERMS", limit)
+    monkeypatch.setattr(concave, "SEVERAL_TERMS", limit)
     pair = np.repeat([1, 2, 3], 2)
     design = pd.DataFrame({"person_id": pair, "stratum": pair, "outcome": [1, 0] * 3, "offset": 0})
     design = design.assign(exposure__A=[1, 0, 2, 0, 1, 0], exposure__B=[2, 0, 1, 0, 1, 0])

@@ -66,17 +66,22 @@ class MatrixBuilder:
             "last_day": rows.last,
             "prescription_day": pd.arrays.IntegerArray(prescription_day, prescription_day == NEVER),
             **self._carried_columns(cohort, rows),
-            **(sparse["exposure"].columns(rows) if "exposure" in sparse else {}),
-            **self.terms.columns(cohort, person, values, day),
         }
+        terms = self.terms.columns(cohort, person, values, day)
         for name, effect in self.splitter.time_effects.items():
             if isinstance(effect, SplineEffect):
-                columns |= smooth[name]
+                terms |= smooth[name]
             else:
-                columns |= effect.columns(cohort, person, values[name])
-        if "confounder" in sparse:
-            columns |= sparse["confounder"].columns(rows)
-        return pd.DataFrame(columns, copy=False)
+                terms |= effect.columns(cohort, person, values[name])
+        if not sparse:
+            return pd.DataFrame(columns | terms, copy=False)
+        # Whole frames are joined, since pandas is slow to hand over a thousand columns one by one.
+        parts = [
+            pd.DataFrame(each, pd.RangeIndex(len(rows)), copy=False) for each in (columns, terms)
+        ]
+        for name, days in sparse.items():
+            parts.insert(1 if name == "exposure" else len(parts), days.columns(rows))
+        return pd.concat(parts, axis=1)
 
     def _cut_for_splines(
         self, cohort: CohortArrays, pieces: Intervals, values: dict[StepName, Ints]

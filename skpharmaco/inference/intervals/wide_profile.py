@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -17,8 +18,9 @@ from skpharmaco.inference.solvers.wide import KnownInverse, QuickSteps, WideObje
 _FEW_STRATA = 0.1
 _SMALL_GAIN = 2e-3  # Foreseen to within a few per cent of itself, if the step is small too.
 _SMALL_STEP = 0.1
-_NEARLY_THERE = 1e-6
+_NEARLY_THERE = 1e-5
 _QUICK_STEPS = 25
+_PLATEAU = 1e-6, 1e-2
 _COLLAPSED = 1e-3
 
 
@@ -72,38 +74,52 @@ class QuickDeviance:
 
     point: Floats
     inverse: Floats
+    unbounded: Mask
     curvature: KnownInverse
     rare: RareTerms | None
+    # A separated term's refit at zero tells if it is flat, gives its p-value, and starts the rest.
+    _at_zero: dict[int, tuple[float, list[Floats]]] = field(default_factory=dict)
 
     def __call__(self, profile: Profile, index: int) -> Deviance:
         """Return the deviance of one term. Each refit starts from those before it."""
         steps = QuickSteps(cast(WideObjective, profile.objective), self.curvature)
-        free = profile.free & (np.arange(len(self.point)) != index)
         refits: list[Floats] = []
+        deviance = partial(self._deviance, profile, index, steps, refits)
+        if not self.unbounded[index]:
+            return deviance
+        if index not in self._at_zero:
+            self._at_zero[index] = deviance(0.0), refits.copy()
+        at_zero, refits[:] = self._at_zero[index]
+        return lambda value: deviance(value) if value else at_zero
 
-        def deviance(value: float) -> float:
-            if self.rare is not None and not np.isnan(found := self.rare.deviance(index, value)):
-                return found
-            refit = maximize(
-                steps,
-                self._start(index, value, refits, profile.kinks),
-                free=free,
-                scale=profile.scale,
-                kinks=profile.kinks,
-                max_iter=_QUICK_STEPS,
-                foresee=_NEARLY_THERE,
-            )
-            if not refit.converged:
-                return np.nan
-            refits.append(refit.point)
-            return max(2 * (profile.loglik - refit.value.loglik), 0.0)
-
-        return deviance
+    def _deviance(
+        self, profile: Profile, index: int, steps: QuickSteps, refits: list[Floats], value: float
+    ) -> float:
+        if self.rare is not None and not np.isnan(found := self.rare.deviance(index, value)):
+            return found
+        refit = maximize(
+            steps,
+            self._start(index, value, refits, profile.kinks),
+            free=profile.free & (np.arange(len(self.point)) != index),
+            scale=profile.scale,
+            kinks=profile.kinks,
+            max_iter=_QUICK_STEPS,
+            foresee=_NEARLY_THERE,
+        )
+        found = max(2 * (profile.loglik - refit.value.loglik), 0.0)
+        # On a plateau, quick steps stop too soon to tell a small loss from none.
+        if not refit.converged or (self.unbounded[index] and _PLATEAU[0] < found < _PLATEAU[1]):
+            return np.nan
+        refits.append(refit.point)
+        return found
 
     def _start(self, index: int, value: float, refits: list[Floats], kinks: Mask | None) -> Floats:
         """Go along the line through the two nearest refits, or that of the normal approximation."""
         nearest, *others = sorted(refits or [self.point], key=lambda at: abs(at[index] - value))
-        line = others[0] - nearest if others else self.inverse[index]
+        is_apart = others and abs(others[0][index] - nearest[index]) * 10 > abs(
+            value - nearest[index]
+        )
+        line = others[0] - nearest if is_apart else self.inverse[index]
         start = nearest + line * ((value - nearest[index]) / line[index] if line[index] else 0.0)
         if kinks is not None:
             start[kinks & (start * nearest <= 0)] = 0.0

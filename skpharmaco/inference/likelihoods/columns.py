@@ -1,10 +1,12 @@
 """The short forms in which a column of a model matrix can be held."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from skpharmaco.array_types import Floats, Ints
 
@@ -63,6 +65,16 @@ class Lookup:
 
 
 StoredColumn = Column | SparseColumn | Lookup
+
+
+def side_by_side(columns: Sequence[SparseColumn]) -> sparse.csc_array:
+    """Return at least one column as a matrix of floats."""
+    ends = np.cumsum([0, *(len(column.rows) for column in columns)])
+    index = np.int32 if max(ends[-1], columns[0].size) < 2**31 else np.int64
+    rows = np.concatenate([column.rows for column in columns], dtype=index)
+    values = np.concatenate([column.values for column in columns]).astype(float, copy=False)
+    shape = columns[0].size, len(columns)
+    return sparse.csc_array((values, rows, ends.astype(index)), shape=shape)
 
 
 def written_out(column: StoredColumn) -> Column:

@@ -1,6 +1,7 @@
 """The logistic likelihood given each stratum's number of cases, exact at any size."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import sparse, special
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.likelihoods.terms import Terms, as_dense, weighted_gram
-from skpharmaco.inference.solvers.newton import Evaluation
+from skpharmaco.inference.solvers.newton import Evaluation, Objective
 
 Complexes = NDArray[np.complexfloating[Any, Any]]
 
@@ -35,7 +36,9 @@ class ConditionalLogistic:
         self._constant = float(lone_case @ offset)
         self._has_several = (n_cases > 1) & (n_cases < sizes)
         self._several = None
-        if self._has_several.any():
+        if not self._has_several.any():  # Only then is the gradient cheap without the information.
+            self.slope = partial(_raised, self._one_case.slope, self._constant)
+        else:
             rows = np.repeat(self._has_several, sizes)
             # Measure from each stratum's first case, which is no outlier of zero probability.
             cases = np.flatnonzero(outcome)
@@ -54,8 +57,7 @@ class ConditionalLogistic:
         return informative
 
     def __call__(self, coef: Floats) -> Evaluation:
-        value = self._one_case(coef)
-        value = Evaluation(value.loglik + self._constant, value.gradient, value.information)
+        value = _raised(self._one_case, self._constant, coef)
         return value if self._several is None else value + self._several(coef)
 
     def loglik(self, coef: Floats) -> float:
@@ -68,6 +70,11 @@ class ConditionalLogistic:
         if self._several is not None:
             scores[self._has_several] = self._several.scores(coef, projection)
         return scores
+
+
+def _raised(objective: Objective, constant: float, coef: Floats) -> Evaluation:
+    value = objective(coef)
+    return Evaluation(value.loglik + constant, value.gradient, value.information)
 
 
 class _SeveralCases:

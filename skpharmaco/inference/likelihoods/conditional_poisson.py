@@ -56,6 +56,7 @@ class ConditionalPoisson:
     def _count(self, events: sparse.csr_array) -> None:
         self._events, self._totals, self._observed = events, events.sum(axis=1), events.sum(axis=0)
         self._constant = float(self._totals @ self._largest)
+        self._observed_terms = self._transposed @ self._observed
 
     @property
     def informative(self) -> Mask:
@@ -96,6 +97,8 @@ class ConditionalPoisson:
 
     def _slope(self, loglik: float, expected: Floats) -> Evaluation:
         gradient = self._transposed @ (self._observed - expected)
+        if self._squares is None:
+            return Evaluation(loglik, gradient, np.abs(self._observed_terms - gradient))
         return Evaluation(loglik, gradient, self._squares @ expected)
 
     def _expected(self, time: Any, rate: Floats, total: Floats) -> Floats:
@@ -113,8 +116,10 @@ class ConditionalPoisson:
         return self._quick_time.T
 
     @cached_property
-    def _squares(self) -> Floats | sparse.sparray:
-        return self._transposed**2
+    def _squares(self) -> Floats | sparse.sparray | None:
+        """None for dummies, which are their own squares."""
+        values = self._matrix if isinstance(self._matrix, np.ndarray) else self._matrix.data
+        return None if (values == (values != 0)).all() else self._transposed**2
 
     @cached_property
     def _by_term(self) -> tuple[sparse.csc_array, sparse.csc_array]:
@@ -153,7 +158,7 @@ class ConditionalPoisson:
     def _rates(self, coef: Floats) -> tuple[float, Floats | sparse.csr_array, Floats, Floats]:
         """The log-likelihood; pattern k's share of stratum s is time[s, k] rate[k] / total[s]."""
         time, predictor = self._time, self._matrix @ coef
-        loglik = float(self._observed @ predictor) - self._constant
+        loglik = float(self._observed_terms @ coef) - self._constant
         if np.abs(predictor).max(initial=0.0) < _SAFE_SPREAD:
             time, rate = self._quick_time, np.exp(predictor)
         else:

@@ -48,7 +48,14 @@ def pool_sparse(matrix: sparse.csr_array) -> tuple[Ints, Ints]:
 
     def differ(rows: Rows, examples: Ints, number: Ints) -> Mask:
         own = matrix if isinstance(rows, slice) else matrix[rows]
-        return np.diff((own != matrix[examples][number]).indptr) > 0
+        example, starts = examples.take(number), own.indptr[:-1]
+        sizes = np.diff(own.indptr)
+        unlike = sizes != np.diff(matrix.indptr).take(example)
+        cells = np.repeat(matrix.indptr.take(example) - starts, sizes) + np.arange(own.nnz)
+        wrong = own.indices != matrix.indices.take(cells, mode="clip")
+        wrong |= own.data != matrix.data.take(cells, mode="clip")
+        unlike[np.searchsorted(starts, np.flatnonzero(wrong), side="right") - 1] = True
+        return unlike
 
     return _pool(matrix @ _weights(matrix.shape[1]), differ)
 

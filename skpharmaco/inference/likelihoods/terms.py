@@ -17,6 +17,7 @@ from skpharmaco.inference.likelihoods.columns import (
     Lookup,
     SparseColumn,
     StoredColumn,
+    side_by_side,
 )
 from skpharmaco.inference.likelihoods.distinct_rows import pool_columns, pool_sparse, rows_repeat
 from skpharmaco.timeline.keys import blocks, expand_ranges
@@ -55,7 +56,7 @@ class UnpooledTerms(Terms):
 
     def __init__(self, columns: Sequence[Indexable], n_rows: int) -> None:
         largest = np.concatenate([_scale(column) for column in columns])
-        vars(self).update(columns=_side_by_side(columns), n_rows=n_rows, _largest=largest)
+        vars(self).update(columns=_joined_tables(columns), n_rows=n_rows, _largest=largest)
 
     @cached_property
     def pattern(self) -> Ints:
@@ -180,7 +181,7 @@ def _key(column: NDArray[Any] | Lookup) -> NDArray[Any]:
     return column.positions if isinstance(column, Lookup) else column
 
 
-def _side_by_side(columns: Sequence[Indexable]) -> list[Indexable]:
+def _joined_tables(columns: Sequence[Indexable]) -> list[Indexable]:
     """Join the tables of neighbours that share their positions, so a row is looked up once."""
     joined: list[Indexable] = []
     for _, run in groupby(columns, lambda c: id(c.positions) if isinstance(c, Lookup) else None):
@@ -248,24 +249,25 @@ def _sparse_matrix(
     columns: Sequence[StoredColumn], rows: Ints | slice, n_rows: int
 ) -> sparse.csr_array:
     """Only a selection of all `rows` can be made from a `SparseColumn`."""
-    filled: list[Ints] = []
-    values, terms, n_terms = [], [], 0
+    parts: list[SparseColumn] = []
     for column in columns:
         if isinstance(column, Factor):
-            term = column.term_of_level.astype(np.int32)[column.level[rows]]
-            filled.append(np.flatnonzero(term >= 0))
-            values.append(np.ones(len(filled[-1])))
-            terms.append(n_terms + term[filled[-1]])
+            parts += _dummies(column.term_of_level.take(column.level[rows]), column.n_terms)
         else:
-            own = column if isinstance(column, SparseColumn) else SparseColumn.of(column[rows])
-            filled.append(own.rows)
-            values.append(own.values)
-            terms.append(np.full(len(own.rows), n_terms, dtype=np.int32))
-        n_terms += _width(column)
-    cells = np.concatenate(filled, dtype=np.int32), np.concatenate(terms)
-    matrix = sparse.csr_array((np.concatenate(values, dtype=float), cells), shape=(n_rows, n_terms))
+            parts.append(
+                SparseColumn.of(column if isinstance(column, SparseColumn) else column[rows])
+            )
+    matrix = side_by_side(parts).tocsr() if parts else sparse.csr_array((n_rows, 0))
     matrix.eliminate_zeros()
     return matrix
+
+
+def _dummies(term: Ints, n_terms: int) -> list[SparseColumn]:
+    """Return the columns of a factor, given the `term` that each row sets, or -1."""
+    term = (term + 1).astype(np.min_scalar_type(n_terms))  # numpy sorts short integers by radix.
+    ends = np.cumsum(np.bincount(term, minlength=n_terms + 1))
+    rows = np.split(np.argsort(term, kind="stable"), ends[:-1])[1:]
+    return [SparseColumn(own, np.ones(len(own), dtype=np.int8), len(term)) for own in rows]
 
 
 def _pooled_sparse(matrix: sparse.csr_array) -> Terms:

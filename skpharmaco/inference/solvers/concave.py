@@ -25,7 +25,7 @@ from skpharmaco.inference.solvers.wide import KnownInverse, QuickSteps, WideObje
 SHRINKAGE_SD = 2.0
 _COLLINEAR = 1e-9  # The share of a term's information that the earlier terms must leave.
 _SETTLED = 1e-4  # Where a pass over the rows is dear, a step this small needs no other.
-_CONFIRMED = 1e-6
+_CONFIRMED = 1e-5
 # Beyond these, quick steps find a profile, and the maximum itself, sooner than Newton's.
 SEVERAL_TERMS, MANY_TERMS = 32, 128
 _MANY_CELLS = 100_000
@@ -147,7 +147,7 @@ def fit_concave(
             curvature = curvature_nearby(information, initial.information, unbounded, moving)
         is_large = isinstance(objective, ConditionalPoisson) and objective.n_cells > _MANY_CELLS
         rare = RareTerms(cast(ConditionalPoisson, objective), point, inverse) if is_large else None
-        shortcut = QuickDeviance(point, inverse, KnownInverse(curvature), rare)
+        shortcut = QuickDeviance(point, inverse, unbounded, KnownInverse(curvature), rare)
         profile = replace(profile, shortcut=shortcut)
 
     entangled = {} if keep_first_collinear else collinear

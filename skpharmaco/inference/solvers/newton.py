@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -91,7 +92,7 @@ def maximize(
         step = _bounded_step(value, point <= low, point >= high, movable)
         gain = float(value.gradient @ step)
         noise = tol + 1e-14 * abs(value.loglik)
-        reach = float(np.max(np.abs(step * scale), initial=0.0))
+        reach = float(np.abs(step * scale).max(initial=0.0))
         if reach == 0:
             return Optimum(point, value, True, iteration)
         if 0 <= gain < foresee or reach < settle:
@@ -178,5 +179,6 @@ def _with_first_zero(lengths: Floats, point: Floats, step: Floats) -> Floats:
 
 
 def _is_finite(value: Evaluation) -> bool:
-    parts = (value.loglik, value.gradient, value.information)
-    return all(np.isfinite(part).all() for part in parts)
+    return math.isfinite(value.loglik) and all(
+        np.isfinite(part).all() for part in (value.gradient, value.information)
+    )

@@ -56,7 +56,7 @@ class Penalized:
         else:
             # A lasso's terms may be collinear. This keeps steps finite, and is 0 at the maximum.
             damping = _DAMPING * min(np.abs(gradient[self.kinks]).max(initial=0.0), 1.0)
-            information = value.information.copy()
+            information = value.information if self.is_wide else value.information.copy()
             information[np.diag_indices(len(coef))] += self.l2 + damping * self.kinks
         return Evaluation(value.loglik - self.cost(coef), gradient, information)
 

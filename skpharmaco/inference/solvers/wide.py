@@ -11,7 +11,7 @@ import numpy as np
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.inference.solvers.newton import Evaluation, invert_information
 
-_MEMORY = 6
+_MEMORY = 4
 _TINY = 1e-200
 
 

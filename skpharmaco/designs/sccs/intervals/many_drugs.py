@@ -54,7 +54,7 @@ class DrugDays:
         keys = keys[run_starts(keys)]
         return Steps(keys, np.arange(len(keys), dtype=np.int32))
 
-    def columns(self, rows: Intervals) -> dict[str, Any]:
+    def columns(self, rows: Intervals) -> pd.DataFrame:
         """Return the columns on `rows`, which are cut at the `cuts`."""
         keys = rows.first_keys
         start, stop = np.searchsorted(keys, self.opens), np.searchsorted(keys, self.closes)
@@ -62,10 +62,7 @@ class DrugDays:
         window, row = expand_ranges(start, stop - start)
         entries = (np.ones(len(row), dtype=np.int8), (row, self.term[window]))
         matrix = sparse.csc_matrix(entries, shape=(len(rows), len(self.names)))
-        frame = pd.DataFrame.sparse.from_spmatrix(matrix)
-        return {
-            name: column.array for name, (_, column) in zip(self.names, frame.items(), strict=True)
-        }
+        return pd.DataFrame.sparse.from_spmatrix(matrix, columns=self.names)
 
 
 @dataclass(frozen=True, repr=False)
