@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from skpharmaco.array_types import Ints
+import pandas as pd
+
+from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.tallies import Breakdown, Chart, events_by_effect, persons_in_design
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words
@@ -92,7 +94,10 @@ class DesignDescription(Description):
 
     Terms that end in one of the `side_windows`, such as a washout, are not the study's result.
     `code_arguments` gives the other codes that a study reads, by argument. `analysed` gives the
-    cohort's rows for each column of the characteristics.
+    cohort's rows for each column of the characteristics, in pairs to compare, and `weights` those
+    rows' weights for the columns that have them. `variables` are the design's own
+    characteristics, with a value for each row of the cohort. `exposure_column` is a person column,
+    if one stands in for the drug.
     """
 
     design: str = ""
@@ -103,6 +108,9 @@ class DesignDescription(Description):
     has_event: bool = True
     events: Callable[[Study], Breakdown] = events_by_effect
     analysed: Callable[[Study], Mapping[str, Ints]] = persons_in_design
+    weights: Callable[[Study], Mapping[str, Floats]] = lambda study: {}
+    variables: Callable[[Study], Mapping[str, pd.Series]] = lambda study: {}
+    exposure_column: str | None = None
 
     def call_records(self, noun: str) -> None:
         """Reword what was written of prescriptions, for an exposure that has other records."""

@@ -23,12 +23,14 @@ class Breakdown:
 
     `windows` marks the rows of each line of the table, with the baseline last; they may overlap.
     `counts` has a column of the table each. Rows without a `person_id` are sums over persons.
+    No estimate rests on the columns named in `aside`.
     """
 
     windows: Mapping[str, Mask]
     counts: Mapping[str, NDArray[Any]]
     days: NDArray[Any] | None = None
     person_id: Any = None
+    aside: Sequence[str] = ()
 
 
 class Binned(NamedTuple):
@@ -55,9 +57,10 @@ class Bars:
 class NamedPlot:
     """A function of `skpharmaco.plotting`, for the fitted pipeline or else for its design matrix.
 
-    It must draw no single person. One of the design matrix shows counts, and so is left out
-    under `min_count`. One that raises a `DesignError` does not apply to the study.
-    With `hides_ends` the x axis stops at round numbers, short of the youngest or the earliest.
+    It must draw no single person. One that `shows_counts`, as all of the design matrix do, is left
+    out under `min_count`; in the others a term of too few persons is blank. One that raises a
+    `DesignError` does not apply to the study. With `hides_ends` the x axis stops at round numbers,
+    short of the youngest or the earliest.
     """
 
     function: str
@@ -65,6 +68,7 @@ class NamedPlot:
     options: Mapping[str, Any] = field(default_factory=dict)
     of_design_matrix: bool = False
     hides_ends: bool = False
+    shows_counts: bool = False
 
 
 Chart = Bars | NamedPlot

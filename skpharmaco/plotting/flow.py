@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +22,35 @@ _WIDTH, _LINE = 6.4, 0.18  # Inches. Heights are in lines of text.
 _PADDING, _GAP = 0.8, 1.3
 _LETTERS, _SIDE_LETTERS = 42, 30
 _MAIN, _SIDE = (0.01, 0.55), (0.60, 0.99)
+# Why a design's step excludes, by the step's name.
+_REASONS = {
+    "cases": "no event during follow-up",
+    r"one event a person and day.*": "repeated on the same day",
+    "one event a person and period": "not the first in its period",
+    "a person in several matched sets counts once": "repeated in several matched sets",
+    r"not (within .*|on the same day)": r"\1",
+    r"first (\w+(?: \w+)?) on record": r"not the first \1 on record",
+    "event inside observation": "outside follow-up",
+    r"(first use .*) \(not a prevalent user\)": r"prevalent user: no \1",
+    r"(first .* (?:of run-in|inside observation))": r"no \1",
+    r"(observed .*)": r"not \1",
+    "case period wholly observed": "case period not wholly observed",
+    "a control period wholly observed": "no control period wholly observed",
+    "did not use both drug and comparator": "used both the drug and the comparator",
+    "used a study drug": "never used a study drug",
+    "both in one observation period": "first use and event in different periods of observation",
+    r"more than (.*) apart \(blackout\)": r"first use and event at most \1 apart",
+    r"at most (.*) apart": r"first use and event more than \1 apart",
+    "a dispensing in the window": "no dispensing in the window",
+    "a prescription of either drug": "no prescription of either drug",
+    r"a (start .*)": r"no \1",
+    "not both drugs on day 0": "started both drugs on the same day",
+    "started while both drugs were being started": "started when the other drug was not in use",
+    "no earlier event": "event before follow-up",
+    "days at risk, to the first event": "not a first event during the time at risk",
+    "not a past user": "past user",
+    r"selected by hand|after the pipeline's later steps": "by the analyst's own selection",
+}
 
 
 class _Box(NamedTuple):
@@ -33,7 +63,9 @@ class _Box(NamedTuple):
 def plot_flow(
     study: pd.DataFrame | StudyLike, cohort: Table | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw a flow chart, with a box for what is left after each rule, and for what it removed.
+    """Draw a flow chart of the exclusions, each with its reason and with what it left.
+
+    Steps that exclude nobody are not drawn, nor are repairs of the records.
 
     Parameters
     ----------
@@ -98,42 +130,63 @@ def _attrition(study: Any, cohort: Any) -> Any:
     return attrition(study, cohort)
 
 
-def _boxes(table: pd.DataFrame) -> list[_Box]:
-    """A step that only sets records aside has no box of its own, unless it is the last.
+def is_repair(step: str) -> bool:
+    """Tell a count of records that were repaired or set aside from one of cases who were lost."""
+    return not (plain_step(step).startswith("cases ") and step.endswith("(sample_controls)"))
 
-    Such steps share a side box, apart from the next rule's, whose reasons they are not.
-    """
+
+def plain_step(step: str) -> str:
+    """Return a step's name without the call that made it."""
+    return re.sub(r"^beforehand: | \((restrict|sample_controls)\)$", "", step)
+
+
+def _reason(step: str) -> str:
+    """A cohort's own steps are named for those who left, and the others for those who stay."""
+    if step.startswith("beforehand: "):
+        return plain_step(step).removeprefix("persons ")
+    for pattern, reason in _REASONS.items():
+        if found := re.fullmatch(pattern, step):
+            return found.expand(reason)
+    return f'did not meet the criterion "{step}"'
+
+
+def _boxes(table: pd.DataFrame) -> list[_Box]:
+    """Return the first box, and one after each step that changed the persons or the events."""
     has_events = any(isinstance(n, str) or (pd.notna(n) and n > 0) for n in table["events"])
     boxes: list[_Box] = []
-    set_aside: list[str] = []
+    removed: list[list[str]] = []
     previous: dict[Any, Any] = {}
     for row in table.to_dict("records"):
-        step = str(row["step"]).removeprefix("beforehand: ")
-        n_persons = row.get("excluded", _fall(previous.get("persons"), row["persons"]))
-        n_events = _fall(previous.get("events"), row["events"]) if has_events else 0
+        step = str(row["step"])
+        persons = row.get("excluded", _fall(previous.get("persons"), row["persons"]))
+        events = row.get("events_excluded", _fall(previous.get("events"), row["events"]))
         if step == SAMPLED:  # Its rows are no persons, as a control can serve in several sets.
-            n_persons = n_events = 0
-        heading, named = step, f"{_sentence(step)}: "
-        if row["set_aside"] and not n_persons:
-            set_aside += textwrap.wrap(named + _text(row["set_aside"]), _SIDE_LETTERS)
-            continue
-        if step != row["step"] and not n_persons and row["persons"] == previous.get("persons"):
-            set_aside += textwrap.wrap(f"{named}0", _SIDE_LETTERS)  # It cost only days.
-            continue
-        removed = []
-        if n_persons and step != row["step"]:  # Such a step is named for those who left.
-            removed = textwrap.wrap(named + _text(n_persons), _SIDE_LETTERS)
-            heading = "remaining"
-        elif n_persons:
-            removed = [f"Persons excluded: {_text(n_persons)}"]
-        elif n_events:
-            removed = [f"Events left out: {_text(n_events)}"]
-        lines = textwrap.wrap(_sentence(heading), _LETTERS) + _left(row, has_events)
-        boxes.append(_Box(lines, [side for side in (set_aside, removed) if side]))
-        set_aside, previous = [], row
-    if set_aside:
-        boxes.append(_Box(["Analysed", *_left(previous, has_events)], [set_aside]))
+            persons = events = 0
+        if not is_repair(step) and row["set_aside"]:
+            removed.append(
+                _exclusion(row["set_aside"], "case", _reason(step).removeprefix("cases "))
+            )
+        elif persons or (events and has_events):
+            removed.append(
+                _exclusion(persons or events, "person" if persons else "event", _reason(step))
+            )
+        heading, left = "Remaining", _left(row, has_events)
+        if persons or events or step == SAMPLED or row["persons"] != previous.get("persons"):
+            if not boxes or step == SAMPLED or not removed:
+                heading = _sentence(step)
+            boxes.append(_Box([*textwrap.wrap(heading, _LETTERS), left], removed))
+            removed = []
+        else:
+            boxes[-1].lines[-1] = left  # Its events may have become known.
+        previous = row
+    if boxes and boxes[-1].lines[0] == "Remaining":
+        boxes[-1].lines[0] = "Analysed"
     return boxes
+
+
+def _exclusion(n: Any, unit: str, reason: str) -> list[str]:
+    counted = f"{unit}s ({n})" if isinstance(n, str) else _counted(n, unit)
+    return [f"Excluded: {counted}", *textwrap.wrap(_sentence(reason), _SIDE_LETTERS)]
 
 
 def _fall(before: Any, after: Any) -> int:
@@ -143,11 +196,11 @@ def _fall(before: Any, after: Any) -> int:
     return max(int(before - after), 0)
 
 
-def _left(row: dict[Any, Any], has_events: bool) -> list[str]:
+def _left(row: dict[Any, Any], has_events: bool) -> str:
     parts = [_counted(row["persons"], "person")]
     if has_events and pd.notna(row["events"]):
         parts.append(_counted(row["events"], "event"))
-    return [", ".join(parts)]
+    return ", ".join(parts)
 
 
 def _counted(n: Any, unit: str) -> str:

@@ -1,27 +1,29 @@
 """Fit the study of a report, and its sensitivity analyses."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import make_pipeline
 
-from skpharmaco.array_types import Ints
+from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.description import DesignDescription, ModelDescription
-from skpharmaco.base.estimator import EffectEstimator, model_description
+from skpharmaco.base.estimator import EffectEstimator, model_description, stored_result
 from skpharmaco.base.pipelines import (
     Parts,
     chosen_pipeline,
     is_search,
     searched_pipeline,
+    seeded_copy,
     with_arguments,
 )
 from skpharmaco.base.transformer import (
-    design_description,
     modifiers_of,
 )
 from skpharmaco.checks.contract import Study
@@ -30,7 +32,10 @@ from skpharmaco.comparator.estimator import ActiveComparator
 from skpharmaco.diagnostics import fitted_study
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
+from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.model_selection.subgroup_effects import quantities, subgroups
+from skpharmaco.reporting.masking import Cell
+from skpharmaco.reporting.support import Support, adjusted_for
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings
 
 MAIN = "main analysis"
@@ -41,63 +46,99 @@ Changes = Mapping[str, Mapping[str, object]]
 
 @dataclass(frozen=True, repr=False)
 class Variant:
-    """A fitted sensitivity analysis."""
+    """What a report keeps of one analysis. `persons` and `exposed` go by the summary's rows."""
 
     changes: Mapping[str, object]
     summary: pd.DataFrame
-    design: DesignDescription
+    side_windows: Sequence[str]
     warnings: Captured
+    persons: list[float]
+    exposed: list[Cell | None]
+    events: Cell | None
+    adjusted_for: list[str]
+
+    @classmethod
+    def of(cls, support: Support, summary: pd.DataFrame, captured: Captured) -> "Variant":
+        exposed = [support.exposed_events(str(term)) for term in summary.index]
+        counts = support.of_summary(summary), exposed, support.events
+        side_windows = support.description.side_windows
+        return cls({}, summary, side_windows, captured, *counts, adjusted_for(support.study))
 
 
 @dataclass(frozen=True, repr=False)
 class Analysis:
-    """A fitted study. `pipeline` is the unfitted one, or the winner of the fitted `search`."""
+    """A fitted study. `pipeline` is the unfitted one, or the winner of the fitted `search`.
+
+    `candidates` has the main analysis, or all of a scan's. `variants` has the sensitivity analyses.
+    """
 
     pipeline: Any
     search: Any
     study: Study
     estimator: EffectEstimator
-    warnings: Captured
+    support: Support
+    main_label: str
+    candidates: Mapping[str, Variant]
     variants: Mapping[str, Variant]
 
     @classmethod
     def fit(cls, given: Any, cohort: Any, sensitivity: Changes | None) -> "Analysis":
         pipeline = searched_pipeline(given)
         Parts.of(pipeline).require("report")
+        given = seeded_copy(given)  # Every analysis then draws the same controls.
         changes = _read_sensitivity(sensitivity, pipeline)
         with captured_warnings() as captured:
             search = clone(given).fit(cohort) if is_search(given) else None
             pipeline = clone(given if search is None else chosen_pipeline(search))
             study, estimator = fitted_study(pipeline, cohort)
+        support = Support(study)
         shared = cohort if Parts.of(pipeline).steps else study.cohort
-        variants = {name: _variant(name, pipeline, own, shared) for name, own in changes.items()}
-        return cls(pipeline, search, study, estimator, captured, variants)
+        label, candidates = MAIN, {MAIN: Variant.of(support, estimator.summary(), captured)}
+        if isinstance(search, WindowScan):
+            label = str(search.results_.index[search.best_index_][0])
+            candidates = {
+                name: Variant.of(support, summary, captured)
+                if name == label
+                else _variant(name, search.pipeline, own, shared, support, summary)
+                for name, own, summary in _scanned(search)
+            }
+        variants = {k: _variant(k, pipeline, own, shared, support) for k, own in changes.items()}
+        return cls(pipeline, search, study, estimator, support, label, candidates, variants)
+
+    @property
+    def main(self) -> Variant:
+        return self.candidates[self.main_label]
 
     @property
     def cohort(self) -> CohortArrays:
         return self.study.cohort
 
-    @cached_property
+    @property
     def design(self) -> DesignDescription:
-        return design_description(self.study.transformer)
+        return self.support.description
 
     @cached_property
     def model(self) -> ModelDescription:
         return model_description(self.estimator)
 
-    @cached_property
-    def fitted_pipeline(self) -> Any:
-        return make_pipeline(self.study.transformer, self.estimator)
+    def fitted_pipeline(self, without: Collection[str] = ()) -> Any:
+        """Return the fitted study, in which the terms `without` have no estimate."""
+        estimator = self.estimator
+        if without:
+            estimator, result = copy(estimator), stored_result(estimator)
+            estimator.coef_ = np.where(np.isin(result.names, list(without)), np.nan, result.coef)
+            estimator._estimates = replace(result, coef=estimator.coef_)
+        return make_pipeline(self.study.transformer, estimator)
 
     @cached_property
     def subgroups(self) -> pd.DataFrame | None:
-        rows = np.concatenate([np.empty(0, dtype=np.int64), *self.analysed.values()])
+        rows = self.analysed_rows
         names = quantities(modifiers_of(self.study.transformer))
         at = {
             name: _typical(self.cohort.column(name, "modifiers", rows).take(rows)) for name in names
         }
         try:
-            return subgroups(self.fitted_pipeline, at=at)
+            return subgroups(self.fitted_pipeline(), at=at)
         except ValueError:  # It has no modifiers, or none of their terms is left.
             return None
 
@@ -109,26 +150,27 @@ class Analysis:
         return [fit.drug_estimator_, fit.comparator_estimator_]
 
     @cached_property
-    def person_ids(self) -> pd.Index:
-        return pd.Index(self.cohort.frame["person_id"].unique())
-
-    @cached_property
     def person_of_row(self) -> Ints:
         """Number the persons. One who is in several matched sets has several rows."""
-        return self.persons(self.cohort.frame["person_id"], len(self.cohort))
+        return self.support.numbered(self.cohort.frame["person_id"], len(self.cohort))
+
+    @cached_property
+    def weights(self) -> Mapping[str, Floats]:
+        return self.design.weights(self.study)
+
+    @cached_property
+    def analysed_rows(self) -> Ints:
+        """A weighted group repeats the rows of another."""
+        return np.concatenate([own for k, own in self.analysed.items() if k not in self.weights])
 
     @cached_property
     def analysed(self) -> dict[str, Ints]:
         """The cohort's rows that the estimator was given, by group."""
         groups, design = dict(self.design.analysed(self.study)), self.study.design
-        if not self.study.edits or "person_id" not in design.columns:
+        if not self.study.edits or "person_id" not in design.columns or self.weights:
             return groups
         stays = self.cohort.frame["person_id"].isin(design["person_id"].unique()).to_numpy()
         return {name: rows[stays[rows]] for name, rows in groups.items()}
-
-    def persons(self, ids: Any, n_rows: int) -> Ints:
-        """Return these persons' numbers; for rows that are sums, a negative one for each row."""
-        return -1 - np.arange(n_rows) if ids is None else self.person_ids.get_indexer(ids)
 
 
 def _typical(column: pd.Series) -> list[float]:
@@ -172,13 +214,29 @@ def _full_name(key: str, known: list[str], analysis: str) -> str:
     )
 
 
-def _variant(name: str, pipeline: Any, changes: Mapping[str, object], X: Any) -> Variant:
+def _scanned(scan: WindowScan) -> Iterator[tuple[str, dict[str, object], pd.DataFrame]]:
+    """Yield each candidate's name, arguments, and summary with simultaneous intervals."""
+    grid = list(ParameterGrid(scan.param_grid))
+    summary = scan.summary().drop(columns=list({key for own in grid for key in own}))
+    for (name, rows), own in zip(summary.groupby(level="candidate", sort=False), grid, strict=True):
+        yield str(name), own, rows.droplevel("candidate")
+
+
+def _variant(
+    name: str,
+    pipeline: Any,
+    changes: Mapping[str, object],
+    X: Any,
+    main: Support,
+    summary: pd.DataFrame | None = None,
+) -> Variant:
     try:
-        parts = Parts.of(with_arguments(pipeline, changes)).require("report")
+        changed = with_arguments(pipeline, changes)
+        Parts.of(changed).require("report")
         with captured_warnings() as captured:
-            parts.fit(X)
-            summary = parts.estimator.summary()
+            study, estimator = fitted_study(changed, X)
+            summary = estimator.summary() if summary is None else summary
     except Exception as error:
         error.add_note(f"report was fitting the sensitivity analysis {name!r}.")
         raise
-    return Variant(changes, summary, design_description(parts.transformer), captured)
+    return replace(Variant.of(Support(study, main), summary, captured), changes=changes)

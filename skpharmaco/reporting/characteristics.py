@@ -1,80 +1,134 @@
-"""Table 1: who was analysed. It has no minimum, maximum or median, as each is one person's."""
+"""Table 1: who was analysed. It has no minimum or maximum, as each is one person's."""
 
+import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skpharmaco.array_types import Ints
+from skpharmaco.array_types import Floats, Ints
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.reporting.analysis import Analysis
-from skpharmaco.reporting.masking import Count, Masking, Priority, masked
+from skpharmaco.reporting.masking import Cell, Masking, Priority
+from skpharmaco.tables.disclosure import masked
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.tables.nesting import NESTED_COLUMNS
 from skpharmaco.tables.times import read_times
 
 ALL, OTHER, MISSING = "persons", "other", "missing"
+QUARTILES = {"median": 0.5, "lower_quartile": 0.25, "upper_quartile": 0.75}
+DIFFERENCE = "standardised_difference"
 
-_COLUMNS = ["characteristic", "level", "group", "persons", "percent", "mean", "sd"]
+_KEYS = ["characteristic", "level", "group"]
+_STATISTICS = ["mean", "sd", *QUARTILES]
 # Even without min_count: a value that fewer persons share may be a name or an id.
 _FEWEST_PERSONS = 5
 _MOST_LEVELS = 12
 _STRUCTURAL = {"case", "observation_start", "observation_end", *NESTED_COLUMNS}
+_DATE = re.compile(r"\d+[-/. ]\w+[-/. ,]+\d+|\d{1,2}[A-Za-z]{3}\d\d|\d{6}|[A-Za-z]{3} \d+, \d{4}")
 
 
-def count_characteristics(analysis: Analysis, masking: Masking) -> pd.DataFrame:
-    """Return a row for each group and each level or mean, and register the counts."""
-    person, groups = analysis.person_of_row, analysis.analysed
-    fewest = max(masking.min_count, _FEWEST_PERSONS)
-    totals = {name: masking.count(len(own), person[own]) for name, own in groups.items()}
-    masking.offer(totals.values(), Priority.EVENTS)
-    everybody = person[np.concatenate(list(groups.values()))]
-    masking.add_sum(masking.count(len(everybody), everybody), list(totals.values()))
-    rows: list[dict[str, Any]] = [
-        {"characteristic": ALL, "level": "", "group": name, "persons": total.value}
-        for name, total in totals.items()
-    ]
-    for name, values in _variables(analysis.cohort):
-        is_number = _is_quantity(values)
-        if is_number:
-            level, labels = values.isna().to_numpy().astype(np.int64), ["", MISSING]
-        else:
-            level, labels = _levels(values, person, fewest)
-        if labels == [OTHER, MISSING]:
-            continue
-        occurs = np.unique(level[np.concatenate(list(groups.values()))])
-        for group, own in groups.items():
-            parts = _count_levels(level[own], person[own], occurs, totals[group], masking)
-            named = {"characteristic": name, "group": group}
-            for k, part in zip(occurs.tolist(), parts, strict=True):
-                if is_number and k == 0:
-                    rows.append({**named, "level": "", **_moments(values.take(own), fewest)})
+class _Group(NamedTuple):
+    """The cohort's `rows` in one column of the table, with their `person` and any `weight`."""
+
+    rows: Ints
+    person: Ints
+    weight: Floats | None
+    total: Cell
+
+
+class Characteristics:
+    """A row for each group and each level or number, with the counts registered."""
+
+    def __init__(self, analysis: Analysis, masking: Masking) -> None:
+        self._masking, self._fewest = masking, max(masking.gate.min_count, _FEWEST_PERSONS)
+        person, weights = analysis.person_of_row, analysis.weights
+        self._groups = {
+            name: _Group(own, person[own], weights.get(name), masking.count(len(own), person[own]))
+            for name, own in analysis.analysed.items()
+        }
+        plain = [group for group in self._groups.values() if group.weight is None]
+        rows = analysis.analysed_rows
+        masking.offer([group.total for group in plain], Priority.EVENTS)
+        masking.add_sum(masking.count(len(rows), person[rows]), [group.total for group in plain])
+        self._rows = [
+            _row(ALL, "", name, cell=group.total, size=_size(group, slice(None)))
+            for name, group in self._groups.items()
+        ]
+        self._matched_on: list[str] = []
+        frame = analysis.cohort.frame
+        named = rows if masking.gate.is_on else np.arange(len(frame))
+        own = analysis.design.variables(analysis.study)
+        for name, values in (own or dict(_variables(analysis.cohort))).items():
+            if _is_quantity(values, masking.gate.is_on):
+                self._add(name, values.isna().to_numpy() * 1, ["", MISSING], rows, values)
+            elif (found := _levels(values, named, person, self._fewest)) is not None:
+                self._add(name, *found, rows)
+                if "match_id" in frame.columns and _is_constant_within(found[0], frame["match_id"]):
+                    self._matched_on.append(name)
+
+    def _add(
+        self, name: str, level: Ints, labels: list[str], rows: Ints, numbers: Any = None
+    ) -> None:
+        occurring = np.unique(level[rows]).tolist()
+        for heading, group in self._groups.items():
+            parts = []
+            for k in occurring:
+                has = level[group.rows] == k
+                parts.append(self._masking.count(int(has.sum()), group.person[has]))
+                if numbers is not None and k == 0:
+                    found = _statistics(numbers.take(group.rows), group, self._fewest)
                 else:
-                    share = 100 * part.value / max(len(own), 1)
-                    row = {"level": labels[k], "persons": part.value, "percent": round(share, 1)}
-                    rows.append(named | row)
-    return pd.DataFrame(rows, columns=_COLUMNS).astype({"persons": "Int64"})
+                    found = {"cell": parts[-1], "size": _size(group, has)}
+                self._rows.append(_row(name, labels[k], heading, **found))
+            self._masking.add_sum(group.total, parts)
+            self._masking.offer(sorted(parts, key=lambda c: -c.value), Priority.CHARACTERISTICS)
+
+    def table(self) -> pd.DataFrame:
+        """Percentages and differences are worked out from the counts as they are shown."""
+        gate = self._masking.gate
+        table = pd.DataFrame(self._rows, columns=[*_KEYS, "cell", "size", *_STATISTICS, "exact"])
+        cells = [each if isinstance(each, Cell) else None for each in table["cell"]]
+        is_hidden = pd.Series(np.isnan(self._masking.shown(cells))) & table["cell"].notna()
+        # Of what was matched on, the controls' count is a multiple of the cases'.
+        in_any_group = is_hidden.groupby([table["characteristic"], table["level"]]).transform("any")
+        is_hidden |= in_any_group & table["characteristic"].isin(self._matched_on)
+        size = table["size"].astype(float)
+        persons = pd.Series(gate.counts(size.fillna(0), gate.min_count)).mask(is_hidden)
+        persons = persons.where(size.notna())
+        counted = persons if gate.is_on else size
+        is_total = table.index < len(self._groups)
+        total = table["group"].map(counted[is_total].set_axis(list(self._groups)))
+        share = (counted / total.clip(lower=1)).mask(is_total)
+        mean = share.fillna(table["exact"].astype(float))
+        variance = (share * (1 - share)).fillna(table["sd"].astype(float) ** 2)
+        shown = table[_KEYS].assign(
+            persons=masked(persons, size.round().astype("Int64")),
+            percent=masked((100 * share).round(1), size.mask(is_total)),
+            **table[_STATISTICS].astype(float),
+        )
+        if len(self._groups) < 2:
+            return shown
+        return shown.assign(**{DIFFERENCE: _differences(table, mean, variance)})
 
 
-def characteristics_table(table: pd.DataFrame, masking: Masking) -> pd.DataFrame:
-    """A percentage goes with its count, and with its denominator."""
-    hidden = masking.hides(table["persons"])
-    groups = table["group"][hidden & table["percent"].isna()]
-    has_no_share = (hidden | table["group"].isin(groups)) & table["percent"].notna()
-    return table.assign(
-        persons=masked(table["persons"], hidden), percent=masked(table["percent"], has_no_share)
-    )
+def _row(name: str, level: str, group: str, **values: Any) -> dict[str, Any]:
+    return {"characteristic": name, "level": level, "group": group, **values}
 
 
-def _count_levels(
-    level: Ints, person: Ints, occurs: Ints, total: Count, masking: Masking
-) -> list[Count]:
-    parts = [masking.count(int(np.sum(level == k)), person[level == k]) for k in occurs]
-    masking.add_sum(total, parts)
-    masking.offer(sorted(parts, key=lambda part: -part.value), Priority.CHARACTERISTICS)
-    return parts
+def _size(group: _Group, chosen: Any) -> float:
+    return len(group.rows[chosen]) if group.weight is None else float(group.weight[chosen].sum())
+
+
+def _differences(table: pd.DataFrame, mean: pd.Series, variance: pd.Series) -> pd.Series:
+    """Compare the groups in pairs, and give each difference in the row of the first."""
+    position = pd.factorize(table["group"])[0]
+    pair = [table["characteristic"], table["level"], position // 2]
+    other_mean, other_variance = (each.groupby(pair).shift(-1) for each in (mean, variance))
+    spread = np.sqrt((variance + other_variance) / 2)
+    return ((mean - other_mean) / spread.where(spread > 0)).round(2) + 0.0
 
 
 def _variables(cohort: CohortArrays) -> Iterator[tuple[str, pd.Series]]:
@@ -86,7 +140,7 @@ def _variables(cohort: CohortArrays) -> Iterator[tuple[str, pd.Series]]:
     if cohort.has("birth_date"):
         yield f"age at {moment}, years", (day - _days(frame["birth_date"])) / DAYS_A_YEAR
     if cohort.are_dates:
-        yield f"calendar time of {moment}", 1970 + day / DAYS_A_YEAR
+        yield f"calendar year of {moment}", 1970 + day / DAYS_A_YEAR
     periods = cohort.periods
     observed = np.bincount(periods.person, periods.days, minlength=len(cohort))
     yield "observation, years", pd.Series(observed / DAYS_A_YEAR)
@@ -110,38 +164,66 @@ def _is_plain(values: pd.Series) -> bool:
     return types.infer_dtype(values) in ("string", "boolean", "integer", "floating", "interval")
 
 
-def _is_quantity(values: pd.Series) -> bool:
-    """A number with two values is a flag, whose mean would be a count."""
+def _is_quantity(values: pd.Series, is_masked: bool) -> bool:
+    """A flag's mean is a count, and the mean and SD of a few whole numbers give several."""
     if values.dtype.kind not in "iuf":
         return False
     is_whole = bool((values.dropna() % 1 == 0).all())
-    return not is_whole or values.nunique() > 2
+    return not is_whole or values.nunique() > (_MOST_LEVELS if is_masked else 2)
 
 
-def _levels(values: pd.Series, person: Ints, fewest: int) -> tuple[Ints, list[str]]:
-    """Return each row's level, and their labels: the common values, the others, the missing."""
+def _is_constant_within(level: Ints, sets: pd.Series) -> bool:
+    return bool(
+        pd.DataFrame({"level": level, "set": sets.array}).drop_duplicates()["set"].is_unique
+    )
+
+
+def _levels(
+    values: pd.Series, rows: Ints, person: Ints, fewest: int
+) -> tuple[Ints, list[str]] | None:
+    """Return each row's level, and their labels: the common values, the others, the missing.
+
+    A value is named if enough persons among `rows` have it. None is for a column of names or
+    dates: its values look like dates, or the common ones leave most persons out.
+    """
     code, distinct = pd.factorize(values, sort=True)
-    once = ~pd.Series(person).duplicated().to_numpy()
-    n_persons = np.bincount(code[once & (code >= 0)], minlength=len(distinct))
+    pairs = pd.DataFrame({"code": code[rows], "person": person[rows]}).drop_duplicates()
+    n_persons = np.bincount(pairs["code"][pairs["code"] >= 0], minlength=len(distinct))
     common = np.argsort(-n_persons, kind="stable")[:_MOST_LEVELS]
     common = np.sort(common[n_persons[common] >= fewest])
+    labels = [_label(distinct[k]) for k in common]
+    if 2 * n_persons[common].sum() < max(n_persons.sum(), 1) or any(map(_DATE.search, labels)):
+        return None
+    if len(distinct) == 2 and {*map(_label, distinct)} in ({"yes", "no"}, {"0", "1"}):
+        common, labels = np.arange(2), [*map(_label, distinct)]  # The other value is no secret.
     place = np.r_[np.full(len(distinct), len(common)), len(common) + 1]
     place[common] = np.arange(len(common))
-    return place[code], [*(_label(distinct[k]) for k in common), OTHER, MISSING]
+    return place[code], [*labels, OTHER, MISSING]
 
 
 def _label(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def _moments(values: pd.Series, fewest: int) -> dict[str, float]:
+def _statistics(values: pd.Series, group: _Group, fewest: int) -> dict[str, float]:
     """If all but a few persons share one value, the mean gives those few away."""
-    known = values.dropna().astype(float)
-    n_others = len(known) - known.value_counts().max()
-    if len(known) < fewest or 0 < n_others < fewest:
+    known = values.notna().to_numpy()
+    x, person = values[known].to_numpy(dtype=float), group.person[known]
+    if (n_persons := len(pd.unique(person))) < fewest:
         return {}
-    spread = known.std()
-    digits = 1 if not 0 < spread < 1 else 1 - int(np.floor(np.log10(spread)))
-    return {"mean": round(known.mean(), digits), "sd": round(spread, digits)}
+    if 0 < len(pd.unique(person[x != pd.Series(x).value_counts().idxmax()])) < fewest:
+        return {}
+    weight = np.ones(len(x)) if group.weight is None else group.weight[known]
+    mean, spread = np.average(x, weights=weight), np.sqrt(np.cov(x, aweights=weight))
+    # A quartile is somebody's value, so it has no digit finer than a tenth of the spread.
+    coarse = 1 - int(np.floor(np.log10(spread))) if np.ptp(x) and np.isfinite(spread) else 1
+    digits = max(coarse, 1)
+    found = {"exact": mean, "mean": round(mean, digits), "sd": round(float(spread), digits)}
+    order = np.argsort(x)
+    below = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
+    for name, share in QUARTILES.items():
+        if n_persons * min(share, 1 - share) >= fewest:
+            found[name] = round(float(np.interp(share, below, x[order])), coarse)
+    return found

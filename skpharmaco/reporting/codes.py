@@ -3,23 +3,29 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from skpharmaco.base.transformer import question_of
+from skpharmaco.codes.code_list import CodeList
 from skpharmaco.codes.sets import CodeSet, chosen_codes, pooled_set, read_sets
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import COMPARATOR
 from skpharmaco.reporting.analysis import Analysis
-from skpharmaco.reporting.masking import Masking, Priority, masked
+from skpharmaco.reporting.masking import Cell, Masking
 from skpharmaco.sampling.record import sampled_codes
 from skpharmaco.selection.rules import study_drugs, study_event, study_terms
+from skpharmaco.tables.disclosure import masked
+from skpharmaco.tables.ledger import Source
+
+FROM_STEPS = ("column", "restriction")  # The roles whose steps have defined their codes.
 
 _COLUMNS = ["role", "name", "table", "code", "records", "persons"]
 
 
 class NamedCodes(NamedTuple):
-    """`role` is "drug", "comparator", "event", or the argument that names them."""
+    """`role` is "drug", "comparator", "event", the argument that names them, or a step's kind."""
 
     role: str
     codes: CodeSet
@@ -47,7 +53,20 @@ def study_codes(analysis: Analysis) -> list[NamedCodes]:
         named.append(NamedCodes("event", event))
     for role, spec in design.code_arguments.items():
         named += [NamedCodes(role, codes) for codes in _other_codes(cohort, spec, role)]
+    for column, source in cohort.ledger.sources.items():
+        role = "drug" if column == design.exposure_column else "column"
+        named += [NamedCodes(role, codes) for codes in _source_codes(column, source)]
+    for cut in cohort.ledger.cuts:
+        if cut["column"] is None and cut["source"]:
+            found = _source_codes(cut["rule"], cut["source"])
+            named += [NamedCodes("restriction", codes) for codes in found]
     return named
+
+
+def _source_codes(name: str, source: Source) -> list[CodeSet]:
+    """Return the codes that a step read."""
+    by_table = {"prescriptions": source["drugs"], "events": source["events"]}
+    return [CodeSet(name, (CodeList(own),), table) for table, own in by_table.items() if own]
 
 
 def _event(cohort: CohortArrays, spec: Any, table: str) -> CodeSet | None:
@@ -68,30 +87,35 @@ def _other_codes(cohort: CohortArrays, spec: Any, role: str) -> list[CodeSet]:
     return [codes for term in terms for codes in (term.drugs, term.events) if codes.patterns]
 
 
-def count_codes(named: list[NamedCodes], analysis: Analysis, masking: Masking) -> pd.DataFrame:
-    """Count each code's records and persons in the cohort as given, and register those counts."""
-    cohort, rows = analysis.cohort, []
+def codes_table(named: list[NamedCodes], analysis: Analysis, masking: Masking) -> pd.DataFrame:
+    """Count each code's records and persons in the cohort, once the other counts are decided."""
+    cohort = analysis.cohort
     once = ~cohort.frame["person_id"].duplicated().to_numpy()
+    parts = [pd.DataFrame(columns=_COLUMNS)] * (not named)
     for role, codes in named:
         found = cohort.records_of(codes)
         found = found.where(once[found.person])
         person = analysis.person_of_row[found.person]
         by_code = pd.Series(person).groupby(found.code).indices
-        records, persons = [], []
-        for code in sorted(by_code, key=lambda code: str(found.codes[code])):
-            own = pd.unique(person[by_code[code]])
-            records.append(masking.count(len(by_code[code]), own))
-            persons.append(masking.count(len(own), own))
-            counts = records[-1].value, persons[-1].value
-            rows.append((role, codes.name, found.name, str(found.codes[code]), *counts))
-        everybody = pd.unique(person)
-        masking.add_sum(masking.count(len(found), everybody), records)
-        if sum(each.value for each in persons) == len(everybody):
-            masking.add_sum(masking.count(len(everybody), everybody), persons)
-        masking.offer(sorted(records + persons, key=lambda each: -each.value), Priority.CODES)
-    return pd.DataFrame(rows, columns=_COLUMNS)
-
-
-def codes_table(table: pd.DataFrame, masking: Masking) -> pd.DataFrame:
-    counts = ("records", "persons")
-    return table.assign(**{key: masked(table[key], masking.hides(table[key])) for key in counts})
+        order = sorted(by_code, key=lambda code: str(found.codes[code]))
+        records = [Cell.of(len(by_code[code]), person[by_code[code]]) for code in order]
+        persons = [Cell(each.persons, each.sources) for each in records]
+        table = pd.DataFrame({"role": role, "name": codes.name, "table": found.name}, order)
+        table["code"] = [str(found.codes[code]) for code in order]
+        for key, cells in (("records", records), ("persons", persons)):
+            table[key] = np.array([each.value for each in cells], dtype=np.int64)
+        table["shown_records"] = masking.shown_in_long_list(records, adds_up=True)
+        # Their difference is the number of repeats.
+        is_near = masking.guards_differences & masking.gate.is_few(
+            table["records"] - table["persons"]
+        )
+        is_same = table["shown_records"].isna() & (table["records"] == table["persons"])
+        is_partition = table["persons"].sum() == len(pd.unique(person))
+        table["shown_persons"] = masking.shown_in_long_list(
+            persons, adds_up=is_partition, hide=(is_near | is_same).to_numpy()
+        )
+        parts.append(table)
+    table = pd.concat(parts, ignore_index=True)
+    for key in ("records", "persons") if named else ():
+        table[key] = masked(table[f"shown_{key}"], table[key])
+    return table[_COLUMNS]

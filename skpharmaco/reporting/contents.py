@@ -7,141 +7,138 @@ import pandas as pd
 
 from skpharmaco.base.description import Diagram
 from skpharmaco.base.tallies import Bars, NamedPlot
-from skpharmaco.diagnostics import findings
+from skpharmaco.codes.wording import in_words
 from skpharmaco.model_selection.scan import WindowScan
-from skpharmaco.reporting import wording
-from skpharmaco.reporting.analysis import MAIN, Analysis
-from skpharmaco.reporting.characteristics import characteristics_table, count_characteristics
-from skpharmaco.reporting.codes import NamedCodes, codes_table, count_codes, study_codes
-from skpharmaco.reporting.estimates import (
-    compared_table,
-    estimates_table,
-    main_label,
-    subgroups_table,
-)
-from skpharmaco.reporting.events import Histogram, count_events, events_table
-from skpharmaco.reporting.flow import count_flow, flow_table
-from skpharmaco.reporting.free_text import WITHHELD, TextFilter
-from skpharmaco.reporting.masking import Masking, masked
+from skpharmaco.reporting import checks, wording
+from skpharmaco.reporting.analysis import Analysis
+from skpharmaco.reporting.characteristics import Characteristics
+from skpharmaco.reporting.codes import codes_table, study_codes
+from skpharmaco.reporting.estimates import EstimateCounts, published
+from skpharmaco.reporting.events import BarCounts, EventCounts, Histogram
+from skpharmaco.reporting.flow import FlowCounts
+from skpharmaco.reporting.masking import Masking
+from skpharmaco.reporting.methods import methods_text
+from skpharmaco.reporting.rehearsal import rehearsal_remarks, rehearsal_table
+from skpharmaco.reporting.run import run_record
 from skpharmaco.runtime.warning_capture import captured_warnings
+from skpharmaco.tables.disclosure import Gate
+
+_MOST_COVARIATES = 12
 
 
 @dataclass(frozen=True, repr=False)
-class Contents:
-    """`forest` has the rows of the forest plot, and `plots` those that need the fitted study."""
+class Text:
+    """What every report has. The `remarks` stand beside the result."""
 
     title: str
     result: str
+    remarks: list[str]
     cautions: list[str]
     methods: str
     measure: str
-    is_scan: bool
     limits: str
     tables: dict[str, pd.DataFrame]
+
+
+@dataclass(frozen=True, repr=False)
+class Contents(Text):
+    """A study's report. `plots` need the fitted study, without its `withheld_terms`."""
+
+    is_scan: bool
     diagram: Diagram | None
     forest: pd.DataFrame
     histograms: list[Histogram]
     plots: list[NamedPlot]
+    withheld_terms: list[str]
 
 
-def gather(analysis: Analysis, min_count: int | None, title: str | None) -> Contents:
+def gather(
+    analysis: Analysis, gate: Gate, title: str | None = None, rehearsal: pd.DataFrame | None = None
+) -> Contents:
     with captured_warnings():  # They would repeat those of the fit.
-        return _gather(analysis, min_count, title)
+        return _gather(analysis, gate, title, rehearsal)
 
 
-def _gather(analysis: Analysis, min_count: int | None, title: str | None) -> Contents:
-    masking, named, study = Masking(min_count), study_codes(analysis), analysis.study
+def _gather(
+    analysis: Analysis, gate: Gate, title: str | None, rehearsal: pd.DataFrame | None
+) -> Contents:
+    masking, named, study = Masking(gate), study_codes(analysis), analysis.study
     charts = [*analysis.model.charts(study), *analysis.design.charts(study)]
-    flow = count_flow(analysis, masking)
-    events = count_events(analysis, masking)
-    characteristics = count_characteristics(analysis, masking)
-    codes = count_codes(named, analysis, masking)
-    histograms = [Histogram.count(c, analysis, masking) for c in charts if isinstance(c, Bars)]
+    flow, events = FlowCounts(analysis, masking), EventCounts(analysis.support, masking)
+    characteristics, fits = (
+        Characteristics(analysis, masking),
+        EstimateCounts(analysis, named, masking),
+    )
+    bars = [BarCounts(c, analysis.support, masking) for c in charts if isinstance(c, Bars)]
     masking.decide()
 
-    text = TextFilter(_labels(analysis, named), analysis.person_ids, not masking.is_on)
-    estimates = estimates_table(analysis, events, masking, text)
-    groups = subgroups_table(analysis, masking, text)
+    estimates, groups = fits.estimates(), fits.subgroups()
     tables = {
-        "flow": flow_table(flow, masking),
-        "characteristics": characteristics_table(characteristics, masking),
-        "events": events_table(events, masking),
-        "estimates": estimates.drop(columns="is_result"),
-        **({} if groups is None else {"subgroups": groups.drop(columns="is_result")}),
-        **({"compared": compared_table(analysis, text)} if analysis.compared else {}),
-        "diagnostics": _diagnostics(analysis, masking, text),
-        "warnings": _warnings(analysis, text),
-        "codes": codes_table(codes, masking),
-        "run": wording.run_record(analysis, min_count),
+        **flow.tables(),
+        "characteristics": characteristics.table(),
+        "events": events.table(),
+        "estimates": published(estimates),
+        **({} if groups is None else {"subgroups": published(groups)}),
+        **({"compared": published(fits.compared())} if analysis.compared else {}),
+        "diagnostics": checks.checks_table(analysis, masking),
+        **({} if rehearsal is None else {"rehearsal": rehearsal_table(rehearsal)}),
+        "warnings": checks.warnings_table(analysis, gate),
+        "codes": codes_table(named, analysis, masking),
+        "run": run_record(analysis, gate),
     }
     plots = [each for each in charts if isinstance(each, NamedPlot)]
-    if masking.is_on:
-        has_enough = flow["persons"].iloc[-1] >= masking.min_count
-        plots = [each for each in plots if has_enough and not each.of_design_matrix]
+    if gate.is_on:
+        has_enough = analysis.support.n_cases >= gate.min_count
+        plots = [p for p in plots if has_enough and not (p.of_design_matrix or p.shows_counts)]
     return Contents(
         title=wording.default_title(analysis, named) if title is None else title,
         result=wording.result_sentence(analysis, named, estimates, groups),
-        cautions=list(_cautions(tables["diagnostics"], tables["warnings"])),
-        methods=wording.methods_paragraph(analysis, named),
+        remarks=[
+            *_adjustment(analysis),
+            checks.checks_sentence(tables["diagnostics"]),
+            *rehearsal_remarks(rehearsal),
+        ],
+        cautions=[
+            *_search_caution(analysis),
+            *checks.cautions(tables["diagnostics"], tables["warnings"]),
+        ],
+        methods=methods_text(analysis, named, gate),
         measure=analysis.model.measure,
-        is_scan=isinstance(analysis.search, WindowScan),
-        limits=_limits(masking),
+        limits=_limits(gate),
         tables=tables,
+        is_scan=isinstance(analysis.search, WindowScan),
         diagram=analysis.design.diagram,
         forest=_forest_rows(analysis, estimates, groups),
-        histograms=[each.masked(masking) for each in histograms],
+        histograms=[each.histogram() for each in bars],
         plots=plots,
+        withheld_terms=list(_withheld_terms(analysis, gate)),
     )
 
 
-def _labels(analysis: Analysis, named: list[NamedCodes]) -> list[str]:
-    terms = [term for each in analysis.variants.values() for term in each.summary.index]
-    return [*analysis.estimator.effect_names_, *terms, *(codes.name for _, codes in named)]
+def _adjustment(analysis: Analysis) -> Iterator[str]:
+    if names := analysis.main.adjusted_for:
+        others = [f"{len(names) - _MOST_COVARIATES:,} others"] * (len(names) > _MOST_COVARIATES)
+        yield f"The model adjusted for {in_words([*names[:_MOST_COVARIATES], *others])}."
 
 
-def _diagnostics(analysis: Analysis, masking: Masking, text: TextFilter) -> pd.DataFrame:
-    """A check's value may be a count or a share, unless it is an estimate with an interval."""
-    table = findings(analysis.study, analysis.estimator)
-    notes = [
-        _note(note, verdict, masking, text)
-        for note, verdict in zip(table["note"], table["verdict"], strict=True)
-    ]
-    is_plain = table["value"].notna() & table["lower"].isna()
-    return table.assign(
-        term=[text.name(str(term)) for term in table["term"]],
-        note=notes,
-        value=masked(table["value"], is_plain & masking.is_on),
-    )
+def _search_caution(analysis: Analysis) -> Iterator[str]:
+    if analysis.search is not None:
+        names = in_words([key.rpartition("__")[2] for key in analysis.search.best_params_])
+        is_scan = isinstance(analysis.search, WindowScan)
+        yield (
+            f"A search on these same data chose the {names}, so the estimate is likely to be too "
+            f"far from 1. Its interval {'allows' if is_scan else 'does not allow'} for the search. "
+            "Confirm the finding in other data."
+        )
 
 
-def _note(note: str, verdict: str, masking: Masking, text: TextFilter) -> str:
-    """The note of a check that ran gives its counts, and says nothing without them."""
-    if verdict == "not evaluated":
-        return text(note, may_quote_rows=True)
-    kept = text(note)
-    return "" if masking.is_on and (verdict == "pass" or WITHHELD in kept) else kept
-
-
-def _warnings(analysis: Analysis, text: TextFilter) -> pd.DataFrame:
-    """A sensitivity analysis does not repeat the main one's."""
-    given = {MAIN: analysis.warnings} | {k: own.warnings for k, own in analysis.variants.items()}
-    rows = [
-        (name, category.__name__, text(message))
-        for name, captured in given.items()
-        for category, message in captured
-        if name == MAIN or (category, message) not in analysis.warnings
-    ]
-    table = pd.DataFrame(rows, columns=["analysis", "category", "message"])
-    return table.drop_duplicates(ignore_index=True)
-
-
-def _cautions(diagnostics: pd.DataFrame, warnings: pd.DataFrame) -> Iterator[str]:
-    failed = diagnostics[diagnostics["verdict"] == "fail"]
-    for (check, remedy), own in failed.groupby(["check", "remedy"], sort=False):
-        terms = ", ".join(filter(None, own["term"]))
-        yield f"Failed check: {check}{f' ({terms})' * bool(terms)}. {remedy}"
-    for name, message in zip(warnings["analysis"], warnings["message"], strict=True):
-        yield f"Warning{f' in {name}' * (name != MAIN)}: {message}"
+def _withheld_terms(analysis: Analysis, gate: Gate) -> Iterator[str]:
+    """Every level of a category is measured against one, which has no term."""
+    main, fitted = analysis.main, set(analysis.estimator.term_names_)
+    yield from main.summary.index[gate.is_few(main.persons)]
+    for n_cases in analysis.support.of_levels() if gate.is_on else ():
+        few = {level for level, n in n_cases.items() if gate.is_few(n)}
+        yield from n_cases if few - fitted else few
 
 
 def _forest_rows(
@@ -150,7 +147,7 @@ def _forest_rows(
     """Return every term of the main analysis, and the results of the others."""
     if not (analysis.model.is_effect or analysis.variants):
         return estimates.iloc[:0]
-    is_main = estimates["analysis"] == main_label(analysis)
+    is_main = estimates["analysis"] == analysis.main_label
     rows = estimates[is_main | estimates["is_result"]]
     if groups is None:
         return rows
@@ -158,15 +155,29 @@ def _forest_rows(
     return pd.concat([rows, results.assign(analysis=results["subgroup"])], ignore_index=True)
 
 
-def _limits(masking: Masking) -> str:
+def _limits(gate: Gate) -> str:
     no_person = "The report names no person, and gives no person's date."
-    if not masking.is_on:
+    if not gate.is_on:
         return f"{no_person} Small counts are not masked."
+    counts = (
+        "The other counts are exact. Larger ones are masked if they would give a small one back by "
+        "a subtraction that the report knows of, but a reader may know others: subtypes that add "
+        "up to a disease, or a number of controls for each case. Only round_to protects against "
+        "those."
+    )
+    if gate.rounds:
+        counts = (
+            f"The other counts are rounded to the nearest {gate.round_to}. Percentages, "
+            "exclusions, attributable cases, rates and charts are worked out from the rounded "
+            "counts, so parts may not add up to their total. Person-years are rounded to about "
+            f"the time of {gate.round_to} persons."
+        )
     return (
-        f"{no_person} Counts from 1 to {masking.min_count - 1} are masked, and so are larger ones "
-        "that would give one back by subtraction. Numbers are withheld from notes and warnings. "
-        "That is no guarantee against disclosure. An estimate and its interval may hint at the "
-        "counts behind them, or fix them if they are few. Zeros are shown, as are the names of "
-        "codes and terms. Another report on the same data may differ from this one by a few "
-        "persons. Check the output by your data owner's rules before it leaves."
+        f"{no_person} A count from 1 to {gate.min_count - 1}, or one of fewer than "
+        f"{gate.min_count} persons, is masked, and so is a mean, a check or an estimate that rests "
+        f"on it. {counts} Estimates come from the exact data, and with their intervals they may "
+        "hint at the counts behind them. Zeros are shown, as are the names of codes and terms. "
+        "Repaired records are counted without their persons. Another report on the same data may "
+        "differ from this one by a few persons. Check the output by your data owner's rules "
+        "before it leaves."
     )

@@ -1,22 +1,26 @@
 """`report`, and the `Report` that it returns."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
 
 import pandas as pd
 
 from skpharmaco.api_types import FilePath, StudyLike, Table
-from skpharmaco.arguments import whole_number
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import matplotlib
 from skpharmaco.reporting.analysis import Analysis
-from skpharmaco.reporting.contents import gather
+from skpharmaco.reporting.contents import Text, gather
 from skpharmaco.reporting.figures import draw_figures
 from skpharmaco.reporting.page import render_page
+from skpharmaco.reporting.pooled import pooled_report
+from skpharmaco.reporting.rehearsal import check_rehearsal
 from skpharmaco.reporting.workbook import write_workbook
 from skpharmaco.runtime.atomic import replacing
+from skpharmaco.tables.disclosure import Gate
 from skpharmaco.tables.frames import is_dask
 
 
@@ -27,13 +31,16 @@ class Report:
     Attributes
     ----------
     title, result, methods, disclosure : str
-        The heading, the result in a sentence, the methods paragraph, and what is masked.
+        The heading, the result in a sentence, the methods, and what is masked.
+    remarks : list of str
+        What stands beside the result: the covariates, the checks that ran, and any rehearsal.
     cautions : list of str
-        The failed checks and the warnings.
+        The failed checks, the warnings, a search that chose the study, and what to do next.
     tables : dict of DataFrame
-        "flow", "characteristics", "events", "estimates", "diagnostics", "warnings", "codes",
-        "run", with modifiers "subgroups", and with an `ActiveComparator` "compared". A masked
-        cell holds the text "masked". Changing a table does not change what `save` writes.
+        "flow", "repairs", "characteristics", "events", "estimates", "diagnostics", "warnings",
+        "codes" and "run", and where they apply "subgroups", "compared" and "rehearsal". A report of
+        pooled sites has "estimates", "sites" and "run". A masked cell holds the text "masked".
+        Changing a table does not change what `save` writes.
     html : str
         The page.
     """
@@ -45,9 +52,11 @@ class Report:
     cautions: list[str]
     tables: dict[str, pd.DataFrame]
     html: str
+    remarks: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         rows = [("title", self.title), ("result", self.result)]
+        rows += [("remark", remark) for remark in self.remarks]
         rows += [("caution", caution) for caution in self.cautions]
         rows += [("methods", self.methods), ("disclosure", self.disclosure)]
         self._sheets = {"summary": pd.DataFrame(rows, columns=["item", "text"])}
@@ -71,7 +80,7 @@ class Report:
                 file.write(self.html.encode())
 
     def __repr__(self) -> str:
-        return "\n".join([self.title, self.result, *self.cautions])
+        return "\n".join([self.title, self.result, *self.remarks, *self.cautions])
 
     def _repr_html_(self) -> str:
         """A frame keeps the page's style out of the notebook."""
@@ -82,11 +91,13 @@ class Report:
 
 
 def report(
-    study: StudyLike,
-    cohort: Table,
+    study: StudyLike | pd.DataFrame,
+    cohort: Table | None = None,
     *,
     sensitivity: Mapping[str, Mapping[str, object]] | None = None,
     min_count: int | None = None,
+    round_to: int | None = None,
+    rehearsal: pd.DataFrame | None = None,
     title: str | None = None,
 ) -> Report:
     """Fit a study, and gather what a paper and its reviewers ask for on one page.
@@ -97,17 +108,22 @@ def report(
 
     Parameters
     ----------
-    study : Pipeline or WindowScan
+    study : Pipeline, WindowScan or DataFrame
         A transformer and an estimator of any design, fitted or not. A copy is fitted, and its
-        warnings go into the report.
+        warnings go into the report. Or the table of `pool`, without a cohort.
     cohort : DataFrame
         From `make_cohort` or `sample_controls`.
     sensitivity : dict, optional
         Named changes of the arguments, such as ``{"longer window": {"window": 56}}``. Write
         ``"sccs__interval"`` if two steps have the argument. They apply to a scan's best candidate.
     min_count : int, optional
-        Mask the counts from 1 to just below this, and those that would give one back by
-        subtraction. An estimate may still hint at its counts, and so may a second report.
+        Mask each count of fewer persons than this, and the means, checks and estimates that rest
+        on it. Without `round_to` the others stay exact, and a reader may subtract them.
+    round_to : int, optional
+        Round the other counts to this multiple, and work out percentages and rates from those.
+        ``min_count=8, round_to=5`` is OpenSAFELY's rule. `min_count` is by default this number.
+    rehearsal : DataFrame, optional
+        The table of `rehearse` for this study, to show beside the result.
     title : str, optional
         By default, the design with the drug and the event.
 
@@ -126,31 +142,45 @@ def report(
     >>> from sklearn.pipeline import make_pipeline
     >>> cohort = sp.datasets.make_registry(2_000).cohort()
     >>> study = make_pipeline(sp.CaseCrossoverTransformer("N05A*", "stroke"), sp.CaseCrossover())
-    >>> result = sp.report(study, cohort, min_count=5)
+    >>> result = sp.report(study, cohort, min_count=8, round_to=5)
     >>> result.title
     'A case-crossover study of N05A* and stroke'
     >>> result.tables["events"]["window"].tolist()
     ['N05A*', 'baseline']
     """
-    if min_count is not None:
-        min_count = whole_number(min_count, "min_count")
+    gate = Gate.read(min_count, round_to)
     if title is not None and not isinstance(title, str):
         raise DesignError(f"title must be text; got {title!r}.")
+    matplotlib()  # Fail before a long fit, not after it.
+    if isinstance(study, pd.DataFrame):
+        if gate.is_on or any(each is not None for each in (cohort, sensitivity, rehearsal)):
+            raise DesignError(
+                "A report of pooled sites takes only a title. The table of pool does not say how "
+                "many persons are behind an estimate, so apply min_count and round_to at each site."
+            )
+        return _report(*pooled_report(study, title))
+    if cohort is None:
+        raise DesignError("report needs a study and its cohort, or else the table of pool.")
+    check_rehearsal(rehearsal)
     if is_dask(cohort):
         raise DesignError(
             "report cannot run on a Dask DataFrame: it describes every person. Keep the persons "
             "that the study needs, with sample_controls or .pharmaco.keep, and call .compute(). "
             "The flow chart will still start from the extract."
         )
-    matplotlib()  # Fail before a long fit, not after it.
     analysis = Analysis.fit(study, cohort, sensitivity)
-    contents = gather(analysis, min_count, title)
+    contents = gather(analysis, gate, title, rehearsal)
+    return _report(contents, render_page(contents, draw_figures(contents, analysis)))
+
+
+def _report(text: Text, html: str) -> Report:
     return Report(
-        title=contents.title,
-        result=contents.result,
-        methods=contents.methods,
-        disclosure=contents.limits,
-        cautions=contents.cautions,
-        tables=contents.tables,
-        html=render_page(contents, draw_figures(contents, analysis)),
+        title=text.title,
+        result=text.result,
+        methods=text.methods,
+        disclosure=text.limits,
+        cautions=text.cautions,
+        tables=text.tables,
+        html=html,
+        remarks=text.remarks,
     )

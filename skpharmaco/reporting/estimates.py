@@ -1,4 +1,4 @@
-"""The estimates of a study and its variants, with E-values and attributable fractions."""
+"""The estimates of a study and its variants, with their events, E-values and attributable cases."""
 
 from collections.abc import Sequence
 
@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats
-from skpharmaco.matrix.columns import effect_columns, interactions, numeric_values, term_label
-from skpharmaco.model_selection.scan import WindowScan
-from skpharmaco.reporting.analysis import MAIN, Analysis
-from skpharmaco.reporting.free_text import TextFilter
-from skpharmaco.reporting.masking import Masking, masked
+from skpharmaco.reporting.analysis import Analysis, Variant
+from skpharmaco.reporting.attribution import CASES, FRACTIONS, RATES, attribution
+from skpharmaco.reporting.codes import NamedCodes
+from skpharmaco.reporting.masking import Cell, Masking, Priority
+from skpharmaco.tables.disclosure import MASKED, Gate, masked
 
 RATIOS = ["estimate", "lower", "upper"]
-FRACTIONS = ["attributable_fraction", "fraction_lower", "fraction_upper"]
+WITHHELD_NOTE = "withheld: too few persons"
 
-_WITHOUT_COUNTS = ["analysis", "term", "subgroup", *RATIOS, "coef", "se", "p_value", "note"]
+_LABELS = ["analysis", "term", "subgroup", "note"]
+_NUMBERS = [*RATIOS, "coef", "se", "p_value"]
 
 
 def e_value(ratio: Floats) -> Floats:
@@ -28,13 +29,6 @@ def e_value(ratio: Floats) -> Floats:
         return above_one + np.sqrt(above_one * (above_one - 1))
 
 
-def main_label(analysis: Analysis) -> str:
-    """Return the `analysis` of the rows that the rest of the report is about."""
-    if not isinstance(scan := analysis.search, WindowScan):
-        return MAIN
-    return str(scan.results_.index[scan.best_index_][0])
-
-
 def are_results(terms: Sequence[str], side_windows: Sequence[str]) -> list[bool]:
     """Mark the terms that are neither a side window, such as a washout, nor a product."""
     endings = tuple(f" {label}" for label in side_windows)
@@ -45,101 +39,95 @@ def are_results(terms: Sequence[str], side_windows: Sequence[str]) -> list[bool]
     ]
 
 
-def estimates_table(
-    analysis: Analysis, events: pd.DataFrame, masking: Masking, text: TextFilter
-) -> pd.DataFrame:
-    """`events` is the table of events before masking. The column ``is_result`` is for our use."""
-    if isinstance(scan := analysis.search, WindowScan):
-        searched = [k for k in scan.results_ if "__" in k or k in scan.pipeline.get_params()]
-        summary = scan.summary().drop(columns=searched)
-        summaries = dict(list(summary.groupby(level="candidate", sort=False)))
-        summaries = {name: own.droplevel("candidate") for name, own in summaries.items()}
-    else:
-        summaries = {MAIN: analysis.estimator.summary()}
-    parts = [_rows(name, own, analysis.design.side_windows) for name, own in summaries.items()]
-    for name, variant in analysis.variants.items():
-        parts.append(_rows(name, variant.summary, variant.design.side_windows))
-    table = pd.concat(parts, ignore_index=True)
-    is_result = table.pop("is_result")
-    table = _with_measures(table, is_result, analysis, masking, text)
-    if analysis.model.is_attributable:
-        table = _with_attributable_cases(table, is_result, analysis, events, masking)
-    return table.assign(note=table.pop("note"), is_result=is_result)
+class EstimateCounts:
+    """The events of every analysis, registered.
+
+    Its tables have numbers throughout, and two columns for the report's own use: ``is_result``,
+    and ``is_withheld``. `published` gives them their final form.
+    """
+
+    def __init__(self, analysis: Analysis, named: list[NamedCodes], masking: Masking) -> None:
+        self._analysis, self._named, self._masking = analysis, named, masking
+        self._exposed: list[Cell | None] = []
+        self._events: list[Cell | None] = []
+        self._all = [*analysis.candidates.items(), *analysis.variants.items()]
+        for _, variant in self._all:
+            self._exposed += variant.exposed
+            self._events += [variant.events] * len(variant.exposed)
+            cells = [masking.add(each) for each in (*variant.exposed, variant.events) if each]
+            if variant.events and cells[:-1] and variant is not analysis.main:
+                masking.add_sum(cells[-1], cells[:-1])
+            masking.offer(cells, Priority.OTHER_ANALYSES)
+
+    def estimates(self) -> pd.DataFrame:
+        analysis, masking = self._analysis, self._masking
+        parts = [self._rows(name, own) for name, own in self._all]
+        table = pd.concat(parts, ignore_index=True)
+        if any(self._events):
+            table["exposed_events"] = masking.column(self._exposed)
+            table["events"] = masking.column(self._events)
+        if analysis.model.is_attributable:
+            rows = table["is_result"] & (table["analysis"] == analysis.main_label)
+            for row in table.index[rows & table["estimate"].notna()]:
+                if (cell := self._exposed[row]) is not None:
+                    found = attribution(table["term"][row], cell, analysis, self._named, masking)
+                    for key, value in found.items():
+                        table[key] = table[key].astype(object) if value == MASKED else table[key]
+                        table.loc[row, key] = value
+        return table
+
+    def subgroups(self) -> pd.DataFrame | None:
+        if (summary := self._analysis.subgroups) is None:
+            return None
+        main = self._analysis.main
+        persons = [self._analysis.support.of_subgroup(*key) for key in summary.index]
+        return self._with_measures(_gated(summary, persons, self._masking.gate), main)
+
+    def compared(self) -> pd.DataFrame:
+        """Return the effects that an `ActiveComparator` compares. Their counts are in "events"."""
+        summary = pd.concat([fit.summary() for fit in self._analysis.compared])
+        persons = self._analysis.support.of_summary(summary)
+        return _gated(summary[[*_NUMBERS, "note"]], persons, self._masking.gate)
+
+    def _rows(self, name: str, variant: Variant) -> pd.DataFrame:
+        gate = self._masking.gate
+        rows = self._with_measures(_gated(variant.summary, variant.persons, gate), variant)
+        rows.insert(0, "analysis", name)
+        if self._analysis.model.is_attributable:
+            rows[[*CASES, *RATES]] = np.nan
+        return rows.assign(adjusted_for=", ".join(variant.adjusted_for))
+
+    def _with_measures(self, table: pd.DataFrame, variant: Variant) -> pd.DataFrame:
+        model = self._analysis.model
+        table["is_result"] = are_results(table["term"].tolist(), variant.side_windows)
+        ratios = table[RATIOS].where(table["is_result"], axis=0).to_numpy(dtype=float)
+        estimate, lower, upper = ratios.T
+        if model.is_effect:
+            nearest = np.minimum(np.maximum(lower, 1), upper)
+            table = table.assign(e_value=e_value(estimate), e_value_limit=e_value(nearest))
+        if model.is_attributable:
+            with np.errstate(divide="ignore"):
+                table[FRACTIONS] = 1 - 1 / ratios
+        return table
 
 
-def subgroups_table(analysis: Analysis, masking: Masking, text: TextFilter) -> pd.DataFrame | None:
-    if analysis.subgroups is None:
-        return None
-    table = analysis.subgroups.reset_index()
-    is_result = pd.Series(are_results(table["term"].tolist(), analysis.design.side_windows))
-    table = _with_measures(table, is_result, analysis, masking, text)
-    return table.assign(note=table.pop("note"), is_result=is_result)
+def _gated(summary: pd.DataFrame, persons: Sequence[float], gate: Gate) -> pd.DataFrame:
+    """Behind the gate a summary's other columns go, as they do not say whom they count."""
+    table = summary.reset_index()
+    is_withheld = gate.is_few(persons) & table["estimate"].notna()
+    if gate.is_on:
+        table = table[[key for key in table.columns if key in _LABELS + _NUMBERS]].copy()
+        table.loc[is_withheld, table.columns.intersection(_NUMBERS)] = np.nan
+    notes = [gate.text(note, n) for note, n in zip(table["note"], persons, strict=True)]
+    return table.assign(note=np.where(is_withheld, WITHHELD_NOTE, notes), is_withheld=is_withheld)
 
 
-def compared_table(analysis: Analysis, text: TextFilter) -> pd.DataFrame:
-    """Return the effects that an `ActiveComparator` compares. Their counts are in "events"."""
-    table = pd.concat([fit.summary() for fit in analysis.compared]).reset_index()
-    table = table[[key for key in _WITHOUT_COUNTS if key in table.columns]]
-    return table.assign(note=table["note"].map(text))
-
-
-def _rows(name: str, summary: pd.DataFrame, side_windows: Sequence[str]) -> pd.DataFrame:
-    rows = summary.reset_index()
-    rows.insert(0, "analysis", name)
-    return rows.assign(is_result=are_results(rows["term"].tolist(), side_windows))
-
-
-def _with_measures(
-    table: pd.DataFrame, is_result: pd.Series, fit: Analysis, masking: Masking, text: TextFilter
-) -> pd.DataFrame:
-    """Under `min_count` a summary's counts go, as two analyses may differ by a single event."""
-    if masking.is_on:
-        table = table[[key for key in _WITHOUT_COUNTS if key in table.columns]]
-    table = table.assign(note=table["note"].map(text))
-    ratios = table[RATIOS].where(is_result, axis=0).to_numpy(dtype=float)
-    estimate, lower, upper = ratios.T
-    if fit.model.is_effect:
-        nearest = np.minimum(np.maximum(lower, 1), upper)
-        table = table.assign(e_value=e_value(estimate), e_value_limit=e_value(nearest))
-    if fit.model.is_attributable:
-        with np.errstate(divide="ignore"):
-            table[FRACTIONS] = 1 - 1 / ratios
-    return table
-
-
-def _with_attributable_cases(
-    table: pd.DataFrame,
-    is_result: pd.Series,
-    analysis: Analysis,
-    events: pd.DataFrame,
-    masking: Masking,
-) -> pd.DataFrame:
-    """With modifiers, the fraction and the cases are those of all subgroups together."""
-    design, coef = analysis.study.design, analysis.estimator.coef_
-    columns, names = effect_columns(design), analysis.estimator.term_names_
-    products, outcome = interactions(columns), numeric_values(design["outcome"])
-    position = {term_label(key): k for k, key in enumerate(columns)}
-    n_events = table["term"].map(events.set_index("window")["events"])
-    is_main = table["analysis"] == main_label(analysis)
-    n_events = n_events.where(is_result & is_main & table["estimate"].notna())
-    cases, is_pooled = pd.Series(np.nan, table.index), pd.Series(False, table.index)
-    has_small_group = is_pooled.copy()
-    for row, term in table["term"][n_events.notna()].items():
-        keys = [columns[k] for k in (position[term], *products.get(position[term], ()))]
-        rows = (outcome > 0) & (numeric_values(design[keys[0]]) != 0)
-        values = design.loc[rows, keys].to_numpy(dtype=float)
-        own = coef[[names.index(term_label(key)) for key in keys]]
-        with np.errstate(invalid="ignore"):
-            log_ratio = np.where(values != 0, values * own, 0).sum(axis=1)
-        cases[row] = outcome[rows] @ -np.expm1(-log_ratio)
-        is_pooled[row] = len(keys) > 1
-        if is_pooled[row]:  # With the subgroups' fractions, their sum gives their events back.
-            group = np.unique(values, axis=0, return_inverse=True)[1].ravel()
-            has_small_group[row] = any(map(masking.is_few, np.bincount(group, outcome[rows])))
-    table.loc[is_pooled, FRACTIONS] = np.nan
-    fraction = table[FRACTIONS[0]].mask(is_pooled, cases / n_events)
-    hidden = masking.hides(n_events) | has_small_group
-    return table.assign(
-        attributable_fraction=masked(fraction, has_small_group),
-        attributable_cases=masked(cases, hidden | cases.map(masking.is_few)),
-    )
+def published(table: pd.DataFrame) -> pd.DataFrame:
+    """Write "masked" for the withheld estimates, and put the note last."""
+    shown = table.drop(columns=["is_result", "is_withheld", "note"], errors="ignore")
+    for key in shown.columns.intersection(_NUMBERS):
+        shown[key] = masked(shown[key], shown[key].mask(table["is_withheld"], 1.0))
+    for key in shown.columns.intersection([FRACTIONS[0], CASES[0]]):
+        if (is_masked := table["is_withheld"] & table["is_result"]).any():
+            shown[key] = shown[key].astype(object).mask(is_masked, MASKED)
+    return shown.assign(note=table["note"])

@@ -8,60 +8,58 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.base.tallies import Bars, Binned
-from skpharmaco.reporting.analysis import Analysis
-from skpharmaco.reporting.masking import Masking, Priority, masked
+from skpharmaco.reporting.masking import Cell, Masking, Priority
+from skpharmaco.reporting.support import Support
+from skpharmaco.tables.disclosure import masked
 from skpharmaco.tables.durations import DAYS_A_YEAR
 
-_YEARS_GIVE_PERSONS = "years give persons"
 
+class EventCounts:
+    """The design's breakdown, added up and registered."""
 
-def count_events(analysis: Analysis, masking: Masking) -> pd.DataFrame:
-    """Add up the design's breakdown, and register its counts."""
-    given = analysis.design.events(analysis.study)
-    windows = list(given.windows.values())
-    person = analysis.persons(given.person_id, len(windows[0]))
-    table = pd.DataFrame({"window": list(given.windows)})
-    families = list(_disjoint_families(given.windows))
-    for name, values in given.counts.items():
-        weight = np.asarray(values, dtype=np.int64)
-        counted = weight > 0
-        parts = [masking.count(weight[rows].sum(), person[rows & counted]) for rows in windows]
-        total = masking.count(weight.sum(), person[counted])
-        for family in families:
-            masking.add_sum(total, [parts[k] for k in family])
-        masking.offer(parts, Priority.EVENTS)
-        table[name] = [part.value for part in parts]
-    if given.days is not None:
-        table["person_years"] = [given.days[rows].sum() / DAYS_A_YEAR for rows in windows]
-    if given.days is not None and given.person_id is not None:
-        days = [pd.Series(given.days[rows]).groupby(person[rows]).sum() for rows in windows]
-        persons = [masking.count(len(each), each.index.to_numpy()) for each in days]
-        masking.offer(persons, Priority.CHARACTERISTICS)
-        table["persons"] = [each.value for each in persons]
-        # So it is where nearly all spend the window's whole length in it.
-        table[_YEARS_GIVE_PERSONS] = [
-            abs(each.sum() / each.median() - len(each)) < 1 for each in days
-        ]
-    return table
+    def __init__(self, support: Support, masking: Masking) -> None:
+        given, self._masking = support.breakdown, masking
+        self._windows = list(given.windows)
+        self._counts = {name: list(own.values()) for name, own in support.cells.items()}
+        families = list(_disjoint_families(given.windows))
+        for name, parts in self._counts.items():
+            total = masking.add(support.cell(name))
+            for family in families:
+                masking.add_sum(total, [parts[k] for k in family])
+            masking.offer(parts[:-1], Priority.EXPOSED)
+            masking.offer(map(masking.add, parts), Priority.EVENTS)
+        self._days: list[pd.Series] = []  # Of each person, in each window.
+        self._persons: list[Cell] = []
+        if given.days is not None:
+            for rows in given.windows.values():
+                self._days.append(pd.Series(given.days[rows]).groupby(support.person[rows]).sum())
+        if given.person_id is not None:
+            self._persons = [masking.count(len(own), own.index.to_numpy()) for own in self._days]
+            masking.offer(self._persons, Priority.CHARACTERISTICS)
 
+    def table(self) -> pd.DataFrame:
+        columns = {name: self._masking.column(own) for name, own in self._counts.items()}
+        if self._days:
+            years = pd.Series([own.sum() / DAYS_A_YEAR for own in self._days])
+            columns["person_years"] = masked(self._person_years(years.to_numpy()), years)
+        if self._persons:
+            columns["persons"] = self._masking.column(self._persons)
+        return pd.DataFrame({"window": self._windows, **columns})
 
-def events_table(table: pd.DataFrame, masking: Masking) -> pd.DataFrame:
-    """Person-years are masked with any count in their row: with an estimate, they give it back."""
-    table = table.copy()
-    give_persons = table.pop(_YEARS_GIVE_PERSONS) if _YEARS_GIVE_PERSONS in table else False
-    counts = [key for key in table.columns if key not in ("window", "person_years")]
-    hidden = {key: masking.hides(table[key]) for key in counts}
-    shown = table.assign(**{key: masked(table[key], own) for key, own in hidden.items()})
-    if "person_years" not in table.columns:
-        return shown
-    is_revealing = pd.Series(False, table.index)
-    for key, own in hidden.items():
-        is_revealing |= own & (table[key].map(masking.is_few) | give_persons | (key != "persons"))
-    others = table["person_years"][~is_revealing & (table["person_years"] > 0)]
-    if is_revealing.sum() == 1 and len(others):  # The flow has the total.
-        is_revealing[others.idxmax()] = True
-    years = table["person_years"].round(1) if masking.is_on else table["person_years"]
-    return shown.assign(person_years=masked(years, is_revealing))
+    def _person_years(self, years: Floats) -> Floats:
+        masking = self._masking
+        behind = self._persons or list(self._counts.values())[-1]
+        shown = masking.gate.time(years, [each.persons for each in behind])
+        if not masking.guards_differences:
+            return shown
+        # With an estimate, exact years give a masked count back.
+        is_hidden = np.isnan([shown, *map(masking.shown, self._counts.values())]).any(axis=0)
+        if self._persons:  # So they do alone, if nearly all spend the window's whole length in it.
+            is_fixed = [abs(own.sum() / own.median() - len(own)) < 1 for own in self._days]
+            is_hidden |= np.isnan(masking.shown(self._persons)) & is_fixed
+        if is_hidden.sum() == 1:  # The flow has the total.
+            is_hidden[np.argmax(years * ~is_hidden)] = True
+        return np.where(is_hidden, np.nan, years.round(1))
 
 
 def _disjoint_families(windows: Mapping[str, Mask]) -> Iterator[list[int]]:
@@ -86,35 +84,34 @@ class Histogram:
 
     bars: Bars
     heights: Mapping[str, Floats]
-    totals: list[int]
-
-    @classmethod
-    def count(cls, bars: Bars, analysis: Analysis, masking: Masking) -> "Histogram":
-        counted = {name: _bin(own, bars, analysis, masking) for name, own in bars.series.items()}
-        heights = {name: own[:-1] for name, own in counted.items()}
-        totals = [int(own.sum()) for own in counted.values()]
-        return cls(replace(bars, series={}), heights, totals)
-
-    def masked(self, masking: Masking) -> "Histogram":
-        """A fitted line adds up to the total, and so goes if that is masked."""
-        heights = {
-            name: np.where(masking.hides(pd.Series(own)), np.nan, own)
-            for name, own in self.heights.items()
-        }
-        fitted = self.bars.fitted if all(map(masking.shows, self.totals)) else None
-        return Histogram(replace(self.bars, fitted=fitted), heights, [])
 
 
-def _bin(series: Binned, bars: Bars, analysis: Analysis, masking: Masking) -> Floats:
-    """Return the count in each bar, and last the count beyond them."""
-    n_bars, n_rows = len(bars.edges) - 1, len(series.x)
-    bar = np.searchsorted(bars.edges, series.x, side="right") - 1
-    bar[bar < 0] = n_bars
-    weight = np.ones(n_rows) if series.weight is None else series.weight
-    heights = np.bincount(bar, weight, minlength=n_bars + 1).astype(float)
-    if masking.is_on:
-        person, counted = analysis.persons(series.person_id, n_rows), weight > 0
+class BarCounts:
+    """A histogram's counts, registered. Each series has its bars, and last its total."""
+
+    def __init__(self, bars: Bars, support: Support, masking: Masking) -> None:
+        self._bars, self._masking = replace(bars, series={}), masking
+        self._cells = {name: self._bin(own, support) for name, own in bars.series.items()}
+
+    def histogram(self) -> Histogram:
+        """A fitted line adds up to the total, and so is scaled to the one that is shown."""
+        shown = {name: self._masking.shown(own) for name, own in self._cells.items()}
+        fitted, exact = self._bars.fitted, sum(own[-1].value for own in self._cells.values())
+        if fitted is not None:
+            total = sum(own[-1] for own in shown.values())
+            fitted = fitted * total / exact if total > 0 else None
+        heights = {name: own[:-1] for name, own in shown.items()}
+        return Histogram(replace(self._bars, fitted=fitted), heights)
+
+    def _bin(self, series: Binned, support: Support) -> list[Cell]:
+        masking, n_bars, n_rows = self._masking, len(self._bars.edges) - 1, len(series.x)
+        bar = np.searchsorted(self._bars.edges, series.x, side="right") - 1
+        bar[bar < 0] = n_bars  # The last part holds the rows beyond the bars.
+        weight = np.ones(n_rows) if series.weight is None else series.weight
+        heights = np.bincount(bar, weight, minlength=n_bars + 1)
+        person, counted = support.numbered(series.person_id, n_rows), weight > 0
         parts = [masking.count(n, person[counted & (bar == k)]) for k, n in enumerate(heights)]
-        masking.add_sum(masking.count(heights.sum(), person[counted]), parts)
+        total = masking.count(heights.sum(), person[counted])
+        masking.add_sum(total, parts)
         masking.offer(sorted(parts[:-1], key=lambda part: -part.value), Priority.FIGURES)
-    return heights
+        return [*parts[:-1], total]

@@ -48,8 +48,7 @@ def draw_figures(contents: Contents, analysis: Analysis) -> dict[str, list[Figur
     figures: dict[str, list[Figure]] = {key: [] for key in ("design", "flow", "forest", "checks")}
 
     def add(section: str, caption: str, draw: Callable[[], Any], kind: str = "svg") -> None:
-        with _canvas():
-            figures[section].append(_image(np.ravel(draw())[0].figure, caption, kind))
+        figures[section].append(drawn(draw, caption, kind))
 
     if contents.diagram is not None:
         add("design", "The windows of the study.", partial(draw_diagram, contents.diagram))
@@ -58,8 +57,12 @@ def draw_figures(contents: Contents, analysis: Analysis) -> dict[str, list[Figur
         some = f" The first {_MOST_FOREST_ROWS} are drawn." * (n_rows > _MOST_FOREST_ROWS)
         draw = partial(_draw_forest, contents.forest, contents.measure)
         add("forest", f"Estimates with 95% confidence intervals.{some}", draw)
-    optional = [("checks", p.caption, partial(_draw_named, p, analysis)) for p in contents.plots]
-    if isinstance(scan := analysis.search, WindowScan):
+    study = analysis.fitted_pipeline(without=contents.withheld_terms)
+    optional = [
+        ("checks", p.caption, partial(_draw_named, p, analysis, study)) for p in contents.plots
+    ]
+    is_whole = not contents.forest["is_withheld"].any()
+    if isinstance(scan := analysis.search, WindowScan) and is_whole:
         optional.append(("forest", "The scan's candidates.", partial(plot_window_search, scan)))
     for section, caption, draw in optional:
         try:
@@ -70,6 +73,11 @@ def draw_figures(contents: Contents, analysis: Analysis) -> dict[str, list[Figur
         if any(np.nansum(heights) for heights in each.heights.values()):  # Else no bar is left.
             add("checks", each.bars.caption, partial(_draw_histogram, each))
     return figures
+
+
+def drawn(draw: Callable[[], Any], caption: str, kind: str = "svg") -> Figure:
+    with _canvas():
+        return _image(np.ravel(draw())[0].figure, caption, kind)
 
 
 @contextmanager
@@ -102,7 +110,8 @@ def _draw_forest(rows: pd.DataFrame, measure: str) -> Any:
     """With several analyses of several terms, each analysis gets a row as its heading."""
     rows = rows.head(_MOST_FOREST_ROWS)
     is_alone, has_one_term = (rows["analysis"] == MAIN).all(), rows["term"].nunique() == 1
-    rows = rows.assign(label=rows["analysis" if has_one_term and not is_alone else "term"], note="")
+    label = rows["analysis" if has_one_term and not is_alone else "term"]
+    rows = rows.assign(label=label, note=np.where(rows["is_withheld"], "withheld", ""))
     rows = rows[["analysis", "label", *RATIOS, "note"]]
     if not (is_alone or has_one_term):
         parts = []
@@ -119,15 +128,16 @@ def _draw_forest(rows: pd.DataFrame, measure: str) -> Any:
     return ax
 
 
-def _draw_named(plot: NamedPlot, analysis: Analysis) -> Any:
+def _draw_named(plot: NamedPlot, analysis: Analysis, study: Any) -> Any:
     """The plots that know a design are found by name, so that the report imports no design."""
     function = getattr(importlib.import_module("skpharmaco.plotting"), plot.function)
     if plot.of_design_matrix:
         return function(analysis.study.design, **plot.options)
-    ax = function(analysis.fitted_pipeline, ax=one_axes(None, _SIZE), **plot.options)
+    ax = function(study, ax=one_axes(None, _SIZE), **plot.options)
     if plot.hides_ends:
         first, last = ax.xaxis.get_data_interval()
-        ticks = [tick for tick in ax.get_xticks() if first < tick < last]
+        fine = matplotlib("ticker").MaxNLocator(60, steps=[1, 2, 5, 10]).tick_values(first, last)
+        ticks = [tick for tick in fine if first < tick < last]
         if len(ticks) < 2:
             raise DesignError("The axis has no round numbers to end on.")
         ax.set_xlim(ticks[0], ticks[-1])
@@ -142,8 +152,8 @@ def _draw_histogram(histogram: Histogram) -> Any:
     keys: dict[str, Any] = {}
     for k, (name, heights) in enumerate(histogram.heights.items()):
         colour = "C0" if k == len(histogram.heights) - 1 else "0.65"
-        drawn = ax.bar(left, np.nan_to_num(heights), width, align="edge", color=colour, ec="w")
-        keys |= {name: drawn} if name else {}
+        own = ax.bar(left, np.nan_to_num(heights), width, align="edge", color=colour, ec="w")
+        keys |= {name: own} if name else {}
     if bars.fitted is not None:
         (keys["Fitted"],) = ax.plot(left + width / 2, bars.fitted, "o-", color="C3", markersize=3)
         top = max(top, 1.1 * np.nan_to_num(bars.fitted).max())

@@ -11,6 +11,8 @@ from skpharmaco.io.extras import optional_module
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _WIDEST_COLUMN = 70
+_LONGEST_TEXT = 32_000  # Excel cuts a cell at 32,767 characters.
+_PIECE = re.compile(rf".{{1,{_LONGEST_TEXT}}}(?: |\Z)|.{{{_LONGEST_TEXT}}}", re.DOTALL)
 
 
 def write_workbook(file: BinaryIO, sheets: Mapping[str, pd.DataFrame]) -> None:
@@ -21,7 +23,7 @@ def write_workbook(file: BinaryIO, sheets: Mapping[str, pd.DataFrame]) -> None:
     for name, table in sheets.items():
         sheet = book.create_sheet(name)
         sheet.freeze_panes = "A2"
-        for k, (key, column) in enumerate(table.items(), start=1):
+        for k, (key, column) in enumerate(_within_cells(table).items(), start=1):
             values = [_cell_value(value) for value in (key, *column)]
             for row, value in enumerate(values, start=1):
                 cell = sheet.cell(row, k, value)
@@ -33,6 +35,18 @@ def write_workbook(file: BinaryIO, sheets: Mapping[str, pd.DataFrame]) -> None:
             letter = openpyxl.utils.get_column_letter(k)
             sheet.column_dimensions[letter].width = min(longest + 2, _WIDEST_COLUMN)
     book.save(file)
+
+
+def _within_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Continue a text that is too long for a cell in copies of its row, breaking it at a space."""
+    for key in table.columns:
+        if any(isinstance(value, str) and len(value) > _LONGEST_TEXT for value in table[key]):
+            table = table.assign(**{key: table[key].astype(object).map(_pieces)}).explode(key)
+    return table
+
+
+def _pieces(value: Any) -> list[Any]:
+    return _PIECE.findall(value) or [value] if isinstance(value, str) else [value]
 
 
 def _cell_value(value: Any) -> str | float | None:

@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,13 +25,23 @@ from skpharmaco.inference.meta.meta_analysis import (
 )
 from skpharmaco.matrix.columns import interactions
 from skpharmaco.messages import Figure, Label, Message, joined, shorten, warn
+from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 from skpharmaco.sites.tables import GRID, NO_INFORMATION, SEPARATED, Curve, read_site
 
-_SITES = "skpharmaco sites"
+_SITES, _RECORD = "skpharmaco sites", "skpharmaco pooling"
 _ABSENT, _OTHER_GROUPS = "no such term", "other subgroups"
 _MODELS = {"fixed": fixed_effect, "random": random_effects}
 
 Curves = Mapping[Hashable, Curve | str]  # Each site's likelihood, or why it has none.
+
+
+class PoolingRecord(NamedTuple):
+    """What a report says of the pooling. `sites` tells whether each one sent a profile."""
+
+    model: str
+    alpha: float
+    sites: dict[str, bool]
+    warnings: list[str]
 
 
 def pool(
@@ -90,13 +101,26 @@ def pool(
     by_term = {t: {site: own.get(t, _ABSENT) for site, own in tables.items()} for t in terms}
     _leave_out_other_subgroups(by_term)
     pooled = _summary(by_term, model, alpha)
-    _warn_of_copies(tables)
-    for term, curves in by_term.items():
-        _warn_of_sites(term, curves, pooled.loc[term], model)
+    with captured_warnings() as captured:
+        _warn_of_copies(tables)
+        for term, curves in by_term.items():
+            _warn_of_sites(term, curves, pooled.loc[term], model)
+    warn_again(captured)
     own = {str(site): site_summary(table, alpha).reset_index() for site, table in tables.items()}
     # As text, because pandas compares and deep-copies attrs.
     pooled.attrs[_SITES] = json.dumps({site: table.to_dict("list") for site, table in own.items()})
+    sent_profile = {
+        str(site): any(isinstance(each, Curve) and each.is_profile for each in table.values())
+        for site, table in tables.items()
+    }
+    record = PoolingRecord(model, alpha, sent_profile, [message for _, message in captured])
+    pooled.attrs[_RECORD] = json.dumps(record)
     return pooled
+
+
+def record_of(pooled: pd.DataFrame) -> PoolingRecord | None:
+    """Return how `pool` made a table; None for another table."""
+    return PoolingRecord(*json.loads(pooled.attrs[_RECORD])) if _RECORD in pooled.attrs else None
 
 
 def _leave_out_other_subgroups(by_term: dict[str, dict[Hashable, Curve | str]]) -> None:

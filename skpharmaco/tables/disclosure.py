@@ -63,6 +63,8 @@ class Gate:
         """For a share or a ratio of exact counts, whose further digits would give those back."""
         exact = np.asarray(values, dtype=float)
         if self.is_on:
+            is_count = (exact >= self.min_count) & (exact == np.round(exact))  # It may be one.
+            exact = np.where(is_count, _nearest(exact, self.round_to), exact)
             exact = _significant(exact, np.where((exact >= 1) & (exact < 2), 3, 2))
         return np.where(self.is_few(persons), np.nan, exact)
 

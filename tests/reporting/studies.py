@@ -7,6 +7,7 @@ from sklearn.pipeline import make_pipeline
 import skpharmaco as sp
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.contents import gather
+from skpharmaco.tables.disclosure import Gate
 from tests.base.toy_design import Mirror, MirrorTransformer
 
 DRUG, OTHER_DRUG, EVENT = "N05AH03", "N06AB04", "stroke"
@@ -57,6 +58,10 @@ STUDIES = {
     "comparator": make_pipeline(
         series(comparator=OTHER_DRUG, window=14), sp.ActiveComparator(sp.SCCS())
     ),
+    "new users": make_pipeline(
+        sp.NewUserTransformer(DRUG, EVENT, comparator=OTHER_DRUG, covariates=["age", "sex"]),
+        sp.NewUserCohort(),
+    ),
     "scan": sp.WindowScan(
         make_pipeline(series(), sp.SCCS()), {"sccstransformer__window": [7, 14, 28]}
     ),
@@ -86,6 +91,6 @@ def cohort_for(name, n_persons=1_000):
     return sp.sample_controls(cohort, event=EVENT, random_state=0) if name in MATCHED else cohort
 
 
-def contents_of(study, cohort, min_count=None, sensitivity=None):
+def contents_of(study, cohort, min_count=None, sensitivity=None, round_to=None):
     """All that a report says, without the time that it takes to draw."""
-    return gather(Analysis.fit(study, cohort, sensitivity), min_count, None)
+    return gather(Analysis.fit(study, cohort, sensitivity), Gate.read(min_count, round_to))

@@ -1,5 +1,6 @@
 """What a reader can work out from a report with one subtraction. It shares no code with it."""
 
+import re
 from itertools import combinations, product
 
 import numpy as np
@@ -25,11 +26,12 @@ def flow_counts(flow, column):
 
 def counts_shown(tables, bars):
     for name, columns in {
-        "flow": ["persons", "events", "excluded", "set_aside"],
+        "flow": ["persons", "events", "excluded", "events_excluded", "set_aside"],
         "characteristics": ["persons"],
         "events": tables["events"].columns.difference(["window", "person_years"]),
         "codes": ["records", "persons"],
-        "estimates": [key for key in tables["estimates"] if key.startswith("n_")],
+        "estimates": [key for key in tables["estimates"] if re.search("^n_|events$", key)],
+        "repairs": ["number"],
     }.items():
         for column in columns:
             yield from ((f"{name}.{column}", n) for n in visible(tables[name][column]))
@@ -52,7 +54,7 @@ def differences(tables, bars):
         if shown := sum(visible(own["persons"])):
             sums.setdefault(group, []).append(shown)
             own_total = visible(people["persons"][is_total & (people["group"] == group)])
-            for total in own_total + persons + n_events:
+            for total in own_total + persons:
                 yield f"the rest of {name}", total - shown
     for same_group in sums.values():
         complete = [n for n in same_group if n == max(same_group) and n in totals + persons]
@@ -60,7 +62,7 @@ def differences(tables, bars):
             yield "one characteristic's sum from another's", a - b
 
     if "events" in events:
-        for total in n_events + persons:
+        for total in n_events:
             if shown := sum(visible(events["events"])):
                 yield "the rest of the events", total - shown
     if "controls" in events and (shown := sum(visible(events["controls"]))):

@@ -8,7 +8,8 @@ from sklearn.pipeline import make_pipeline
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting import plot_flow
-from skpharmaco.reporting.wording import spelled
+from skpharmaco.reporting.run import spelled
+from tests.reporting.studies import contents_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 MAIN_DIAGNOSIS = sp.CodeList("I6*", where={"position": 1}, name="stroke")
@@ -51,7 +52,6 @@ def test_the_methods_state_each_step_in_order(cohort):
     )
     study = make_pipeline(sp.SCCSTransformer("A", MAIN_DIAGNOSIS), sp.SCCS())
     assert (
-        "A record of stroke counted only if its position was 1. "
         "We defined start as the first prescription of A in observation, after 30 days observed "
         "without one. We defined earlier as any record of I6* up to day -1, counted from start. "
         'We kept the persons who met the condition "new users". '
@@ -74,14 +74,38 @@ def test_sampling_is_not_shown_as_an_exclusion(sampled):
     assert (flow["persons"].iloc[0], flow["persons"].iloc[-1]) == (60, 32)
     assert not flow["excluded"].any()
     for table in (flow, case_control()[0].attrition(sampled)):
-        assert not [each for each in plot_flow(table).texts if "excluded" in each.get_text()]
+        assert not [each for each in plot_flow(table).texts if "Excluded" in each.get_text()]
 
 
-def test_a_step_that_costs_only_days_has_no_box_of_its_own(cohort):
-    shorter = cohort.pharmaco.restrict(period=(5, None))
-    texts = [each.get_text() for each in plot_flow(sp.SCCSTransformer("A"), shorter).texts]
-    (note,) = [text.replace("\n", " ") for text in texts if "restrict" in text]
-    assert note == "Persons not observed in the period (restrict): 0"
+def test_the_flow_chart_has_only_exclusions_each_with_its_reason(cohort):
+    """The period costs only days, and the design's first rules cost nothing."""
+    women = cohort.pharmaco.restrict(period=(5, None)).pharmaco.keep(cohort["sex"] == "F", "women")
+    texts = [each.get_text() for each in plot_flow(sp.SCCSTransformer("A"), women).texts]
+    assert [text.replace("\n", " ") for text in texts] == [
+        "In the extract 60 persons",
+        'Excluded: 30 persons Did not meet the criterion "women"',
+        "Remaining 30 persons, 6 events",
+        "Excluded: 24 persons No event during follow-up",
+        "Analysed 6 persons, 6 events",
+    ]
+
+
+def test_repairs_have_a_table_and_no_box():
+    made = sp.datasets.make_registry(300)
+    doses = pd.concat([made.prescriptions, made.prescriptions[:7]])
+    study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke"), sp.SCCS())
+    tables = contents_of(study, sp.make_cohort(made.persons, doses, made.events)).tables
+    assert tables["repairs"].to_numpy().tolist() == [["duplicate rows in prescriptions", 7]]
+    assert not [each for each in plot_flow(tables["flow"]).texts if "uplicate" in each.get_text()]
+
+
+def test_a_column_as_the_exposure_is_named_with_its_drug_and_codes(sampled):
+    marked = sampled.pharmaco.add_history("recent", drug="A*", window=(-30, -1))
+    study = make_pipeline(sp.CaseControlTransformer(exposure="recent"), sp.CaseControl())
+    contents = contents_of(study, marked)
+    assert contents.title == "A case-control study of recent (A) and stroke"
+    assert "prescription of A*" in contents.methods
+    assert contents.tables["codes"].query("role == 'drug'")["code"].tolist() == ["A"]
 
 
 def test_a_cohort_given_as_a_sensitivity_analysis_is_not_printed(cohort):

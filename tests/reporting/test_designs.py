@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 import skpharmaco as sp
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.codes import study_codes
-from skpharmaco.reporting.wording import methods_paragraph
+from skpharmaco.reporting.methods import methods_text
+from skpharmaco.tables.disclosure import Gate
 from tests.reporting.reading import Page
 from tests.reporting.studies import DRUG, EVENT, OTHER_DRUG, STUDIES, cohort_for, registry, series
 
@@ -21,21 +22,22 @@ pytestmark = pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoW
 
 TABLES = {"flow", "characteristics", "events", "estimates", "diagnostics", "codes", "run"}
 PHRASES = {
-    "sccs": "The pre-exposure time, days -14 to -1, was modelled apart.",
+    "sccs": "We modelled days -14 to -1 separately, as a pre-exposure period.",
     "episodes": "treatment episode (day 0), as long as its supply lasted.",
-    "spline": "The risk over the window followed a spline.",
+    "spline": "within the risk period with a spline.",
     "penalty": "a ridge penalty of strength 1. We report profile likelihood intervals.",
     "many drugs": "the association of N05AH03, B1, B2, B3, B4, B5, B6, B7 and B8 with stroke",
     "dependent end": "The model for the end of observation was an exponential distribution.",
     "dependent exposure": "exposures that an event may prevent",
-    "crossover": "whose first event on record fell inside observation",
+    "crossover": "whose first recorded event occurred during follow-up",
     "time control": "divided by that of the time controls",
-    "symmetry": "Pairs at most 7 days apart were left out.",
+    "symmetry": "in whom the two were at most 7 days apart.",
     "case-control": "conditional logistic regression on the matched sets",
     "latent": "Treatment on the index date was latent",
     "trend": "In each calendar year",
     "waiting time": "The window ended at the median end of observation.",
     "comparator": "with N06AB04 as an active comparator",
+    "new users": "Day 0 was a patient's first prescription of either drug",
     "scan": "We scanned 3 candidates",
     "toy": "We used MirrorTransformer(days=14).",
 }
@@ -49,7 +51,12 @@ def test_every_design_has_a_report(name):
     tables, page = done.tables, Page(done.html)
     assert all(len(tables[key]) for key in TABLES)
     assert PHRASES[name] in done.methods
-    assert {done.result, done.methods, *done.cautions} <= set(page.text)
+    assert not re.search(r"\w=|further settings", done.methods) or name in ("scan", "toy")
+    assert "did not meet" not in str(page.figure_text)  # Every exclusion has its reason.
+    assert not any("is withheld" in text for text in page.text)  # Every text is a message.
+    assert {done.result, *done.methods.split("\n\n"), *done.remarks, *done.cautions} <= set(
+        page.text
+    )
     assert len(page.links) >= (2 if name == "toy" else 3)
     assert all(link.startswith("data:image/") for link in page.links)
 
@@ -61,7 +68,9 @@ def test_every_design_has_a_report(name):
         )
     analysed, people = tables["flow"].iloc[-1], tables["characteristics"]
     if name != "toy":  # It records none of its rules.
-        assert people.query("characteristic == 'persons'")["persons"].sum() == analysed["persons"]
+        assert (
+            people.query("characteristic == 'persons'")["persons"][:2].sum() == analysed["persons"]
+        )
     if name not in ("toy", "waiting time", "many drugs", "comparator"):  # Windows may overlap.
         assert tables["events"]["events"].sum() == analysed["events"]
 
@@ -75,7 +84,7 @@ def test_every_design_has_a_report(name):
 
 def methods_of(transformer, estimator):
     analysis = Analysis.fit(make_pipeline(transformer, estimator), registry(1_000), None)
-    return methods_paragraph(analysis, study_codes(analysis))
+    return methods_text(analysis, study_codes(analysis), Gate())
 
 
 @pytest.mark.parametrize(
@@ -94,10 +103,9 @@ def methods_of(transformer, estimator):
             sp.SCCS(interval="profile", max_iter=50),
             [
                 "days -7 to -1 from the start of each treatment episode",
-                "Age was not adjusted for.",
-                "counted for 28 days, or for a drug its supply",
+                "We did not adjust for age.",
+                "counted for 28 days, or for a drug as long as its supply",
                 "We report profile likelihood intervals.",
-                "SCCS also had max_iter=50.",
             ],
         ),
         (
@@ -130,4 +138,4 @@ def test_the_methods_say_what_was_done(transformer, estimator, phrases):
 
 def test_the_methods_give_the_age_bands_that_the_fit_chose():
     n_bands = len(series().fit(registry(1_000)).age_bands_) + 1
-    assert f"Age was adjusted for in {n_bands} bands" in methods_of(series(), sp.SCCS())
+    assert f"We adjusted for age in {n_bands} bands" in methods_of(series(), sp.SCCS())

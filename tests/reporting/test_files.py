@@ -1,6 +1,7 @@
 """The page and the workbook."""
 
 import html
+import io
 import json
 import os
 import shutil
@@ -13,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignError
+from skpharmaco.reporting.workbook import write_workbook
 from tests.reporting.reading import Page, sheets_of
 from tests.reporting.studies import DRUG, EVENT, registry
 
@@ -58,7 +60,7 @@ def test_names_stay_text_in_the_page_and_its_figures(report):
     assert {NAME, f"{NAME} days 0 to 13", f"sex: {NAME}", f"{NAME} $x$"} <= set(page.text)
     design, flow, forest, *_ = page.figure_text
     assert {f"{NAME}: At risk", f"{MATHS}: At risk"} <= set(design)
-    assert any(NAME + MATHS in text for text in flow)
+    assert NAME + MATHS in "".join(flow)
     assert {f"{NAME} days 0 to 13", f"{MATHS} days 0 to 13", f"{NAME} $x$"} <= set(forest)
 
 
@@ -75,9 +77,19 @@ def test_names_stay_text_in_the_workbook(report, tmp_path):
 def test_the_workbook_holds_the_text_and_the_tables(report, tmp_path):
     sheets = sheets_of(report, tmp_path)
     assert list(sheets) == ["summary", *report.tables]
-    assert {report.result, report.methods, report.disclosure} <= set(sheets["summary"]["text"])
+    assert {report.result, report.methods, *report.remarks, report.disclosure} <= set(
+        sheets["summary"]["text"]
+    )
     for name in ("events", "codes"):
         pd.testing.assert_frame_equal(sheets[name], report.tables[name], check_dtype=False)
+
+
+def test_a_text_that_is_too_long_for_a_cell_goes_on_in_the_next_rows():
+    codes, file = " ".join(f"'CODE{k:05}'," for k in range(4_000)), io.BytesIO()
+    write_workbook(file, {"run": pd.DataFrame({"item": ["drug", "next"], "value": [codes, 1]})})
+    rows = pd.read_excel(file)
+    assert rows["item"].tolist() == ["drug", "drug", "next"]
+    assert "".join(rows["value"][:2]) == codes
 
 
 def test_a_notebook_gets_the_page_in_a_frame(report):
@@ -99,6 +111,8 @@ def test_save_says_what_it_cannot_write(report, tmp_path):
         (sp.SCCS(), {}, "needs a pipeline"),
         (None, {"min_count": 0}, "min_count"),
         (None, {"min_count": 2.5}, "min_count"),
+        (None, {"round_to": 0}, "round_to"),
+        (None, {"rehearsal": pd.DataFrame({"bias": [0.1]})}, "the table of rehearse"),
         (None, {"title": 5}, "title must be text"),
     ],
 )

@@ -10,14 +10,17 @@ from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco.checks.contract import Check, Finding
+from skpharmaco.exceptions import DesignWarning
+from skpharmaco.messages import Message, Persons, Private, warn
 from skpharmaco.reporting import figures
-from skpharmaco.reporting.events import Histogram
-from skpharmaco.reporting.free_text import TextFilter
-from skpharmaco.reporting.masking import Count, Masking, Priority
+from skpharmaco.reporting.analysis import Analysis
+from skpharmaco.reporting.contents import gather
+from skpharmaco.reporting.masking import Cell, Masking, Priority
+from skpharmaco.tables.disclosure import Gate
 from tests.base.toy_design import Mirror, MirrorTransformer
 from tests.reporting.reading import Page, sheets_of
 from tests.reporting.studies import contents_of
-from tests.reporting.subtraction import leaks, visible
+from tests.reporting.subtraction import counts_shown, leaks, visible
 
 START = pd.Timestamp("2011-01-01")
 DESIGNS = {
@@ -67,6 +70,11 @@ def random_tables(seed, n_persons):
             "frail": rng.random(n_persons) < 0.06,
             "moved": rng.random(n_persons) < 0.03,
             "nhs_number": [f"{each}nhs" for each in ids],
+            "dob": rng.choice(["1950-07-01", "1951-07-01"], n_persons),
+            "viral_load": np.where(np.arange(n_persons) == 0, 7312.5, np.nan),
+            "diabetes": (kind := rng.choice(4, n_persons, p=[0.6, 0.15, 0.22, 0.03])) > 0,
+            "type1": kind == 1,
+            "type2": kind == 2,
         }
     )
     n_events = int(n_persons * rng.uniform(0.2, 1.5))
@@ -80,13 +88,15 @@ def random_cohort(design, seed, n_persons):
         cohort = sp.make_cohort(*random_tables(seed, n_persons))
         cohort = cohort.pharmaco.keep(lambda c: ~c["moved"], "never moved")
         if design in ("time control", "case-control"):
-            cohort = sp.sample_controls(cohort, event="E*", n_controls=2, random_state=0)
+            cohort = sp.sample_controls(
+                cohort, event="E*", n_controls=2, match_on="frail", random_state=0
+            )
     return cohort
 
 
-def random_contents(design, seed, n_persons, min_count):
+def random_contents(design, seed, n_persons, min_count, round_to=None):
     cohort = random_cohort(design, seed, n_persons)
-    return contents_of(make_pipeline(*DESIGNS[design]), cohort, min_count)
+    return contents_of(make_pipeline(*DESIGNS[design]), cohort, min_count, round_to=round_to)
 
 
 def bars_of(contents):
@@ -108,24 +118,52 @@ def assert_nothing_leaks(contents, min_count):
     tables = contents.tables
     assert leaks(tables, bars_of(contents), min_count) == []
 
-    free_text = [*tables["warnings"]["message"], *tables["diagnostics"]["note"]]
-    labels = re.compile(r"(A\*|B)( days -?\d+ to -?\d+)?")
-    free_text = labels.sub("", " ".join([*free_text, *tables["estimates"]["note"]]))
-    assert not re.search(r"[1-9]|\] (event|case|person)\b", free_text)
-    values = tables["diagnostics"]["value"][tables["diagnostics"]["lower"].isna()]
-    assert visible(values) == []
+    assert_no_records(contents)
+
+
+def assert_no_records(contents):
     everything = " ".join([contents.result, contents.methods, *contents.cautions])
-    everything += " ".join(table.to_csv() for table in tables.values())
-    assert not re.search(r"id\d+x|\d{4}-\d\d-\d\d", everything)
+    everything += " ".join(table.to_csv() for table in contents.tables.values())
+    assert not re.search(r"id\d+x|\d{4}-\d\d-\d\d|7312\.5", everything)
+
+
+@settings(max_examples=max(settings().max_examples // 50, 1))
+@pytest.mark.parametrize("design", DESIGNS)
+@given(seed=st.integers(0, 10**6), n_persons=st.integers(12, 400))
+def test_with_round_to_every_count_is_a_rounded_one(design, seed, n_persons):
+    contents = random_contents(design, seed, n_persons, 8, 5)
+    assert_rounded(contents.tables, bars_of(contents))
+    assert_no_records(contents)
+
+
+def assert_rounded(tables, bars):
+    assert [(where, n) for where, n in counts_shown(tables, bars) if n % 5 or n == 5] == []
+    notes = [*tables["warnings"]["message"], *tables["diagnostics"]["note"].dropna()]
+    counted = r"(?<![-\d.])(?<!day )(\d[\d,]*) (?:of \d|event|case|person|pair|time|first|wait)"
+    assert [n for n in re.findall(counted, " ".join(notes)) if int(n.replace(",", "")) % 5] == []
+
+    people = tables["characteristics"].replace("masked", np.nan)
+    totals = people[people["characteristic"] == "persons"].set_index("group")["persons"]
+    shares = people.dropna(subset="percent")
+    worked_out = 100 * shares["persons"] / np.maximum(totals[shares["group"]].to_numpy(float), 1)
+    assert shares["percent"].tolist() == pytest.approx(worked_out.tolist(), abs=0.051)
+    if "attributable_cases" in tables["estimates"]:
+        rows = tables["estimates"].replace("masked", np.nan).dropna(subset="attributable_cases")
+        worked_out = rows["exposed_events"] * rows["attributable_fraction"]
+        assert rows["attributable_cases"].tolist() == pytest.approx(worked_out.tolist())
+
+
+def test_the_rounding_property_fails_on_exact_counts():
+    contents = random_contents("series", 1, 80, 8)
+    with pytest.raises(AssertionError):
+        assert_rounded(contents.tables, bars_of(contents))
 
 
 WEAKENINGS = {
-    "no masking": (Masking, "hides", lambda self, counts: counts.isna() & False),
+    "no gate": (Gate, "is_few", lambda self, persons: np.zeros(np.shape(persons), dtype=bool)),
     "only the small counts": (Masking, "_gives_away", lambda *_: False),
-    "no differences": (Count, "may_contain", lambda *_: False),
+    "no differences": (Cell, "nearly_equals", lambda *_: False),
     "no sums": (Masking, "add_sum", lambda *_: None),
-    "unmasked histograms": (Histogram, "masked", lambda self, _: self),
-    "unfiltered text": (TextFilter, "__call__", lambda self, text, **_: text),
 }
 
 
@@ -138,7 +176,8 @@ def test_the_property_fails_if_the_masking_is_weakened(weakening, monkeypatch):
         [assert_nothing_leaks(contents, 5) for contents in cohorts]
 
 
-def test_the_saved_files_show_only_what_the_masked_tables_do(tmp_path, monkeypatch):
+@pytest.fixture
+def bars(monkeypatch):
     """The bars are read off the figures as they are saved."""
     bars, save = [], figures._image
 
@@ -148,6 +187,24 @@ def test_the_saved_files_show_only_what_the_masked_tables_do(tmp_path, monkeypat
         return save(figure, caption, kind)
 
     monkeypatch.setattr(figures, "_image", read_bars)
+    return bars
+
+
+@pytest.mark.parametrize("design", ["series", "case-control"])
+def test_the_saved_files_hold_only_rounded_counts(design, tmp_path, bars):
+    study, cohort = make_pipeline(*DESIGNS[design]), random_cohort(design, 2, 300)
+    done = sp.report(study, cohort, min_count=8, round_to=5, sensitivity={"a": {"window": 45}})
+    assert len(bars) == 2
+    assert_rounded(sheets_of(done, tmp_path), bars)
+    page = Page(done.html)
+    cells = re.findall(r"\|([\d,]+)(?: of ([\d,]+)| \([\d.]+%\))?(?=\|)", "|".join(page.text))
+    chart = re.findall(r"([\d,]+) (?:person|event|case)", " ".join(page.figure_text[1]))
+    numbers = [int(n.replace(",", "")) for n in [*np.ravel(cells), *chart] if n]
+    assert len(numbers) > 30
+    assert [n for n in numbers if n % 5] == []
+
+
+def test_the_saved_files_show_only_what_the_masked_tables_do(tmp_path, bars):
     done = sp.report(make_pipeline(*DESIGNS["series"]), random_cohort("series", 1, 80), min_count=5)
     sheets, page = sheets_of(done, tmp_path), Page(done.html)
     assert len(bars) == 2
@@ -165,43 +222,34 @@ def test_the_saved_files_show_only_what_the_masked_tables_do(tmp_path, monkeypat
 
 
 class Talkative(Mirror):
-    """Its warning and its checks are new to the report, and tell all that they can."""
+    """Its warnings and its checks are new to the report, and tell all that they can."""
 
     def _fit(self, design):
-        message = "Only three cases are exposed: id7x on 2011-03-04, and 2 more."
-        warnings.warn(message, sp.exceptions.DesignWarning, stacklevel=1)
+        warnings.warn("Whitaker of Copenhagen is exposed.", DesignWarning, stacklevel=1)
+        warn(DesignWarning, Message("{n} cases, such as {id}.", n=Persons(3), id=Private("id7x")))
         return super()._fit(design)
 
     def _checks(self):
         def run(study):
-            yield Finding(False, 3, "3 cases in the last 30 days", note="1 case is late")
-            yield Finding(None, note="1 exposed case has no end (id7x, on day 412)")
+            yield Finding(False, 3, note="Whitaker is late")
+            yield Finding(False, 0.25, note=Message("{n} cases are late", n=Persons(3)))
+            yield Finding(False, 0.25, note=Message("{n} cases are late", n=Persons(31)))
 
         return [Check("new", run, "none", "Look.")]
 
 
 @pytest.mark.parametrize(
-    ("min_count", "warning", "first_check"),
-    [
-        (
-            None,
-            "Only three cases are exposed: […] on […], and 2 more.",
-            ["3 cases in the last 30 days", 3, "1 case is late"],
-        ),
-        (
-            5,
-            "Only […] cases are exposed: […] on […], and […] more.",
-            ["[…] cases in the last 30 days", "masked", ""],
-        ),
-    ],
+    ("gate", "few", "many", "values"),
+    [((None, None), 3, 31, [3, 0.25, 0.25]), ((8, 5), "[…]", 30, ["masked", "masked", 0.25])],
 )
-def test_checks_and_warnings_that_the_report_has_never_seen(min_count, warning, first_check):
+def test_checks_and_warnings_that_the_report_has_never_seen(gate, few, many, values):
     study = make_pipeline(MirrorTransformer("A*", "E*", days=90), Talkative())
-    contents = contents_of(study, random_cohort("series", 1, 80), min_count)
-    assert f"Warning: {warning}" in contents.cautions
-    checks = contents.tables["diagnostics"]
-    assert checks[["term", "value", "note"]].iloc[0].tolist() == first_check
-    assert not re.search(r"\d", checks["note"].iloc[1])
+    contents = contents_of(study, random_cohort("series", 1, 80), gate[0], round_to=gate[1])
+    checks, warned = contents.tables["diagnostics"][:3], contents.tables["warnings"]["message"]
+    assert warned[1] == f"{few} cases, such as […]."
+    assert checks["note"][1:].tolist() == [f"{n} cases are late" for n in (few, many)]
+    assert checks["value"].tolist() == values
+    assert "Whitaker" not in str([contents.cautions, *warned, *checks["note"]])
 
 
 def test_a_count_in_one_table_is_kept_from_a_count_that_holds_it_in_another():
@@ -220,7 +268,7 @@ def test_a_count_in_one_table_is_kept_from_a_count_that_holds_it_in_another():
 
 
 def shown_of(total, parts, others=()):
-    masking, first = Masking(5), np.cumsum([0, *parts])
+    masking, first = Masking(Gate(5)), np.cumsum([0, *parts])
     whole = masking.count(total, np.arange(total))
     counts = [
         masking.count(n, start + np.arange(n)) for start, n in zip(first, parts, strict=False)
@@ -229,7 +277,7 @@ def shown_of(total, parts, others=()):
     masking.add_sum(whole, counts)
     masking.offer([*steps, whole, *counts], Priority.FLOW)
     masking.decide()
-    return [n for n in (*others, total, *parts) if masking.shows(n)]
+    return visible(masking.shown([*steps, whole, *counts]))
 
 
 @pytest.mark.parametrize(
@@ -241,6 +289,7 @@ def shown_of(total, parts, others=()):
         (100, [93, 4, 3], [], [100, 93]),
         (100, [97, 2, 1], [], [100]),
         (98, [60, 38], [100], [100, 60]),  # The parts would add up to the masked total.
+        (100, [60, 34, *[1] * 6], [], [100, 60]),  # Six masked counts that add up to 6.
         (4, [4], [100], [100]),
     ],
 )
@@ -249,51 +298,26 @@ def test_just_enough_is_masked(total, parts, others, shown):
 
 
 def test_many_records_of_a_few_persons_are_masked():
-    masking = Masking(5)
+    masking = Masking(Gate(5))
     counts = [masking.count(40, np.array([1, 2])), masking.count(20, np.arange(10, 15))]
-    masking.offer(counts, Priority.CODES)
+    masking.offer(counts, Priority.FIGURES)
     masking.decide()
-    assert [masking.shows(40), masking.shows(20)] == [False, True]
+    assert visible(masking.shown(counts)) == [20]
 
 
-@pytest.mark.parametrize(
-    ("text", "without_min_count", "with_min_count"),
-    [
-        ("3 events in 1,200 days", "3 events in 1,200 days", "[…] events in […] days"),
-        ("'A1 days 0 to 6' has 2", "'A1 days 0 to 6' has 2", "'A1 days 0 to 6' has […]"),
-        ("1 event in 1 day", "1 event in 1 day", "[…] events in […] days"),
-        ("1 exposed case has it", "1 exposed case has it", "[…] exposed cases have it"),
-        ("a single case of two", "a single case of two", "[…] cases of […]"),
-        ("from one period to the next", *["from one period to the next"] * 2),
-        ("is 0 or infinite", *["is 0 or infinite"] * 2),
-        ("3 died on day 412", "3 died on day […]", "[…] died on day […]"),
-        ("ends on 2019-03-02 (day 17957)", *["ends on […] (day […])"] * 2),
-        (
-            "is missing in 2 rows (index 7, 9; first: 3)",
-            *["is missing in […] rows (index […]; first: […])"] * 2,
-        ),
-        ("for 'P17', 'Zbigniew' and 'cohort'", *["for '[…]' and '[…]'"] * 2),
-    ],
-)
-def test_free_text_keeps_only_what_is_known_to_be_safe(text, without_min_count, with_min_count):
-    ids = pd.Index(["P17", "cohort"])
-    found = [TextFilter(["A1 days 0 to 6", "3"], ids, keeps)(text) for keeps in (True, False)]
-    assert found == [without_min_count, with_min_count]
-
-
-def vaccinated(n_vaccinated=40, **columns):
+def vaccinated(n_vaccinated=40, event="E", **columns):
     """Forty cases, of whom the first twelve have their event in the 42 days after the dose."""
     ids = np.arange(40)
     persons = pd.DataFrame({"person_id": ids, **columns})
     doses = pd.DataFrame({"person_id": ids, "date": 100 + 5 * ids, "drug": "V"})[:n_vaccinated]
     day = np.where(ids < 12, 105 + 5 * ids, 400 + 7 * ids)
-    events = pd.DataFrame({"person_id": ids, "date": day, "event": "E"})
+    events = pd.DataFrame({"person_id": ids, "date": day, "event": event})
     rule = "cut" if "death_date" in columns else "keep"
     return sp.make_cohort(persons, doses, events, study_period=(1, 730), after_death=rule)
 
 
 def series_tables(cohort, **arguments):
-    study = make_pipeline(sp.SCCSTransformer("V", "E", window=42, **arguments), sp.SCCS())
+    study = make_pipeline(sp.SCCSTransformer("V", "E*", window=42, **arguments), sp.SCCS())
     return contents_of(study, cohort, min_count=5).tables
 
 
@@ -308,6 +332,69 @@ def test_attributable_cases_go_with_the_events_of_a_subgroup(n_women):
     main = series_tables(vaccinated(sex=sex), modifiers="sex")["estimates"].iloc[0]
     shown = main[["attributable_cases", "attributable_fraction"]]
     assert (shown == "masked").tolist() == [n_women < 5] * 2
+
+
+def test_an_estimate_of_few_persons_is_withheld_and_the_others_are_shown():
+    tables = series_tables(vaccinated(sex=["M"] * 2 + ["F"] * 28 + ["M"] * 10), modifiers="sex")
+    assert (tables["estimates"]["estimate"] == "masked").tolist() == [False, True]
+    assert (tables["subgroups"]["upper"] == "masked").tolist() == [False, True]
+
+
+def test_a_band_of_few_cases_is_blank_in_the_age_curve():
+    """The events are at the ages of 105 to 160 days, and 484 to 673. Three are from 655 on."""
+    study = make_pipeline(sp.SCCSTransformer("V", "E", age_bands=[500, 655]), sp.SCCS())
+    analysis = Analysis.fit(study, vaccinated(birth_date=0), None)
+    shown = analysis.fitted_pipeline(without=gather(analysis, Gate(5)).withheld_terms)
+    assert sp.baseline_curve(shown)["estimate"].isna().tolist() == [False, False, True]
+
+
+def test_rare_codes_that_add_up_to_their_number_take_another_with_them():
+    codes = series_tables(vaccinated(event=[*(f"E{k}" for k in range(6)), *["E9"] * 34]))["codes"]
+    assert visible(codes.query("role == 'event'")["records"]) == []
+
+
+def test_a_number_with_few_values_is_counted_and_has_no_mean():
+    table = series_tables(vaccinated(falls=[2, 0, 0, 0] + [1, 0, 0, 0] * 9))["characteristics"]
+    falls = table.query("characteristic == 'falls'")
+    assert (falls["persons"].tolist(), falls["mean"].count()) == ([30, "masked", "masked"], 0)
+
+
+@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
+def test_the_controls_are_masked_with_the_cases_that_they_were_matched_to():
+    persons, *records = random_tables(0, 400)
+    cases = persons["person_id"].isin(records[1]["person_id"])
+    persons["care_home"] = (cases.cumsum() <= 3) | (~cases & (persons.index < 150))
+    matched = sp.sample_controls(
+        sp.make_cohort(persons, *(each.drop_duplicates() for each in records)),
+        event="E*", match_on="care_home", random_state=0,
+    )  # fmt: skip
+    table = contents_of(make_pipeline(*DESIGNS["case-control"]), matched, 5).tables[
+        "characteristics"
+    ]
+    assert visible(table.query("characteristic == 'care_home'")["persons"]) == []
+
+
+def test_a_check_is_withheld_with_the_count_that_its_interval_gives():
+    study = make_pipeline(
+        sp.SequenceSymmetryTransformer("N05A*", "stroke", window=90), sp.SequenceSymmetry()
+    )
+    tables = contents_of(study, sp.datasets.make_registry(700, random_state=1).cohort(), 5).tables
+    assert tables["events"]["events"][0] == "masked"
+    assert (
+        visible(tables["diagnostics"].set_index("check").loc["rare outcome", ["value", "upper"]])
+        == []
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_ordinary_study_keeps_its_exposed_events_and_its_detectable_ratio(seed):
+    cohort = sp.datasets.make_registry(1_500, random_state=seed, exposure_trend=1.3).cohort()
+    study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke", window=14), sp.SCCS())
+    tables = contents_of(study, cohort, 5).tables
+    assert (
+        tables["events"]["events"][0] == study.fit(cohort)[-1].summary()["n_events"].iloc[0] >= 10
+    )
+    assert tables["diagnostics"].set_index("check")["value"]["minimum detectable ratio"] > 1
 
 
 def test_days_after_death_do_not_date_a_death():

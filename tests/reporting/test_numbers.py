@@ -17,6 +17,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignError
+from skpharmaco.reporting.attribution import excess_cases
 from skpharmaco.reporting.estimates import e_value
 from tests.reporting.reading import Page
 from tests.reporting.studies import contents_of
@@ -86,16 +87,88 @@ def test_the_e_value_and_the_attributable_fraction(report):
     assert row["attributable_cases"] == pytest.approx(4 - 80 * 6 / 720)  # Observed less expected.
 
 
+def test_the_attributable_cases_have_an_interval_and_a_rate(report):
+    """Score limits of 4 events are 1.556 and 10.286; the expected 2/3 rest on 6 events."""
+    row, factor = report.tables["estimates"].iloc[0], np.exp(1.959964 / np.sqrt(6))
+    lower = 10 / 3 - np.hypot(4 - 1.5555, 2 / 3 * (factor - 1))
+    upper = 10 / 3 + np.hypot(10.2859 - 4, 2 / 3 * (1 - 1 / factor))
+    assert row[["cases_lower", "cases_upper"]].tolist() == pytest.approx([lower, upper], rel=1e-3)
+    per_dose = row[["cases_per_100000", "per_100000_lower"]] / 100_000
+    assert per_dose.tolist() == pytest.approx([10 / 3 / 11, lower / 11], rel=1e-3)
+
+
+def test_cases_alone_give_no_rate_per_prescription(cohort):
+    row = contents_of(series(), cohort[cohort["person_id"] <= 8]).tables["estimates"].iloc[0]
+    assert np.isnan(row["cases_per_100000"])
+
+
+@pytest.mark.parametrize(
+    ("expected", "ratio", "baseline"), [(10, 1, 100), (10, 3, 30), (1, 49, 600)]
+)
+def test_the_interval_of_the_attributable_cases_covers(expected, ratio, baseline):
+    rng = np.random.default_rng(0)
+    draws = rng.poisson([expected * ratio, baseline], (2_000, 2))
+    limits = np.array([excess_cases(n, b * expected / baseline, 1 / b)[1:] for n, b in draws])
+    truth = expected * (ratio - 1)
+    assert 0.935 < np.mean((limits[:, 0] <= truth) & (truth <= limits[:, 1])) < 0.97
+
+
+def test_each_analysis_has_its_events_and_covariates(cohort):
+    changes = {
+        "longer": {"window": 20},
+        "first": {"first_event_only": True, "age_bands": ["52.1y"]},
+    }
+    table = contents_of(series(), cohort, sensitivity=changes).tables["estimates"]
+    found = table[["exposed_events", "events", "adjusted_for"]].to_numpy().tolist()
+    assert found == [[4, 10, ""], [5, 10, ""], [4, 8, "age"]]
+
+
+def test_a_day_zero_that_is_set_apart_is_in_the_headline(cohort):
+    """Day 41 has 1 event in 8 days, and the baseline 6 in 720."""
+    assert "was 15.0 (95% CI" in contents_of(series(window=[(0, 0), (1, 9)]), cohort).result
+
+
+def test_medians_and_standardised_differences():
+    """The cases have the values 1 to 20, and the controls 11 to 30. The SD of each is 5.92."""
+    persons = pd.DataFrame({"person_id": range(40), "case": [True] * 20 + [False] * 20})
+    persons["x"], persons["ill"] = [*range(1, 21), *range(11, 31)], np.arange(40) % 24 < 10
+    doses = pd.DataFrame({"person_id": range(0, 40, 3), "date": 50, "drug": "A"})
+    events = doses.rename(columns={"drug": "event"})
+    sample = sp.make_cohort(persons.assign(index_date=60), doses, events, study_period=(1, 99))
+    study = make_pipeline(sp.CaseControlTransformer("A", window=20), sp.CaseControl())
+    table = contents_of(study, sample).tables["characteristics"]
+    table = table.query("group == 'cases'").set_index(["characteristic", "level"])
+    columns = ["median", "lower_quartile", "upper_quartile", "standardised_difference"]
+    assert table.loc[("x", ""), columns].tolist() == [10.5, 5.5, 15.5, round(-10 / 5.916, 2)]
+    assert table.loc[("ill", "yes"), ["percent", columns[-1]]].tolist() == [50, 0]
+
+
+def test_a_rehearsal_stands_beside_the_result(cohort):
+    labels = {
+        "study": "study",
+        "scenario": "observed",
+        "term": "A",
+        "ratio": [1, 2],
+        "truth": [1, 2],
+    }
+    found = {"estimate": [1.1, 2.2], "bias": 0.1, "bias_se": 0.02, "coverage": 0.9}
+    table = pd.DataFrame(labels | found | {"power": [0.1, 0.8], "not_estimable": 0.0})
+    done = sp.report(series(), cohort, rehearsal=table)
+    assert "ratio of 1, a bias of +10%, 90% coverage and 10% false positives" in done.remarks[-1]
+    assert "cannot show what it does not simulate" in done.remarks[-1]
+    assert "+10.0% (2.0%)" in Page(done.html).text
+
+
 def test_the_page_shows_those_numbers(report):
     assert report.result == (
         "The relative incidence of E was 6.00 (95% CI 1.69 to 21.3) for A* days 0 to 9."
     )
     page = Page(report.html)
     assert page.text[2] == report.result  # After the title, in the head and as the heading.
-    cells = {"6.00 (1.69 to 21.3)", "11.5 (2.78)", "83% (41% to 95%)", "3.3", "4 (50.0%)"}
+    cells = {"6.00 (1.69 to 21.3)", "11.5 (2.78)", "83% (41% to 95%)", "4 of 10", "4 (50.0%)"}
     assert cells <= set(page.text)
     _, flow, forest, *_ = page.figure_text
-    assert {"12 persons", "Persons excluded: 3", "8 persons, 10 events"} <= set(flow)
+    assert {"12 persons", "Excluded: 3 persons", "8 persons, 10 events"} <= set(flow)
     assert {"main analysis", "longer", "first", "4.00 (1.16 to 13.8)"} <= set(forest)
 
 
@@ -121,7 +194,7 @@ def test_each_sensitivity_analysis_changes_only_its_own_arguments(report):
     assert table["estimate"].to_dict() == pytest.approx(
         {"main analysis": 6, "longer": 4, "first": 9}
     )
-    assert "were: longer (window=20); first (first_event_only=True)." in report.methods
+    assert ": longer (window=20); first (first_event_only=True)." in report.methods
 
 
 @pytest.mark.parametrize(
@@ -163,6 +236,8 @@ def test_a_scan_is_reported_by_its_best_candidate(cohort):
     assert contents.tables["events"]["events"].tolist() == [4, 6]
     assert "6.00 (simultaneous 95% CI" in contents.result
     assert "Wald" not in contents.methods
+    assert contents.cautions[0].startswith("A search on these same data chose the window")
+    assert estimates["exposed_events"].tolist() == [8, 4, 5, 4]
 
 
 def test_an_active_comparison_shows_both_effects(cohort):

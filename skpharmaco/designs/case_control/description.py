@@ -33,8 +33,8 @@ Eligible = Callable[[CohortArrays, Attrition], tuple[LookBack, Mask]]
 
 _DAYS_DRAWN = 336
 _EXPOSURES = {
-    "window": "Exposure was a dispensing on {}.",
-    "supply": "Exposure was a supply that covered {}.",
+    "window": "Patients were exposed if they had a dispensing on {}.",
+    "supply": "Patients were exposed if a supply covered {}.",
     "probability": "Exposure was the probability that the last dispensing on {} still lasted, by "
     "a reverse waiting time distribution of the controls.",
     "latent": "We took the time since the last dispensing on {}.",
@@ -48,10 +48,14 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
         design="case-control study",
         code_arguments={key: arguments[key] for key in ("confounders", "history")},
         has_drug=exposure in _EXPOSURES,
+        exposure_column=None if exposure in _EXPOSURES else exposure,
         events=_persons_by_exposure,
         analysed=partial(_cases_and_controls, eligible),
     )
-    text.say("Cases were compared with controls on their index dates (day 0).")
+    text.say(
+        "We compared the exposure of cases with that of controls, counting days from their index "
+        "date (day 0)."
+    )
     spans = []
     if text.has_drug:
         spans = _exposure_spans(arguments, lag)
@@ -60,22 +64,32 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
         if exposure != "supply" or is_listlike(arguments["window"]):
             text.stated.add("window")
         if len(spans) > 1:
-            text.say("Each window had its own effect, and the most recent that applied counted.")
+            text.say(
+                "We estimated a separate effect for each window, and classified patients by their "
+                "most recent use."
+            )
         text.charts = partial(_charts, arguments, eligible)
     else:
-        text.say(f"Exposure was the column {exposure}.", "exposure")
+        text.say(f"The exposure of interest was {exposure}.", "exposure")
         spans = [Span(f"Exposure ({exposure})", 0, 0, "risk", "as the column was made")]
-    text.say_if_set("bands", "It was cut into bands that start at {}, against lower values.")
+    text.say_if_set(
+        "bands",
+        "We divided it into categories that started at {}, with lower values as the reference.",
+    )
     text.say_supply()
-    text.say_if_set("exclude_past_users", "Past users were left out, to compare with never-use.")
-    text.say_days_if_set("look_back", "Each person needed at least {} of observation.")
-    text.say_if_set("covariates", "The covariates were {}.")
+    text.say_if_set(
+        "exclude_past_users", "We excluded past users, so that never-use was the reference."
+    )
+    text.say_days_if_set(
+        "look_back", "We required at least {} of continuous observation up to the index date."
+    )
+    text.say_if_set("covariates", "We adjusted for {}.")
     text.say_if_set("history", "We adjusted for any earlier record of {}.")
-    text.say_if_set("modifiers", "The effect was allowed to vary with {}.")
+    text.say_if_set("modifiers", "We allowed the effect to vary with {}.")
     if arguments["confounders"] is not None:
         n_days = text.days("confounder_window")
         recently = f"in the {days_in_words(n_days)} up to day {-lag}"
-        text.say_if_set("confounders", f"We adjusted for {{}} {recently}.")
+        text.say_if_set("confounders", f"We adjusted for any record of {{}} {recently}.")
         text.stated.add("confounder_window")
         spans.append(Span("Confounders", 1 - lag - n_days, -lag, "apart"))
     if n_days := text.days("look_back"):
@@ -91,7 +105,7 @@ def describe_logistic_model(arguments: Arguments, is_conditional: bool) -> Model
     text = ModelDescription(arguments, measure="odds ratio")
     model = "conditional logistic regression on the matched sets"
     text.say(
-        f"Odds ratios were estimated by {model if is_conditional else 'logistic regression'}.",
+        f"We estimated odds ratios by {model if is_conditional else 'logistic regression'}.",
         "conditional",
     )
     text.say_interval()

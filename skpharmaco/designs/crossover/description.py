@@ -65,20 +65,22 @@ def describe_periods(arguments: Arguments, has_time_controls: bool) -> DesignDes
     lag, n_controls = int(periods.back[0]), len(periods.back) - 1
     end = f"{days_in_words(lag)} before {anchor}" if lag else f"with {anchor}"
     text.say(
-        f"Each case's exposure in the case period, the {days_in_words(periods.window)} that ended "
-        f"{end}, was compared with that in up to {n_controls} earlier control "
-        f"period{'s' * (n_controls > 1)} of the same length. Only wholly observed periods counted.",
+        f"We compared each case's exposure in the case period, the {days_in_words(periods.window)} "
+        f"that ended {end}, with that in up to {n_controls} earlier control "
+        f"period{'s' * (n_controls > 1)} of the same length. We used only fully observed periods.",
         *("window", "n_control_windows", "lag"),
     )
     if has_time_controls:
-        text.say("The same periods of time controls measured the trend in use.")
+        text.say("We assessed the same periods in time controls, to measure the trend in use.")
     text.say_days_if_set("washout", "A washout of {} preceded the case period.")
-    text.say_days_if_set("spacing", "Each period took up {}, of which only the last were read.")
+    text.say_days_if_set("spacing", "The periods were spaced {} apart.")
     text.say(_EXPOSURES[periods.exposure], "exposure")
     text.say_supply()
-    text.say_if_set("anchor", "The day of the event was taken from the column {}.")
-    text.say_if_set("confounders", "We adjusted for {}, read in the same periods.")
-    text.say_if_set("exclude_dual_users", "Users of both drug and comparator were left out.")
+    text.say_if_set("anchor", "The date of the event was taken from {}.")
+    text.say_if_set("confounders", "We adjusted for {}, assessed in the same periods.")
+    text.say_if_set(
+        "exclude_dual_users", "We excluded patients who used both the drug and the comparator."
+    )
     return text
 
 
@@ -87,7 +89,7 @@ def describe_period_model(
 ) -> ModelDescription:
     """`method` is the one that the fit used."""
     text = ModelDescription(arguments, measure="odds ratio")
-    text.say(f"Odds ratios were estimated by {_METHODS.get(method, method)}.", "method")
+    text.say(f"We estimated odds ratios by {_METHODS.get(method, method)}.", "method")
     if has_time_controls:
         text.say("The cases' odds ratio was divided by that of the time controls.")
     interval = arguments["interval"]
@@ -99,7 +101,7 @@ def describe_period_model(
 
 def _who_were_cases(arguments: Arguments, study: Study) -> Iterator[str]:
     if arguments["anchor"] is None and not any(map(study.cohort.has, ("case", "index_date"))):
-        yield "The cases were the persons whose first event on record fell inside observation."
+        yield "The cases were the patients whose first recorded event occurred during follow-up."
 
 
 def _is_case(design: pd.DataFrame) -> Mask:

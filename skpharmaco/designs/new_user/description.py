@@ -10,7 +10,7 @@ from scipy import special
 
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
-from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart
+from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart, NamedPlot
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words, range_in_words
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
@@ -19,7 +19,7 @@ from skpharmaco.designs.new_user.propensity import Score
 from skpharmaco.designs.new_user.schema import arm_column, follow_up
 from skpharmaco.designs.new_user.starters import NEVER, RiskPeriod
 from skpharmaco.designs.new_user.weights import preference
-from skpharmaco.matrix.columns import term_label
+from skpharmaco.matrix.columns import ADJUST, NUISANCE, term_columns, term_label
 
 Arguments = Mapping[str, Any]
 
@@ -50,7 +50,12 @@ _AFTER = {"match": "matched", "stratify": "stratified", "crude": "trimmed"}
 def describe_new_users(arguments: Arguments) -> DesignDescription:
     risk = RiskPeriod.read(arguments)
     text = DesignDescription(
-        arguments, design="new-user cohort study", events=_events_by_arm, analysed=_analysed
+        arguments,
+        design="new-user cohort study",
+        events=_events_by_arm,
+        analysed=_analysed,
+        weights=_group_weights,
+        variables=_covariates,
     )
     washout, spans = text.days("washout"), []
     after = f" after {days_in_words(washout)} of observation without either" * bool(washout)
@@ -162,7 +167,7 @@ def _events_by_arm(study: Study) -> Breakdown:
     treated = persons.treated[kept]
     windows = {name: treated, "comparator (baseline)": ~treated}
     counts = {"events": persons.event[kept], "deaths": persons.competing[kept]}
-    return Breakdown(windows, counts, persons.days[kept], design["person_id"][kept])
+    return Breakdown(windows, counts, persons.days[kept], design["person_id"][kept], ["deaths"])
 
 
 def _weights(study: Study) -> Floats:
@@ -187,6 +192,21 @@ def _analysed(study: Study) -> dict[str, Ints]:
     return {name: rows for name, rows, _ in _groups(study)}
 
 
+def _group_weights(study: Study) -> dict[str, Floats]:
+    return {name: weight for name, _, weight in _groups(study) if weight is not None}
+
+
+def _covariates(study: Study) -> dict[str, pd.Series]:
+    """The covariates on day 0. Those of ``confounders="all"`` are left to the plot of balance."""
+    rows = pd.Index(study.cohort.frame["person_id"]).get_indexer(study.design["person_id"])
+    is_named = not is_all(study.transformer.confounders)
+    columns = study.design[
+        term_columns(study.design, *(NUISANCE if is_named else [ADJUST]))
+    ].set_axis(rows)
+    columns = columns.convert_dtypes().reindex(range(len(study.cohort)))
+    return {term_label(str(key)): values for key, values in columns.items()}
+
+
 def _charts(score: Score, own: Comparison, study: Study) -> Iterator[Chart]:
     treated = own.persons.treated
     if not all(arm.any() for arm in own.arms):
@@ -202,3 +222,5 @@ def _charts(score: Score, own: Comparison, study: Study) -> Iterator[Chart]:
                 np.linspace(0, 1, 11),
                 {"": Binned(x[arm], ids[arm])},
             )
+        yield NamedPlot("plot_balance", "The balance of the covariates.", shows_counts=True)
+    yield NamedPlot("plot_risks", "The cumulative risk in each arm.", shows_counts=True)

@@ -1,7 +1,7 @@
 """A case series in words, as a diagram and in counts, for a report."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,8 +24,8 @@ from skpharmaco.base.tallies import (
 )
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.marked_codes import is_marked
-from skpharmaco.codes.wording import in_words
-from skpharmaco.designs.sccs.intervals.other_records import DEFAULT_DAYS
+from skpharmaco.codes.wording import duration_in_words, in_words
+from skpharmaco.designs.sccs.intervals.other_records import DEFAULT_DAYS, FROM_EACH_RECORD
 from skpharmaco.exposure.windows import (
     RiskWindows,
     each_windows,
@@ -41,14 +41,14 @@ Arguments = Mapping[str, Any]
 _DAYS_AROUND_EVENT = 168
 _MOST_DRUGS_DRAWN = 4
 _AGE_EFFECTS = {
-    "spline": "Age was adjusted for with a spline.",
-    "event_times": "Age was adjusted for semiparametrically, with an effect at each event's age.",
+    "spline": "We adjusted for age with a spline.",
+    "event_times": "We adjusted for age semiparametrically, with an effect at each event's age.",
 }
 _SEASONS = {
-    True: "Season was adjusted for by month.",
-    "month": "Season was adjusted for by month.",
-    "quarter": "Season was adjusted for by quarter.",
-    "spline": "Season was adjusted for with a cyclic spline.",
+    True: "We adjusted for season by month.",
+    "month": "We adjusted for season by month.",
+    "quarter": "We adjusted for season by quarter.",
+    "spline": "We adjusted for season with a cyclic spline.",
 }
 _END_MODELS = {
     "EWA": "a Weibull distribution of the age at the end",
@@ -58,8 +58,9 @@ _END_MODELS = {
 }
 _EARLY_PARTS = {"exponential": "an exponential", "weibull": "a Weibull", "gamma": "a gamma"}
 _OVERLAPS = {
-    "risk": "A day at risk stayed so, even if it came just before a later prescription.",
-    "latest": "Where windows overlapped, a day went to the latest prescription.",
+    "risk": "Where a risk period overlapped the pre-exposure period of a later prescription, the "
+    "risk period took precedence.",
+    "latest": "Where periods overlapped, those of the latest prescription took precedence.",
 }
 
 
@@ -77,7 +78,10 @@ def describe_series(arguments: Arguments) -> DesignDescription:
         events=_events_by_curve if arguments["window_shape"] == "spline" else events_by_effect,
         charts=partial(_charts, arguments),
     )
-    text.say("Only persons with the event were analysed, and each was their own control.")
+    text.say(
+        "We analysed only patients who had the event during follow-up, each serving as their own "
+        "control."
+    )
     for name, own in windows.items():
         _say_windows(text, own, f" of {name}" if name else "")
     _say_exposure(text, any(own.before and not own.on_supply for own in windows.values()))
@@ -90,18 +94,21 @@ def _say_windows(text: DesignDescription, windows: RiskWindows, whose: str) -> N
     start = "the start of each treatment episode" if windows.on_supply else "each prescription"
     at_risk = in_words([days_label(window) for window in windows.at_risk])
     if windows.whole_supply:
-        sentence = f"The time at risk was the days covered by a supply{whose}."
+        sentence = f"The risk period comprised all days covered by a supply{whose}."
     else:
         stops = ", as long as its supply lasted" * windows.on_supply
-        sentence = f"The time at risk was {at_risk} from {start}{whose} (day 0){stops}."
-    text.say(sentence, "window", "anchor")
+        sentence = (
+            f"The risk period{'s were' if len(windows.at_risk) > 1 else ' was'} "
+            + f"{at_risk}, counted from {start}{whose} (day 0){stops}."
+        )
+    text.say(sentence, "window", "anchor", "washout")
     if windows.before:
         before = in_words([days_label(window) for window in windows.before])
         since = f" from {start}" * windows.whole_supply
-        text.say(f"The pre-exposure time, {before}{since}, was modelled apart.")
+        text.say(f"We modelled {before}{since} separately, as a pre-exposure period.")
     if windows.washouts:
         after = in_words([days_label(window) for window in windows.washouts])
-        text.say(f"The washout, {after} after the last day at risk, was modelled apart.", "washout")
+        text.say(f"We modelled {after} after the risk period separately, as a washout.", "washout")
 
 
 def _say_exposure(text: DesignDescription, windows_compete: bool) -> None:
@@ -109,27 +116,45 @@ def _say_exposure(text: DesignDescription, windows_compete: bool) -> None:
     control, excluded = (read_days(arguments[k], k) for k in ("control_window", "exclude_window"))
     if control:
         days = in_words([days_label(window) for window in control])
-        text.say(f"The baseline was {days}; other days were left out.", "control_window")
+        text.say(f"The reference period was {days}; all other time was excluded.", "control_window")
     if excluded:
         days = in_words([days_label(window) for window in excluded])
-        text.say(f"We left {days} out of the baseline.", "exclude_window")
+        text.say(f"We excluded {days} from the reference period.", "exclude_window")
     if not control:
-        text.say("All other observed time was the baseline.")
+        text.say("All other follow-up time formed the reference period.")
     if windows_compete:
         text.say_choice("overlap", _OVERLAPS)
     text.say_supply()
-    text.say_choice("window_shape", {"spline": "The risk over the window followed a spline."})
-    text.say_if_set("by", "Each value of {} had its own effect.")
-    text.say_if_set("by_order", "Exposures had {} effects by their order, the last for the rest.")
-    text.say_if_set("modifiers", "The effect was allowed to vary with {}.")
+    text.say_choice(
+        "window_shape", {"spline": "We modelled the risk within the risk period with a spline."}
+    )
+    text.say_if_set("by", "We estimated a separate effect for each value of {}.")
+    text.say_if_set(
+        "by_order",
+        "We estimated {} effects by the order of a patient's exposures, the last of them covering "
+        "all later ones.",
+    )
+    text.say_if_set("modifiers", "We allowed the effect to vary with {}.")
 
 
 def _say_cases(text: DesignDescription) -> None:
-    counted = {True: "Only each person's first event counted.", False: "Recurrent events counted."}
+    counted = {
+        True: "We included only each patient's first event.",
+        False: "We included recurrent events.",
+    }
     text.say_choice("first_event_only", counted)
-    text.say_days_if_set("quarantine", "An event up to {} after another was left out.")
-    text.say_days_if_set("segment_length", "Follow-up was cut into strata of {}.")
-    text.say_if_set("exclude_dual_users", "Users of both drug and comparator were left out.")
+    text.say_days_if_set(
+        "quarantine", "A record within {} after the previous one was not counted as a new event."
+    )
+    text.say_days_if_set(
+        "segment_length",
+        "We divided follow-up into segments of {}, and made comparisons only within segments.",
+    )
+    text.say_if_set("segment_start", "The segments were counted from {}.")
+    text.say_if_set("covariates", "We recorded {} for each patient.")
+    text.say_if_set(
+        "exclude_dual_users", "We excluded patients who used both the drug and the comparator."
+    )
 
 
 def _say_adjustment(text: DesignDescription, on_supply: bool) -> None:
@@ -138,34 +163,55 @@ def _say_adjustment(text: DesignDescription, on_supply: bool) -> None:
     if isinstance(ages, str) and ages == "auto":
         text.from_data = _chosen_age_bands
     elif is_listlike(ages) and len(ages) == 0:
-        text.say("Age was not adjusted for.", "age_bands")
+        text.say("We did not adjust for age.", "age_bands")
     elif "age_bands" not in text.stated:
-        text.say(f"Age was adjusted for in bands {_bands(ages)}.", "age_bands")
-    text.say_if_set("stratify_age_by", "The age effects were separate by {}.")
+        text.say(f"We adjusted for age in bands {_bands(ages, duration_in_words)}.", "age_bands")
+    text.say_if_set("stratify_age_by", "The age effects were estimated separately by {}.")
     text.say_choice("season", _SEASONS)
-    text.say_choice("calendar_bands", {"spline": "Calendar time was adjusted for with a spline."})
+    text.say_choice("calendar_bands", {"spline": "We adjusted for calendar time with a spline."})
     if calendar is not None and "calendar_bands" not in text.stated:
-        text.say(f"Calendar time was adjusted for in bands {_bands(calendar)}.", "calendar_bands")
+        text.say(f"We adjusted for calendar time in bands {_bands(calendar)}.", "calendar_bands")
     if _is_all(text.arguments["confounders"]):
-        text.say("We adjusted for every other drug.", "confounders")
+        text.say("We adjusted for every other drug, as time-varying covariates.", "confounders")
     else:
-        text.say_if_set("confounders", "We adjusted for {}, as terms that change with time.")
-    if "confounders" in text.stated and text.arguments["confounder_window"] is None:
-        supplies = ", or for a drug its supply" * on_supply
-        text.say(f"Each of their records counted for {DEFAULT_DAYS} days{supplies}.")
+        text.say_if_set("confounders", "We adjusted for {} as time-varying covariates.")
+    if text.arguments["confounders"] is not None or text.code_arguments["modifiers"]:
+        _say_other_records(text, on_supply)
+    smooth = (
+        text.arguments[key] for key in ("window_shape", "age_bands", "season", "calendar_bands")
+    )
+    if any(isinstance(each, str) and each == "spline" for each in smooth):
+        text.say(f"Splines had up to {text.arguments['n_knots']} knots.", "n_knots")
+
+
+def _say_other_records(text: DesignDescription, on_supply: bool) -> None:
+    """State how long a record of a confounder, or of a modifier, lasts."""
+    if text.arguments["confounder_window"] is None:
+        supplies = ", or for a drug as long as its supply" * on_supply
+        text.say(
+            f"Each record of a time-varying covariate counted for {DEFAULT_DAYS} days{supplies}."
+        )
+        return
+    for name, own in each_windows(
+        {**text.arguments, **FROM_EACH_RECORD}, "confounder_window"
+    ).items():
+        days = in_words([days_label(window) for window in (*own.before, *own.at_risk)])
+        lasted = "as long as its supply" if own.whole_supply else f"on {days} from its date"
+        record = f"Each record of {name or 'a time-varying covariate'}"
+        text.say(f"{record} counted {lasted}.", "confounder_window")
 
 
 def _chosen_age_bands(study: Study) -> Iterator[str]:
     if n_cuts := len(study.transformer.age_bands_):
-        yield f"Age was adjusted for in {n_cuts + 1} bands, at quantiles of the age at the event."
+        yield f"We adjusted for age in {n_cuts + 1} bands, at quantiles of the age at the event."
     else:
-        yield "Age was not adjusted for."
+        yield "We did not adjust for age."
 
 
-def _bands(spec: Any) -> str:
+def _bands(spec: Any, word: Callable[[Any], str] = str) -> str:
     if is_listlike(spec):
-        return f"that start at {in_words(spec)}"
-    return f"of {spec}" + " days" * (not isinstance(spec, str))
+        return f"that started at {in_words([word(each) for each in spec])}"
+    return f"of {duration_in_words(spec)}"
 
 
 def _is_all(confounders: Any) -> bool:
@@ -266,7 +312,15 @@ def _curves(study: Study) -> Iterator[Chart]:
         yield NamedPlot("plot_risk_curve", f"Relative incidence by day, {band}.")
     for effect, name in (("age", "age"), ("season", "season"), ("calendar", "calendar time")):
         caption, options = f"The effect of {name}, {band}.", {"effect": effect}
-        yield NamedPlot("plot_age_effects", caption, options, hides_ends=effect != "season")
+        # The semiparametric curve has a point at each case's age.
+        of_persons = effect == "age" and "age_curve" in study.design.columns
+        yield NamedPlot(
+            "plot_age_effects",
+            caption,
+            options,
+            hides_ends=effect != "season",
+            shows_counts=of_persons,
+        )
 
 
 def _describe_model(arguments: Arguments, sentence: str) -> ModelDescription:
@@ -279,7 +333,7 @@ def _describe_model(arguments: Arguments, sentence: str) -> ModelDescription:
 
 def describe_standard_model(arguments: Arguments) -> ModelDescription:
     text = _describe_model(
-        arguments, "Relative incidences were estimated by conditional Poisson regression."
+        arguments, "We estimated relative incidences by conditional Poisson regression."
     )
     if (penalty := arguments.get("penalty")) is None:
         text.say_interval()
@@ -294,7 +348,7 @@ def describe_standard_model(arguments: Arguments) -> ModelDescription:
 def describe_dependent_end(arguments: Arguments, model: str | None) -> ModelDescription:
     text = _describe_model(
         arguments,
-        "Relative incidences were estimated by conditional Poisson regression, weighted to allow "
+        "We estimated relative incidences by conditional Poisson regression, weighted to allow "
         "for events that end observation (Farrington et al. 2011).",
     )
     if model is not None:
@@ -318,7 +372,7 @@ def describe_dependent_end(arguments: Arguments, model: str | None) -> ModelDesc
 def describe_dependent_exposure(arguments: Arguments) -> ModelDescription:
     text = _describe_model(
         arguments,
-        "Relative incidences were estimated by the pseudo-likelihood for exposures that an event "
+        "We estimated relative incidences by the pseudo-likelihood for exposures that an event "
         "may prevent (Farrington, Whitaker and Hocine 2009).",
     )
     text.say_interval()

@@ -26,9 +26,9 @@ from skpharmaco.timeline.keys import run_starts
 Arguments = Mapping[str, Any]
 
 _SAME_DAY = {
-    "exclude": "Pairs on one day were left out.",
-    "drug_first": "In a pair on one day, the drug counted as first.",
-    "event_first": "In a pair on one day, the event counted as first.",
+    "exclude": "We excluded patients who had both on the same day.",
+    "drug_first": "If both fell on the same day, the drug counted as first.",
+    "event_first": "If both fell on the same day, the event counted as first.",
 }
 _TREND = {
     True: "The crude sequence ratio was divided by the null-effect ratio, which the trends in "
@@ -57,17 +57,26 @@ def describe_pairs(arguments: Arguments) -> DesignDescription:
         charts=partial(_charts, window),
     )
     text.say(
-        "Among persons whose first use of the drug and first event were at most "
+        "Among patients whose first use of the drug and first event were at most "
         f"{days_in_words(window)} apart, we compared how often each came first.",
         "window",
     )
-    text.say_days_if_set("run_in", "The earlier of the two had to follow {} of observation.")
-    text.say_days_if_set("blackout", "Pairs at most {} apart were left out.")
+    text.say_days_if_set(
+        "run_in",
+        "To identify new use and new events, we required a run-in of {} of observation before the "
+        "earlier of the two.",
+    )
+    text.say_days_if_set("blackout", "We excluded patients in whom the two were at most {} apart.")
     if not blackout:
         text.say_choice("same_day", _SAME_DAY)
-    text.say_if_set("marker", "The first use of the marker drug {} stood in for the event.")
-    text.say_if_set("modifiers", "The effect was allowed to vary with {}.")
-    text.say_if_set("exclude_dual_users", "Users of both drug and comparator were left out.")
+    text.stated.add("same_day")  # A blackout covers that day.
+    text.say_if_set(
+        "marker", "The first use of the marker drug {} served as a proxy for the event."
+    )
+    text.say_if_set("modifiers", "We allowed the effect to vary with {}.")
+    text.say_if_set(
+        "exclude_dual_users", "We excluded patients who used both the drug and the comparator."
+    )
     return text
 
 

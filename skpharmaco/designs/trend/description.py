@@ -40,26 +40,30 @@ def describe_trends(arguments: Arguments) -> DesignDescription:
     text.say(
         f"In each {name}, we counted the exposed and the unexposed, and their events.", "period"
     )
-    text.say(f"Only a person's first event in a {name} counted.")
+    text.say(f"We included only a patient's first event in each {name}.")
     lag = text.days("lag")
     if window is None:
-        text.say(f"A prescription exposed the whole {name} in which it fell.")
+        text.say(f"A patient was exposed throughout each {name} with a prescription.")
         risk = Span("Exposed", -length // 2, length // 2, "risk", f"the {name} in which it falls")
     elif is_supply(window):
-        text.say("The days covered by a supply were exposed.", "window")
+        text.say("Patients were exposed on the days covered by a supply.", "window")
         risk = Span("Exposed", lag, lag + 29, "risk", f"the days of supply, from day {lag}")
     else:
         n_days = text.days("window")
-        text.say(f"Each prescription exposed {days_in_words(n_days)}.", "window")
+        text.say(
+            f"Patients were exposed for {days_in_words(n_days)} from each prescription.", "window"
+        )
         risk = Span("Exposed", lag, lag + n_days - 1, "risk")
-    text.say_days_if_set("lag", "They began {} later than the prescription.")
+    text.say_days_if_set("lag", "We lagged exposure by {}.")
     text.say_supply()
-    text.say_days_if_set("quarantine", "An event up to {} after another was left out.")
+    text.say_days_if_set(
+        "quarantine", "A record within {} after the previous one was not counted as a new event."
+    )
     if arguments["covariates"] is None:
-        text.say("All persons formed one stratum.")
+        text.say("All patients formed one stratum.")
     else:
         text.say(
-            f"Persons were divided into up to {arguments['n_strata']} strata by their probability "
+            f"We divided patients into up to {arguments['n_strata']} strata by their probability "
             f"of ever being exposed, given {in_words(arguments['covariates'])}.",
             *("covariates", "n_strata"),
         )

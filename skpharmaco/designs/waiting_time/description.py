@@ -8,7 +8,7 @@ import numpy as np
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart, bin_width
 from skpharmaco.checks.contract import Study
-from skpharmaco.codes.wording import days_in_words
+from skpharmaco.codes.wording import days_in_words, seed_in_words
 from skpharmaco.matrix.columns import numeric_values
 from skpharmaco.tables.durations import whole_days
 
@@ -46,6 +46,10 @@ def describe_waiting_times(
         *("window", "reverse"),
     )
     text.say_if_set("n_index_dates", "Each person had {} windows, at random index dates.")
+    if arguments["n_index_dates"] is not None:
+        text.sentences += seed_in_words(arguments["random_state"])
+    text.stated.add("random_state")
+    text.say_if_set("covariates", "We recorded {} for each person.")
     period = "The window" if arguments["n_index_dates"] is None else "The period of those dates"
     for name, verb in (("start", "began"), ("end", "ended")):
         if arguments[name] is not None:

@@ -1,0 +1,99 @@
+"""The checks and the warnings as a report may show them, and the cautions that they lead to."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.checks.contract import Finding
+from skpharmaco.diagnostics import findings_table, run_checks
+from skpharmaco.messages import WITHHELD, Count, Figure, Message
+from skpharmaco.reporting.analysis import MAIN, Analysis
+from skpharmaco.reporting.masking import Masking
+from skpharmaco.reporting.support import fewest
+from skpharmaco.tables.disclosure import Gate, masked
+
+_NUMBERS = ["value", "lower", "upper", "p_value"]
+_NOT_A_MESSAGE = "The text is withheld, as it may quote the records. Run the study to read it."
+
+
+def checks_table(analysis: Analysis, masking: Masking) -> pd.DataFrame:
+    """A check's numbers are withheld with any count in its note."""
+    gate, main = masking.gate, analysis.main
+    found = run_checks(analysis.study, analysis.estimator)
+    of_terms = dict(zip(main.summary.index, main.persons, strict=True))
+    persons = [
+        _persons(finding, of_terms.get(finding.term, analysis.support.n_cases), masking)
+        for _, finding in found
+    ]
+    table = findings_table(
+        [
+            (check, replace(finding, note=_note(finding, n, gate)))
+            for (check, finding), n in zip(found, persons, strict=True)
+        ]
+    )
+    return table.assign(**{k: masked(gate.figures(table[k], persons), table[k]) for k in _NUMBERS})
+
+
+def _persons(finding: Finding, of_estimate: float, masking: Masking) -> float:
+    """Return the persons on whom a check rests, or NaN if that is unknown."""
+    if not isinstance(finding.note, Message):
+        return np.nan
+    fields = [each for each in finding.note.leaves() if isinstance(each, Count | Figure)]
+    counts = [each for each in fields if isinstance(each, Count)]
+    if any(
+        each.value and (each.persons is None or masking.is_masked(each.value)) for each in counts
+    ):
+        return np.nan
+    named = [each.persons for each in fields if each.persons is not None]
+    return fewest(named) if named else of_estimate
+
+
+def _note(finding: Finding, persons: float, gate: Gate) -> str:
+    """The note of a check that passed gives its counts, and says nothing without them."""
+    note = _text(finding.note, persons, gate)
+    return "" if finding.passes and WITHHELD in note else note
+
+
+def _text(text: str, persons: float, gate: Gate) -> str:
+    shown = gate.text(text, persons)
+    return _NOT_A_MESSAGE if shown == WITHHELD else shown
+
+
+def warnings_table(analysis: Analysis, gate: Gate) -> pd.DataFrame:
+    """A sensitivity analysis does not repeat the main one's."""
+    rows = []
+    for name, variant in {MAIN: analysis.main, **analysis.variants}.items():
+        persons = fewest(variant.persons)
+        rows += [
+            (name, category.__name__, _text(message, persons, gate).removesuffix(f"\n{WITHHELD}"))
+            for category, message in variant.warnings
+            if name == MAIN or (category, message) not in analysis.main.warnings
+        ]
+    table = pd.DataFrame(rows, columns=["analysis", "category", "message"])
+    return table.drop_duplicates(ignore_index=True)
+
+
+def cautions(checks: pd.DataFrame, warnings: pd.DataFrame) -> Iterator[str]:
+    failed = checks[checks["verdict"] == "fail"]
+    for (check, remedy), own in failed.groupby(["check", "remedy"], sort=False):
+        terms = ", ".join(filter(None, own["term"]))
+        yield f"Failed check: {check}{f' ({terms})' * bool(terms)}. {remedy}"
+    for name, message in zip(warnings["analysis"], warnings["message"], strict=True):
+        yield f"Warning{f' in {name}' * (name != MAIN)}: {message}"
+
+
+def checks_sentence(checks: pd.DataFrame) -> str:
+    """Count the checks that ran and those that could not, each once whatever its terms."""
+    verdicts = checks.groupby("check", sort=False)["verdict"].agg(set)
+    skipped = [name for name, own in verdicts.items() if own == {"not evaluated"}]
+    n_ran, n_failed = len(verdicts) - len(skipped), sum("fail" in own for own in verdicts)
+    sentence = (
+        f"{n_ran} of {len(verdicts)} checks of the assumptions ran, and {n_failed or 'none'} failed"
+    )
+    return (
+        f"{sentence}; {len(skipped)} could not run ({', '.join(skipped)})."
+        if skipped
+        else f"{sentence}."
+    )
