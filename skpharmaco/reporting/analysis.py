@@ -37,6 +37,7 @@ from skpharmaco.model_selection.subgroup_effects import quantities, subgroups
 from skpharmaco.reporting.masking import Cell
 from skpharmaco.reporting.support import Support, adjusted_for
 from skpharmaco.runtime.warning_capture import Captured, captured_warnings
+from skpharmaco.tables.frames import is_dask
 
 MAIN = "main analysis"
 _MOST_GROUPS = 5
@@ -80,6 +81,7 @@ class Analysis:
     main_label: str
     candidates: Mapping[str, Variant]
     variants: Mapping[str, Variant]
+    is_gathered: bool  # From Dask, with only the records that the design reads.
 
     @classmethod
     def fit(cls, given: Any, cohort: Any, sensitivity: Changes | None) -> "Analysis":
@@ -92,7 +94,7 @@ class Analysis:
             pipeline = clone(given if search is None else chosen_pipeline(search))
             study, estimator = fitted_study(pipeline, cohort)
         support = Support(study)
-        shared = cohort if Parts.of(pipeline).steps else study.cohort
+        shared = cohort if Parts.of(pipeline).steps or is_dask(cohort) else study.cohort
         label, candidates = MAIN, {MAIN: Variant.of(support, estimator.summary(), captured)}
         if isinstance(search, WindowScan):
             label = str(search.results_.index[search.best_index_][0])
@@ -103,7 +105,17 @@ class Analysis:
                 for name, own, summary in _scanned(search)
             }
         variants = {k: _variant(k, pipeline, own, shared, support) for k, own in changes.items()}
-        return cls(pipeline, search, study, estimator, support, label, candidates, variants)
+        return cls(
+            pipeline,
+            search,
+            study,
+            estimator,
+            support,
+            label,
+            candidates,
+            variants,
+            is_dask(cohort),
+        )
 
     @property
     def main(self) -> Variant:

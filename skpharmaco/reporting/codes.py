@@ -16,7 +16,7 @@ from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.masking import Cell, Masking
 from skpharmaco.sampling.record import sampled_codes
 from skpharmaco.selection.rules import study_drugs, study_event, study_terms
-from skpharmaco.tables.disclosure import masked
+from skpharmaco.tables.disclosure import MASKED, masked
 from skpharmaco.tables.ledger import Source
 
 FROM_STEPS = ("column", "restriction")  # The roles whose steps have defined their codes.
@@ -53,6 +53,8 @@ def study_codes(analysis: Analysis) -> list[NamedCodes]:
         named.append(NamedCodes("event", event))
     for role, spec in design.code_arguments.items():
         named += [NamedCodes(role, codes) for codes in _other_codes(cohort, spec, role)]
+    if analysis.is_gathered:  # The steps' records stayed on the workers, and cannot be counted.
+        return named
     for column, source in cohort.ledger.sources.items():
         role = "drug" if column == design.exposure_column else "column"
         named += [NamedCodes(role, codes) for codes in _source_codes(column, source)]
@@ -85,6 +87,23 @@ def _other_codes(cohort: CohortArrays, spec: Any, role: str) -> list[CodeSet]:
         table = "events" if role == "history" else "prescriptions"
         return [replace(codes, table=table) for codes in read_sets(spec, role)]
     return [codes for term in terms for codes in (term.drugs, term.events) if codes.patterns]
+
+
+def near_misses_table(
+    named: list[NamedCodes], analysis: Analysis, masking: Masking
+) -> pd.DataFrame:
+    """Count the codes that nearly matched. A rare one may be free text, and is not named."""
+    near = []
+    for role, codes in named:
+        if role not in FROM_STEPS:
+            table = analysis.cohort.records_of(codes).name
+            known = analysis.cohort.known_codes(table)
+            for status, marked in codes.near_misses(known).items():
+                if marked.any():
+                    own = (CodeList(chosen_codes(known, marked)),)
+                    near.append(NamedCodes(status, CodeSet(codes.name, own, table)))
+    found = codes_table(near, analysis, masking).rename(columns={"role": "status"})
+    return found.assign(code=found["code"].mask(found["persons"] == MASKED, MASKED))
 
 
 def codes_table(named: list[NamedCodes], analysis: Analysis, masking: Masking) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.reporting import checks, wording
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.characteristics import Characteristics
-from skpharmaco.reporting.codes import codes_table, study_codes
+from skpharmaco.reporting.codes import codes_table, near_misses_table, study_codes
 from skpharmaco.reporting.estimates import EstimateCounts, published
 from skpharmaco.reporting.events import BarCounts, EventCounts, Histogram
 from skpharmaco.reporting.flow import FlowCounts
@@ -73,6 +73,7 @@ def _gather(
     masking.decide()
 
     estimates, groups = fits.estimates(), fits.subgroups()
+    near = near_misses_table(named, analysis, masking)
     tables = {
         **flow.tables(),
         "characteristics": characteristics.table(),
@@ -84,6 +85,7 @@ def _gather(
         **({} if rehearsal is None else {"rehearsal": rehearsal_table(rehearsal)}),
         "warnings": checks.warnings_table(analysis, gate),
         "codes": codes_table(named, analysis, masking),
+        **({"near_misses": near} if len(near) else {}),
         "run": run_record(analysis, gate),
     }
     plots = [each for each in charts if isinstance(each, NamedPlot)]

@@ -21,7 +21,6 @@ from skpharmaco.reporting.rehearsal import check_rehearsal
 from skpharmaco.reporting.workbook import write_workbook
 from skpharmaco.runtime.atomic import replacing
 from skpharmaco.tables.disclosure import Gate
-from skpharmaco.tables.frames import is_dask
 
 
 @dataclass(eq=False, repr=False)
@@ -38,9 +37,9 @@ class Report:
         The failed checks, the warnings, a search that chose the study, and what to do next.
     tables : dict of DataFrame
         "flow", "repairs", "characteristics", "events", "estimates", "diagnostics", "warnings",
-        "codes" and "run", and where they apply "subgroups", "compared" and "rehearsal". A report of
-        pooled sites has "estimates", "sites" and "run". A masked cell holds the text "masked".
-        Changing a table does not change what `save` writes.
+        "codes" and "run", and where they apply "subgroups", "compared", "rehearsal" and
+        "near_misses". A report of pooled sites has "estimates", "sites" and "run". A masked cell
+        holds the text "masked". Changing a table does not change what `save` writes.
     html : str
         The page.
     """
@@ -112,7 +111,7 @@ def report(
         A transformer and an estimator of any design, fitted or not. A copy is fitted, and its
         warnings go into the report. Or the table of `pool`, without a cohort.
     cohort : DataFrame
-        From `make_cohort` or `sample_controls`.
+        From `make_cohort` or `sample_controls`, on Dask too.
     sensitivity : dict, optional
         Named changes of the arguments, such as ``{"longer window": {"window": 56}}``. Write
         ``"sccs__interval"`` if two steps have the argument. They apply to a scan's best candidate.
@@ -162,12 +161,6 @@ def report(
     if cohort is None:
         raise DesignError("report needs a study and its cohort, or else the table of pool.")
     check_rehearsal(rehearsal)
-    if is_dask(cohort):
-        raise DesignError(
-            "report cannot run on a Dask DataFrame: it describes every person. Keep the persons "
-            "that the study needs, with sample_controls or .pharmaco.keep, and call .compute(). "
-            "The flow chart will still start from the extract."
-        )
     analysis = Analysis.fit(study, cohort, sensitivity)
     contents = gather(analysis, gate, title, rehearsal)
     return _report(contents, render_page(contents, draw_figures(contents, analysis)))

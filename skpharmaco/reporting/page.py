@@ -45,6 +45,7 @@ def render_page(contents: Contents, figures: Mapping[str, list[Figure]]) -> str:
         "compared": _estimates(tables["compared"], "effect") if "compared" in tables else [],
         "diagnostics": _diagnostics(tables["diagnostics"]),
         "rehearsal": _rehearsal(tables["rehearsal"]) if "rehearsal" in tables else [],
+        "near_misses": _plain(tables.get("near_misses", pd.DataFrame())),
         "codes": _plain(tables["codes"].drop(columns="table")),
     }
     return _render("study.html", contents, figures, analyses=_headings(estimates), **shown)

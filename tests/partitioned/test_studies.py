@@ -105,7 +105,7 @@ def test_a_step_that_may_read_any_record_is_refused(cohorts):
         sp.diagnose(make_pipeline(FunctionTransformer(), *SERIES), cohorts[1])
 
 
-def test_a_report_says_how_to_gather_and_the_flow_then_starts_from_the_extract(cohorts):
+def test_a_report_is_that_of_the_whole_cohort(cohorts):
     def cases(cohort):
         cohort = cohort.pharmaco.add_first("onset", event="stroke")
         return cohort.pharmaco.keep(cohort["onset"].notnull(), "had a stroke")
@@ -113,8 +113,10 @@ def test_a_report_says_how_to_gather_and_the_flow_then_starts_from_the_extract(c
     pytest.importorskip("matplotlib")
     whole, partitioned = both_ways(cases, cohorts)
     study = make_pipeline(*SERIES)
-    with pytest.raises(ValueError, match=r"Dask DataFrame.*call \.compute\(\)"):
-        sp.report(study, partitioned)
+    in_memory, on_dask = (sp.report(study, each).tables for each in (whole, partitioned))
+    for name in ("flow", "characteristics", "events", "estimates"):
+        assert_same(in_memory[name], on_dask[name])
+    assert_same(in_memory["codes"].query("role != 'column'"), on_dask["codes"])
     expected, found = both_ways(study[0].attrition, (whole, partitioned.compute()))
     assert found["persons"].iloc[0] == len(cohorts[0])
     assert_same(expected, found)

@@ -72,10 +72,11 @@ def differences(tables, bars):
         yield "the persons without time in a window", total - n
 
     codes = tables["codes"]
+    in_cohort = flow_counts(flow.loc[: (flow["step"] == "in the cohort").idxmax()], "persons")
     for records, users in zip(codes["records"], codes["persons"], strict=True):
         for a, b in product(visible([records]), visible([users])):
             yield "a code's repeats", a - b
-        for total, n in product(persons, visible([users])):
+        for total, n in product(in_cohort, visible([users])):
             yield "the persons without a code", total - n
     if shown := sum(visible(codes["records"][codes["role"] == "event"])):
         for total in n_events:

@@ -111,7 +111,7 @@ def methods_of(transformer, estimator):
         (
             series(comparator=OTHER_DRUG),
             sp.ActiveComparator(sp.SCCS(), interval="robust"),
-            ["(Hallas et al. 2021). We report robust (sandwich) intervals, widened"],
+            ["(Hallas et al. 2021). We report robust (sandwich) intervals, or mid-p"],
         ),
         (
             sp.SequenceSymmetryTransformer(DRUG, EVENT, modifiers="sex"),

@@ -57,7 +57,8 @@ def report():
 def test_names_stay_text_in_the_page_and_its_figures(report):
     page = Page(report.html)
     assert not {"b", "script", "link"} & set(page.tags)
-    assert {NAME, f"{NAME} days 0 to 13", f"sex: {NAME}", f"{NAME} $x$"} <= set(page.text)
+    assert {NAME, f"{NAME} days 0 to 13", f"sex: {NAME}"} <= set(page.text)
+    assert f"{NAME} $x$ (adjusted for age, season)" in page.text
     design, flow, forest, *_ = page.figure_text
     assert {f"{NAME}: At risk", f"{MATHS}: At risk"} <= set(design)
     assert NAME + MATHS in "".join(flow)
