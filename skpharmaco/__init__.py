@@ -44,7 +44,7 @@ from skpharmaco.designs.waiting_time import (
     WaitingTimeDistribution,
     WaitingTimeTransformer,
 )
-from skpharmaco.diagnostics import diagnose
+from skpharmaco.diagnostics import advise, diagnose
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.io import load_cohort, read_code_lists, read_omop, read_records, save_cohort
 from skpharmaco.model_selection import (
@@ -94,6 +94,7 @@ __all__ = [
     "WaitingTimeDistribution",
     "WaitingTimeTransformer",
     "WindowScan",
+    "advise",
     "attrition",
     "baseline_curve",
     "bootstrap",

@@ -1,31 +1,24 @@
-"""`diagnose`: fit a study, run the checks of its design, and lay out what they find."""
+"""`diagnose` and `advise`: what is wrong with a study, and which studies would be right."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
+from skpharmaco.advice.examination import Found, causes_of, examine, fitted_study
+from skpharmaco.advice.plans import Plan, design_of
+from skpharmaco.advice.search import survivors
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.pipelines import (
-    Parts,
-    chosen_pipeline,
-    seeded_copy,
-    steps_of,
-    warn_of_unlike_candidates,
-)
-from skpharmaco.checks.contract import (
-    NOT_CONVERGED,
-    PRECISION_CHECK,
-    Check,
-    Finding,
-    NotEvaluated,
-    Study,
-)
-from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.messages import Message, as_message
+from skpharmaco.base.pipelines import Parts, chosen_pipeline, warn_of_unlike_candidates
+from skpharmaco.causes import Cause
+from skpharmaco.checks.contract import NOT_CONVERGED, Check, Finding, Study
+from skpharmaco.exceptions import DesignWarning
+from skpharmaco.messages import Label, Message, warn
 from skpharmaco.runtime.warning_capture import captured_warnings
-from skpharmaco.tables.frames import as_pandas
+
+__all__ = ["advise", "diagnose", "findings_table", "fitted_study", "run_checks"]
 
 _VERDICTS = {True: "pass", False: "fail", None: "not evaluated"}
 
@@ -51,10 +44,12 @@ def diagnose(pipeline: StudyLike, cohort: Table) -> pd.DataFrame:
         A row for each ``check`` and ``term``: its ``value``, with the 95% limits ``lower`` and
         ``upper`` or a ``p_value`` where there is one; the ``threshold`` for a pass; the
         ``verdict``, "pass", "fail" or "not evaluated"; a ``note`` with the counts or the reason;
-        and the ``remedy`` for a failure.
+        and for a failure its ``remedy`` and its ``cause``. All remedies name the same study, the
+        first from `advise`. A warning of `fit` that no check repeats has a row too.
 
     See Also
     --------
+    advise : The studies that survive the causes that were found.
     report : The checks, with the estimates and the flow chart, on one page.
     sccs_detectable_ratio : The smallest effect that a case series can detect.
 
@@ -75,68 +70,100 @@ def diagnose(pipeline: StudyLike, cohort: Table) -> pd.DataFrame:
     warn_of_unlike_candidates(pipeline)
     with captured_warnings():
         pipeline = chosen_pipeline(pipeline, cohort)
-        return findings(*fitted_study(pipeline, cohort))
+        return findings_table(run_checks(*fitted_study(pipeline, cohort)))
 
 
-def findings(study: Study, fitted: EffectEstimator) -> pd.DataFrame:
-    """Return the table of `diagnose`, for what `fitted_study` returned."""
-    return findings_table(run_checks(study, fitted))
+def advise(study: StudyLike, cohort: Table) -> dict[str, Pipeline]:
+    """Return the studies of the same question that survive all the causes of bias in these records.
+
+    The causes are those that `diagnose` finds. Each design is changed as they require, and is then
+    fitted and checked in its turn. The study's own design comes first, and then the self-controlled
+    ones. All keep the study's steps, and so its persons.
+
+    No check sees everything, so `rehearse` what this returns. A case-crossover or case-time-control
+    study gives one ratio for all the days at risk, where a case series may give one a window.
+
+    Parameters
+    ----------
+    study : Pipeline
+        Any cohort steps, a design's transformer, and its estimator. A search stands for its best.
+    cohort : DataFrame
+        What the study is fitted on, with the non-cases if there are any.
+
+    Returns
+    -------
+    dict
+        Pipelines for `cohort` by name, best first. If nothing is wrong, the first is `study`
+        itself. If no study survives, there are none, and a `DesignWarning` names the causes.
+
+    See Also
+    --------
+    diagnose : The evidence for each cause.
+    compare_designs : Fits these studies side by side.
+
+    Examples
+    --------
+    Use of this drug doubles every year, which a case-crossover study mistakes for an effect.
+
+    >>> import skpharmaco as sp
+    >>> from sklearn.pipeline import make_pipeline
+    >>> cohort = sp.datasets.make_registry(5_000, exposure_trend=2).cohort()
+    >>> study = make_pipeline(sp.CaseCrossoverTransformer("N05A*", "stroke"), sp.CaseCrossover())
+    >>> list(sp.advise(study, cohort))
+    ['case series', 'case-time-control']
+    """
+    warn_of_unlike_candidates(study)
+    with captured_warnings():
+        pipeline = chosen_pipeline(study, cohort)
+        Parts.of(pipeline).require("advise")
+        fit = fitted_study(pipeline, cohort)
+        found, given = examine(*fit), Plan.of(*fit)
+        plans = dict(survivors(given, fit[0].given, found))
+    if not plans:
+        warn(DesignWarning, Message("{advice}", advice=Label(_none_survives(found))))
+    return {name: pipeline if plan is given else plan.pipeline() for name, plan in plans.items()}
 
 
-def findings_table(found: list[tuple[Check, Finding]]) -> pd.DataFrame:
+def run_checks(study: Study, fitted: EffectEstimator) -> Found:
+    """Return the findings, each failure with its cause's meaning and the advice on them all."""
+    with captured_warnings():
+        found, advice, plan = examine(study, fitted), "", None
+        if causes_of(found) and study.source is not None and design_of(study.estimator):
+            given = Plan.of(study, fitted)
+            name, plan = next(survivors(given, study.given, found), ("", None))
+            advice = _none_survives(found) if plan is None else _use(name, plan, given)
+
+    def advised(check: Check, cause: Cause | None) -> Check:
+        if cause is None or cause is Cause.TOO_FEW:
+            return check
+        by_hand = check.remedy if plan is None and cause is check.cause else ""
+        return replace(check, remedy=f"{cause.meaning} {by_hand}".strip(), advice=advice)
+
+    return [(advised(check, finding.cause), finding) for check, finding in found]
+
+
+def _use(name: str, plan: Plan, given: Plan) -> str:
+    return (
+        f"This study survives all the causes that were found: {name} "
+        f"({plan.in_words(given)}). It is the first that advise(study, cohort) returns."
+    )
+
+
+def _none_survives(found: Found) -> str:
+    causes = "; ".join(cause.label for cause in causes_of(found)) or "the fit did not converge"
+    return (
+        f"No study that advise can build survives all the causes that were found: {causes}. "
+        "rehearse shows how far they move each design's estimate."
+    )
+
+
+def findings_table(found: Found) -> pd.DataFrame:
     return pd.DataFrame([_row(check, finding) for check, finding in found])
-
-
-def run_checks(study: Study, fitted: EffectEstimator) -> list[tuple[Check, Finding]]:
-    converged = fitted.converged_ and study.estimator.converged_
-    return [
-        (check, finding)
-        for check in _checks_of(study, fitted)
-        for finding in (_run(check, study) if converged else [Finding(None, note=NOT_CONVERGED)])
-    ]
-
-
-def _checks_of(study: Study, fitted: EffectEstimator) -> list[Check]:
-    """An estimator that wraps a design's adds its own checks, but for the default one."""
-    steps = [study.estimator] if study.source is None else [study.transformer, study.estimator]
-    wrapper = None if fitted is study.estimator else fitted
-    return [
-        check
-        for step in (steps if wrapper is None else [*steps, wrapper])
-        for check in step._checks()
-        if not (step is wrapper and check is PRECISION_CHECK)
-    ]
-
-
-def fitted_study(pipeline: Any, X: Any) -> tuple[Study, EffectEstimator]:
-    """Fit a copy of a pipeline. Also return its estimator."""
-    parts = Parts.of(seeded_copy(pipeline))
-    if not isinstance(parts.estimator, EffectEstimator):
-        raise DesignError(
-            "diagnose needs a pipeline that ends in the estimator of a design, such as SCCS(); "
-            f"got {type(steps_of(pipeline)[-1]).__name__}."
-        )
-    fit = parts.fit(X, gather=True)
-    design = as_pandas(fit.design, "The design matrix")
-    checked = parts.estimator._checked_estimator(design)
-    if parts.transformer is None:
-        return Study(None, [], design, checked), parts.estimator
-    source = parts.transformer, CohortArrays.of(fit.cohort)
-    return Study(source, parts.edits, design, checked), parts.estimator
-
-
-def _run(check: Check, study: Study) -> list[Finding]:
-    try:
-        return list(check.run(study)) or [
-            Finding(None, note=Message("there is no effect to check"))
-        ]
-    except (NotEvaluated, DesignError, RecordError) as error:
-        return [Finding(None, note=as_message(error))]
 
 
 def _row(check: Check, finding: Finding) -> dict[str, Any]:
     passes = None if finding.passes is None else bool(finding.passes)
-    remedy = check.remedy if passes is False else ""
+    remedy = f"{check.remedy} {check.advice}".strip() if passes is False else ""
     if finding.note == NOT_CONVERGED:
         remedy = "Raise max_iter, or simplify the model."
     return {
@@ -147,4 +174,5 @@ def _row(check: Check, finding: Finding) -> dict[str, Any]:
         "verdict": _VERDICTS[passes],
         "note": str(finding.note),
         "remedy": remedy,
+        "cause": finding.cause.label if finding.cause else "",
     }

@@ -58,6 +58,8 @@ class Reads:
         elif self.records == "all":
             records = [cohort.prescriptions, cohort.events]
         elif self.persons == "cases":  # Their other events show a stay that was cut out.
+            # Their other drugs show whether a step chose them by something that follows the event.
+            records = [cohort.prescriptions] if cohort.ledger.sources else records
             records = [*records, cohort.events]
         return persons, [own.where(persons[own.person]) for own in records]
 

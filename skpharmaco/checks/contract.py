@@ -1,17 +1,20 @@
 """A check, the study that it runs on, and what it finds."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from skpharmaco.array_types import Floats
+from skpharmaco.causes import Alarm, Cause
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.messages import Figure, Message, as_message
 
 LARGEST_DETECTABLE_RATIO = 10
+_WIDENING = special.ndtri(0.995) / special.ndtri(0.975)
 NOT_CONVERGED = Message("not available: the fit did not converge")
 
 
@@ -19,19 +22,23 @@ class NotEvaluated(Exception):
     """A check cannot run. Its argument is a `Message` that says why."""
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Study:
     """A pipeline's fitted steps, and the data between them.
 
     `estimator` is a design's own: inside an `ActiveComparator`, it is fitted on both drugs.
     `edits` are the steps between it and the transformer. `source` is the transformer and the
-    cohort that it was given, or None if the pipeline starts from a design matrix.
+    cohort that it was given, or None if the pipeline starts from a design matrix. The cohort's
+    `steps` made that cohort from the `given` one. `alarms` are the warnings that named a cause.
     """
 
     source: tuple[Any, CohortArrays] | None
     edits: list[Any]
     design: pd.DataFrame
     estimator: Any
+    steps: Sequence[Any] = ()
+    given: Any = None
+    alarms: Sequence[Alarm] = ()
 
     @property
     def transformer(self) -> Any:
@@ -55,7 +62,8 @@ class Finding:
     """One row of `diagnose`. `passes` is None if the check was not evaluated.
 
     The `note` is a `Message`. A masked report withholds the row's numbers with any count in it,
-    and always if it is plain text.
+    and always if it is plain text. A failure may name another `cause` than its check's, and the
+    `detail` that a remedy needs.
     """
 
     passes: bool | None
@@ -65,30 +73,62 @@ class Finding:
     upper: float = np.nan
     p_value: float = np.nan
     note: str = ""
+    cause: Cause | None = None
+    detail: Any = None
 
 
 @dataclass(frozen=True)
 class Check:
-    """`threshold` is the condition for a pass, and `remedy` what to do about a failure."""
+    """`threshold` is the condition for a pass, and a failure points to the `cause`.
+
+    If one of the causes that it is `mimicked_by` is found too, that one is blamed instead.
+    `remedy` says what to try within the design. It names no other design: that takes all of the
+    causes, and `diagnose` puts it in `advice`.
+    """
 
     name: str
     run: Callable[[Study], Iterable[Finding]]
     threshold: str
     remedy: str
+    cause: Cause | None = None
+    mimicked_by: tuple[Cause, ...] = ()
+    advice: str = ""
 
 
-def interval_meets(row: pd.Series, factor: float, term: str, note: str = "") -> Finding:
-    """Pass a summary's row unless its whole interval lies beyond `factor` or its inverse."""
-    estimate, lower, upper = (float(row[key]) for key in ("estimate", "lower", "upper"))
-    if np.isnan([lower, upper]).any():
-        return Finding(None, estimate, term, note=row["note"] or Message("interval not available"))
-    return Finding(lower <= factor and upper >= 1 / factor, estimate, term, lower, upper, note=note)
+def ratio_within(
+    limits: Iterable[float], factor: float, term: str, note: str = "", *, or_below: bool = False
+) -> Finding:
+    """Pass a ratio, with its 95% limits, unless they lie beyond `factor` or its inverse.
+
+    A study has many checks, so the ratio must also differ from 1 at the 1% level. `or_below`
+    passes any low ratio.
+    """
+    ratio, lower, upper = map(float, limits)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        widened = ratio * (np.array([lower, upper]) / np.float64(ratio)) ** _WIDENING
+    is_high = lower > factor and not widened[0] <= 1
+    is_low = upper < 1 / factor and not widened[1] >= 1 and not or_below
+    return Finding(not (is_high or is_low), ratio, term, lower, upper, note=note)
 
 
-def gap_within(gap: float, margin: float, factor: float, term: str, note: str) -> Finding:
-    """Pass a gap between two log ratios unless it exceeds both `factor` and its 95% `margin`."""
-    ratio, lower, upper = np.exp([gap, gap - margin, gap + margin])
-    return Finding(abs(gap) <= max(np.log(factor), margin), ratio, term, lower, upper, note=note)
+def wald_limits(log_ratio: float, se: float) -> Floats:
+    return np.exp(log_ratio + special.ndtri([0.5, 0.025, 0.975]) * se)
+
+
+def interval_meets(
+    row: pd.Series, factor: float, term: str, note: str = "", *, or_below: bool = False
+) -> Finding:
+    """As `ratio_within`, for a summary's row."""
+    limits = [float(row[key]) for key in ("estimate", "lower", "upper")]
+    if np.isnan(limits[1:]).any():
+        return Finding(None, limits[0], term, note=row["note"] or Message("interval not available"))
+    return ratio_within(limits, factor, term, note, or_below=or_below)
+
+
+def gap_within(gap: float, se: float, factor: float, term: str, note: str) -> Finding:
+    """Pass a gap between two log ratios unless it exceeds both `factor` and chance."""
+    found = ratio_within(wald_limits(gap, se), 1, term, note)
+    return replace(found, passes=found.passes or abs(gap) <= np.log(factor))
 
 
 def converged(estimator: Any) -> Any:
@@ -120,4 +160,6 @@ PRECISION_CHECK = Check(
     _precision,
     f"below {LARGEST_DETECTABLE_RATIO}",
     "Too few cases or controls are exposed. Pool codes, lengthen window, or draw more controls.",
+    Cause.TOO_FEW,
 )
+WARNING_OF_FIT = Check("warning of fit", lambda _: (), "no warning of a bias", "")

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from skpharmaco.array_types import Floats, Ints
+from skpharmaco.causes import Cause, warn_of
 from skpharmaco.cohort.arrays import Records
-from skpharmaco.exceptions import DesignWarning
-from skpharmaco.messages import Count, Figure, Label, Message, warn
+from skpharmaco.messages import Count, Figure, Label, Message
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import person_of, run_starts
 
@@ -35,21 +35,22 @@ def warn_of_marker_refills(events: Records, periods: Intervals, argument: str) -
         return False
     if special.bdtrc(observed - 1, len(person), tolerated) >= LEVEL:
         return False
-    warn(
-        DesignWarning,
-        Message(
-            "Refills of the marker drug count as events: {n:,} of its {n_all:,} prescriptions "
-            "follow another within {span} days, where chance would give {expected:,.0f}. That "
-            "hides an effect on starting it. Count new use alone: pass {argument}, and fit "
-            "cohort.pharmaco.restrict(prior_observation={days}).",
-            n=Count(observed, len(np.unique(events.person[1:][gaps <= span]))),
-            n_all=Count(len(events), np.count_nonzero(n_events)),
-            span=Figure(span),
-            expected=Figure(expected),
-            argument=Label(argument.format(days=2 * span)),
-            days=Figure(2 * span),
-        ),
+    evidence = Message(
+        "Refills of the marker drug count as events: {n:,} of its {n_all:,} prescriptions follow "
+        "another within {span} days, where chance would give {expected:,.0f}. That hides an effect "
+        "on starting it.",
+        n=Count(observed, len(np.unique(events.person[1:][gaps <= span]))),
+        n_all=Count(len(events), np.count_nonzero(n_events)),
+        span=Figure(span),
+        expected=Figure(expected),
     )
+    remedy = Message(
+        "Count new use alone: pass {argument}, and fit "
+        "cohort.pharmaco.restrict(prior_observation={days}).",
+        argument=Label(argument.format(days=2 * span)),
+        days=Figure(2 * span),
+    )
+    warn_of(Cause.MARKER_REFILLS, evidence, remedy, 2 * span)
     return True
 
 
@@ -129,16 +130,14 @@ def warn_of_repeated_codes(
     """For a design that keeps recurrences. ``{days}`` in `remedy` becomes a long enough gap."""
     found = RepeatedCodes.of(event_keys, periods, quarantine)
     if found.stands_out:
-        warn(
-            DesignWarning,
-            Message(
-                "Events look repeated: {found}. One event may have been coded several times, as at "
-                "follow-up visits. Each code counts as a new event, which dates events too late "
-                "and makes intervals too narrow. {remedy}",
-                found=found.note,
-                remedy=Label(remedy.format(days=found.quarantine)),
-            ),
+        evidence = Message(
+            "Events look repeated: {found}. One event may have been coded several times, as at "
+            "follow-up visits. Each code counts as a new event, which dates events too late and "
+            "makes intervals too narrow.",
+            found=found.note,
         )
+        advice = Message("{remedy}", remedy=Label(remedy.format(days=found.quarantine)))
+        warn_of(Cause.REPEATED_CODES, evidence, advice, found.quarantine)
 
 
 @dataclass(frozen=True, repr=False)

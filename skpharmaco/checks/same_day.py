@@ -1,13 +1,14 @@
 """Find events that were treated with the drug on the same day, and so pass for its effect."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from skpharmaco.array_types import Ints
-from skpharmaco.exceptions import DesignWarning
-from skpharmaco.messages import Count, Label, Message, warn
+from skpharmaco.causes import Cause, warn_of
+from skpharmaco.messages import Count, Label, Message
 from skpharmaco.timeline.keys import expand_ranges, person_of, run_starts
 
 # Day 0 may be this much busier than the days after it: an effect can fade from its first day,
@@ -69,21 +70,18 @@ class SameDayCounts:
 
 
 def warn_of_same_day_treatment(
-    event_keys: Ints, prescription_keys: Ints, drug: str, remedy: Message
+    event_keys: Ints, prescription_keys: Ints, drug: str, remedy: Message, detail: Any = None
 ) -> None:
     """For a design that counts day 0 as exposed. `remedy` says how to set that day apart."""
     counts = SameDayCounts.of(event_keys, prescription_keys)
     if counts.stands_out:
-        warn(
-            DesignWarning,
-            Message(
-                "{drug}: {counts}. The drug may have been prescribed on the same day because of "
-                "the event. Day 0 counts as exposed, so that would inflate the estimate. {remedy}",
-                drug=Label(drug),
-                counts=counts.note,
-                remedy=remedy,
-            ),
+        evidence = Message(
+            "{drug}: {counts}. The drug may have been prescribed on the same day because of the "
+            "event. Day 0 counts as exposed, so that would inflate the estimate.",
+            drug=Label(drug),
+            counts=counts.note,
         )
+        warn_of(Cause.SAME_DAY_TREATMENT, evidence, remedy, detail)
 
 
 def _pairs(event_keys: Ints, prescription_keys: Ints) -> tuple[Ints, Ints]:

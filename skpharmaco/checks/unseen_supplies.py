@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from skpharmaco.array_types import Ints
+from skpharmaco.causes import Cause, warn_of
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.exceptions import DesignWarning
-from skpharmaco.messages import Count, Figure, Label, Message, warn
+from skpharmaco.messages import Count, Figure, Label, Message
 from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY
@@ -62,22 +62,23 @@ def warn_of_unseen_supplies(
     n_misread = doubtful.sum() * (1 - n_before / n_after)
     if n_misread <= _TOLERATED_SHARE * _days_compared(supplies, days_read, long_baseline):
         return
-    warn(
-        DesignWarning,
-        Message(
-            "Supplies of {drug!r} from before the start of observation seem to be missing: "
-            "{n_after:,} persons have a prescription in their first {length} days and none in the "
-            "{length} days before, but only {n_before} have one before and none after, or one on "
-            "the first day. Persons who were already on the drug then count as unexposed until "
-            "their first refill, which biases the estimate. Start observation one supply later: "
-            "cohort.pharmaco.restrict(prior_observation={length}), before any sampling of "
-            "controls.",
-            drug=Label(drug),
-            n_after=Count(n_after, len(np.unique(waits.person))),
-            length=Figure(length),
-            n_before=Count(n_before),
-        ),
+    evidence = Message(
+        "Supplies of {drug!r} from before the start of observation seem to be missing: "
+        "{n_after:,} persons have a prescription in their first {length} days and none in the "
+        "{length} days before, but only {n_before} have one before and none after, or one on the "
+        "first day. Persons who were already on the drug then count as unexposed until their "
+        "first refill, which biases the estimate.",
+        drug=Label(drug),
+        n_after=Count(n_after, len(np.unique(waits.person))),
+        length=Figure(length),
+        n_before=Count(n_before),
     )
+    remedy = Message(
+        "Start observation one supply later: cohort.pharmaco.restrict(prior_observation={length}), "
+        "before any sampling of controls.",
+        length=Figure(length),
+    )
+    warn_of(Cause.UNSEEN_SUPPLIES, evidence, remedy, length)
 
 
 def _waits_for_first_prescription(

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, Study
 from skpharmaco.comparator.pairing import Pairing
 from skpharmaco.messages import Figure, Message
@@ -19,8 +20,8 @@ def shared_baseline_check(comparison: EffectEstimator, pairing: Pairing) -> Chec
         "other drug in the baseline",
         partial(_against_joint_fit, comparison, pairing),
         f"within {_FACTOR - 1:.0%} of one fit of both drugs, or within chance",
-        "Persons use both drugs, and the simple ratio counts time on one as baseline for the "
-        "other. Use method='interaction'.",
+        "Use method='interaction'.",
+        Cause.DUAL_USE,
     )
 
 

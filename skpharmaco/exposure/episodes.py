@@ -7,6 +7,7 @@ from skpharmaco.array_types import Ints
 from skpharmaco.codes.conditions import WhereCounts
 from skpharmaco.codes.sets import Code, Codes, pool, read_sets, refuse_overlap, separate_sets
 from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.exposure.late_refills import warn_of_late_refills
 from skpharmaco.exposure.supply import Supply, dispensed
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.times import write_times
@@ -33,6 +34,7 @@ def episode_table(
         last = records.day + whole_days(days_supply, "days_supply", minimum=1) - 1
     supplies = Intervals(np.cumsum(opens) - 1, records.day, last)
     episodes = supply.used(supplies).merged()
+    warn_of_late_refills(episodes, supply, names[0] if len(names) == 1 else "these drugs")
     episode = episodes.locate(supplies.person, supplies.first)
     first_record = np.flatnonzero(run_starts(episode))
     return pd.DataFrame(

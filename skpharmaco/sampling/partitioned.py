@@ -12,6 +12,7 @@ from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.partitions.frames import paired, stack
 from skpharmaco.partitions.steps import MappedStep, gather_step
+from skpharmaco.sampling.future_users import warn_of_future_users
 from skpharmaco.sampling.record import note_sampling
 from skpharmaco.sampling.risk_sets import (
     Candidates,
@@ -42,6 +43,7 @@ def sample_partitions(
     parts = cohort.to_delayed()
     surveys = gather_step(_survey, parts, rules, n_controls)
     warn_of_conditions(each.candidates.where_counts for each in surveys)
+    warn_of_future_users(each.candidates.future_use for each in surveys)
     ledger = surveys[0].history.settle(Size.total([each.size for each in surveys]))
     for each in surveys:
         ledger.add(each.never_enter)

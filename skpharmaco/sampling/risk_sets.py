@@ -1,7 +1,7 @@
 """Who can be in a matched set, the draw, and the rows of those who are drawn."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -16,6 +16,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
 from skpharmaco.sampling.draws import Caliper, draw_controls
+from skpharmaco.sampling.future_users import FutureUse
 from skpharmaco.tables.durations import Duration, duration_days, whole_days
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.times import month_of, read_times, write_times
@@ -40,8 +41,8 @@ class Candidates:
     """All that the draw reads, without any record. A person is a position, in the order of ids.
 
     `at_risk` has the days on which a person can be a control, and `onset` each person's first
-    event. Sets share the days since `origin`, and the values in `match_on`. `where_counts` are
-    for the warnings.
+    event. Sets share the days since `origin`, and the values in `match_on`. `where_counts` and
+    `future_use` are for the warnings.
     """
 
     at_risk: Intervals
@@ -51,6 +52,7 @@ class Candidates:
     match_on: list[pd.Series]
     calipers: list[Caliper]
     where_counts: Sequence[WhereCounts] = ()
+    future_use: FutureUse = field(default_factory=FutureUse)
 
     def draw(self, rng: np.random.Generator, n_controls: int, lost: Ledger) -> MatchedSets:
         """Draw the sets, and count the short ones in `lost`."""
@@ -132,6 +134,7 @@ class SamplingRules:
                 for key, distance in self.caliper.items()
             ],
             where_counts=where_counts,
+            future_use=FutureUse.of(source, days),
         )
 
     def derived_columns(self, source: CohortArrays, needed: Ints | None) -> dict[str, pd.Series]:

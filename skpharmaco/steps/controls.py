@@ -14,6 +14,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, NoCasesWarning
 from skpharmaco.inference.randomness import RandomState
 from skpharmaco.messages import Message, warn
+from skpharmaco.sampling.future_users import warn_of_future_users
 from skpharmaco.sampling.partitioned import sample_partitions
 from skpharmaco.sampling.record import note_sampling
 from skpharmaco.sampling.risk_sets import SamplingRules, in_order_of_id, with_records
@@ -137,6 +138,7 @@ class SampleControls(RandomStep):
         ledger = Ledger.of_cohort(source.frame)
         candidates = rules.candidates(source, ledger, lost)
         warn_of_conditions([candidates.where_counts])
+        warn_of_future_users([candidates.future_use])
         note_sampling(ledger, rules, n_controls, source)
         sets = candidates.draw(rng, n_controls, lost)
         matched = with_records(source, sets, rules)

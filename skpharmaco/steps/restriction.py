@@ -14,6 +14,7 @@ from skpharmaco.codes.sets import Codes
 from skpharmaco.codes.wording import days_in_words, in_words, range_in_words
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
+from skpharmaco.exposure.late_refills import warn_of_late_refills
 from skpharmaco.exposure.supply import Supply, is_supply
 from skpharmaco.exposure.windows import RiskWindows, Windows
 from skpharmaco.steps.base import CohortStep
@@ -175,7 +176,10 @@ def _days_left(
         windows = RiskWindows.read(vars(rules))
         if windows.before:
             raise DesignError(f"window must reach the day of the record; got {rules.window!r}.")
-        days = days.overlap(windows.days(own))
+        at_risk = windows.days(own)
+        if windows.whole_supply:
+            warn_of_late_refills(at_risk, windows.supply, in_words(rules.during, "or"))
+        days = days.overlap(at_risk)
         counts.ledger.methods += _during_in_words(in_words(rules.during, "or"), windows)
         yield f"not observed during a {'supply' if windows.on_supply else 'window'}", days
     if rules.outside is not None:

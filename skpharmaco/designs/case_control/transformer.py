@@ -21,7 +21,7 @@ from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.case_control.adjustment import Adjustment
 from skpharmaco.designs.case_control.cases import Cases, note_one_sided_sets
 from skpharmaco.designs.case_control.checks import records as record_checks
-from skpharmaco.designs.case_control.checks.earlier_use import earlier_use_check
+from skpharmaco.designs.case_control.checks.earlier_use import earlier_use_check, later_use_check
 from skpharmaco.designs.case_control.description import describe_case_control
 from skpharmaco.designs.case_control.exposures import (
     DaysBefore,
@@ -371,7 +371,11 @@ class CaseControlTransformer(DesignTransformer):
         # What users share with those of a comparator is no bias.
         if self._drugs and self.comparator is None:
             found.append(earlier_use_check(self._histories))
-        return found
+        return found + [later_use_check(self._persons_and_drugs)] * bool(self._drugs)
+
+    def _persons_and_drugs(self, study: Study) -> tuple[LookBack, list[Records]]:
+        eligible = self._eligible(study.cohort, Attrition(study.cohort))[0]
+        return eligible, [self._records(study.cohort, drug) for drug in self._drugs]
 
     def _histories(self, study: Study) -> tuple[LookBack, list[tuple[str, Records]], int]:
         eligible = self._with_past_users(study.cohort)

@@ -1,5 +1,6 @@
 """The self-controlled case series."""
 
+from skpharmaco.designs.sccs import advice  # noqa: F401
 from skpharmaco.designs.sccs.curves import baseline_curve, risk_curve
 from skpharmaco.designs.sccs.dependent_end.estimator import EventDependentSCCS
 from skpharmaco.designs.sccs.dependent_exposure.estimator import EventDependentExposureSCCS

@@ -1,6 +1,8 @@
 """What a fitted case series expects without the exposure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,21 +27,32 @@ class Baseline:
     age_jumps: pd.DataFrame | None = None
     scoring_bands: ScoringBands | None = None
 
+    def log_effects(self, design: pd.DataFrame) -> Floats:
+        """Return the sum of each row's effects, which the baseline leaves out."""
+        n_effects = self.layout.n_effects
+        return _total(self.layout.compact_arrays(design)[:n_effects], self.coef, len(design))
+
     def log_rates(self, design: pd.DataFrame) -> tuple[pd.DataFrame, Floats]:
         """Return the rows, cut at any `scoring_bands`, and the sum of each one's nuisance terms."""
         if self.scoring_bands is not None:
             design = self.scoring_bands.apply(design)
-        total, coef = np.zeros(len(design)), self.coef[self.layout.n_effects :]
-        for column in self.layout.compact_arrays(design)[self.layout.n_effects :]:
-            if isinstance(column, Factor):
-                own, coef = np.split(coef, [column.n_terms])
-                total += np.r_[own, 0.0][column.term_of_level][column.level]
-            elif isinstance(column, SparseColumn):
-                total[column.rows] += coef[0] * column.values
-                coef = coef[1:]
-            else:
-                total, coef = total + coef[0] * column[:], coef[1:]
-        return design, total
+        first = self.layout.n_effects
+        columns = self.layout.compact_arrays(design)[first:]
+        return design, _total(columns, self.coef[first:], len(design))
+
+
+def _total(columns: Sequence[Any], coef: Floats, n_rows: int) -> Floats:
+    total = np.zeros(n_rows)
+    for column in columns:
+        if isinstance(column, Factor):
+            own, coef = np.split(coef, [column.n_terms])
+            total += np.r_[own, 0.0][column.term_of_level][column.level]
+        elif isinstance(column, SparseColumn):
+            total[column.rows] += coef[0] * column.values
+            coef = coef[1:]
+        else:
+            total, coef = total + coef[0] * column[:], coef[1:]
+    return total
 
 
 def bands_with_events(design: pd.DataFrame) -> list[str]:

@@ -16,7 +16,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs.checks.records import mark_covariates, warn_of_traps
 from skpharmaco.designs.sccs.description import describe_series
 from skpharmaco.designs.sccs.design_matrix import MatrixBuilder
-from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms, adjusts_for_all
+from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, Segments
 from skpharmaco.designs.sccs.intervals.other_records import FROM_EACH_RECORD, split_modifiers
 from skpharmaco.designs.sccs.intervals.splitting import Splitter
@@ -247,9 +247,9 @@ class SCCSTransformer(DesignTransformer):
             else None,
         )
         cases = rules.follow(cohort, Attrition(cohort))
-        terms = ExposureTerms.learn(arguments, cohort, drugs, rules.event, cases.events.person)
+        terms = ExposureTerms.learn(arguments, cohort, drugs, rules.event, cases.events)
         prescriptions = terms.prescriptions(cohort, cases)
-        warn_of_traps(cohort, rules, cases, terms.exposures, prescriptions)
+        warn_of_traps(cohort, rules, cases, terms, prescriptions)
 
         events = terms.analysed_events(cohort, cases.events, prescriptions)
         n_knots = splines.knot_counts(self.n_knots)
@@ -276,9 +276,8 @@ class SCCSTransformer(DesignTransformer):
 
     def _reads(self) -> Reads:
         codes = {"drug": self.drug, "comparator": self.comparator, "event": self.event}
-        return Reads(
-            codes, "cases", "all" if adjusts_for_all(self.confounders) else "named", levels=self.by
-        )
+        records: Any = "named" if self.confounders is None and self.modifiers is None else "all"
+        return Reads(codes, "cases", records, levels=self.by)
 
     def _join(self, design: Any) -> Any:
         # The semiparametric model sets each case against the ages of all events.

@@ -1,5 +1,6 @@
 """Sequence symmetry analysis."""
 
+from skpharmaco.designs.symmetry import advice  # noqa: F401
 from skpharmaco.designs.symmetry.estimator import SequenceSymmetry
 from skpharmaco.designs.symmetry.transformer import SequenceSymmetryTransformer
 

@@ -1,22 +1,34 @@
-"""Use of the drug long before the index date, as a negative control exposure."""
+"""Use of the drug long before the index date, as a negative control exposure, and after it."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, converged
+from skpharmaco.causes import Cause
+from skpharmaco.checks.contract import (
+    Check,
+    Finding,
+    NotEvaluated,
+    Study,
+    converged,
+    interval_meets,
+)
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE, term_columns
-from skpharmaco.messages import Count, Message
+from skpharmaco.messages import Count, Message, Persons
+from skpharmaco.sampling.future_users import TOLERATED_SHARE
 from skpharmaco.timeline.keys import MAX_DAY
 from skpharmaco.timeline.lookups import count_between, usual_gap
 
 # Gives the persons in the design matrix, each drug's name and records, and the days at risk.
 Histories = Callable[[Study], tuple[LookBack, Iterable[tuple[str, Records]], int]]
+Users = Callable[[Study], tuple[LookBack, list[Records]]]
 
 _TOLERATED_RATIO, _FEWEST_DAYS, _LONGEST_GAP = 1.05, 90, 365
+_FEWEST_PERSONS = 50
 
 
 def earlier_use_check(histories: Histories) -> Check:
@@ -24,10 +36,35 @@ def earlier_use_check(histories: Histories) -> Check:
         "earlier use",
         lambda study: _earlier_use(histories, study),
         f"lower limit at most {_TOLERATED_RATIO}",
-        "Among persons who are off the drug, those who used it more are at higher risk. Unless its "
-        "effect lasts, users differ from non-users in a way that the covariates miss, which "
-        "inflates the estimate. Use SCCSTransformer and SCCS on the cohort from before sampling.",
+        "Adjust for what makes them differ, or take an active comparator.",
+        Cause.USERS_DIFFER,
+        (Cause.FUTURE_USERS,),
     )
+
+
+def later_use_check(users: Users) -> Check:
+    return Check(
+        "future users",
+        lambda study: _future_users(*users(study)),
+        f"at most {TOLERATED_SHARE}, or some persons never use the drug",
+        "Draw the controls again, with entry= at the first prescription.",
+        Cause.FUTURE_USERS,
+    )
+
+
+def _future_users(persons: LookBack, records: list[Records]) -> Iterator[Finding]:
+    """In a sample of users alone, those who have yet to start were chosen by their future."""
+    cohort = persons.cohort
+    if (n_persons := cohort.frame["person_id"].take(persons.person).nunique()) < _FEWEST_PERSONS:
+        raise NotEvaluated(Message("there are too few persons"))
+    is_user = np.any([cohort.has_any(own.person)[persons.person] for own in records], axis=0)
+    waits = is_user & ~np.any([persons.ever(own) for own in records], axis=0)
+    note = Message(
+        "{n} of {n_persons} persons start the drug after their index date",
+        n=Persons(cohort.frame["person_id"].take(persons.person[waits]).nunique()),
+        n_persons=Persons(n_persons),
+    )
+    yield Finding(waits.mean() <= TOLERATED_SHARE or not is_user.all(), waits.mean(), note=note)
 
 
 def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
@@ -58,7 +95,7 @@ def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
             f"{ADJUST}recent use of {name}": is_recent.view(np.int8),
         }
         row = converged(model.fit(design.assign(**added))).summary().iloc[0]
-        passes = row["lower"] <= _TOLERATED_RATIO if np.isfinite(row["coef"]) else None
         past = design["person_id"][(design["outcome"] == 1) & (amount > 0) & ~is_recent]
         note = Message("{n} cases are past users", n=Count(row["n_cases"], past.nunique()))
-        yield Finding(passes, row["estimate"], term, row["lower"], row["upper"], note=note)
+        found = interval_meets(row, _TOLERATED_RATIO, term, note, or_below=True)
+        yield found if np.isfinite(row["coef"]) else replace(found, passes=None)

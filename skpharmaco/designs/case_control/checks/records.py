@@ -9,13 +9,21 @@ import pandas as pd
 from sklearn.base import clone
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, converged
+from skpharmaco.causes import Cause, warn_of
+from skpharmaco.checks.contract import (
+    Check,
+    Finding,
+    NotEvaluated,
+    Study,
+    converged,
+    ratio_within,
+    wald_limits,
+)
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.exposures import Recency, window_label
 from skpharmaco.designs.case_control.look_back import LookBack
-from skpharmaco.exceptions import DesignWarning
 from skpharmaco.matrix.columns import ADJUST, COMPARATOR, EXPOSURE, term_label
-from skpharmaco.messages import Count, Figure, Label, Message, warn
+from skpharmaco.messages import Count, Figure, Label, Message
 from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.windows import OPEN_END
 
@@ -36,17 +44,17 @@ def warn_of_later_records(study: LookBack, names: Sequence[str]) -> None:
             continue
         last_read = read_times(frame[anchor]).days[study.person] + window[1]
         if n_late := np.count_nonzero(last_read > study.index_day):
-            warn(
-                DesignWarning,
-                Message(
-                    "The window of {name!r} ends after the index date for {n:,} cases and "
-                    "controls, so the event itself can change that column. Call add_history after "
-                    "sample_controls, with anchor='index_date' and a window that ends before day "
-                    "0.",
-                    name=Label(name),
-                    n=Count(n_late),
-                ),
+            evidence = Message(
+                "The window of {name!r} ends after the index date for {n:,} cases and controls, so "
+                "the event itself can change that column.",
+                name=Label(name),
+                n=Count(n_late),
             )
+            remedy = Message(
+                "Call add_history after sample_controls, with anchor='index_date' and a window "
+                "that ends before day 0."
+            )
+            warn_of(Cause.ADJUSTED_FOR_CONSEQUENCE, evidence, remedy)
 
 
 def warn_of_risk_in_past_users(
@@ -65,18 +73,19 @@ def warn_of_risk_in_past_users(
     above, below = (a * d / n).sum(), (b * c / n).sum()
     variance = ((a + b) * (c + d) * (a + c) * (b + d) / (n * n * (n - 1))).sum()
     if above > _PAST_USE_RATIO * below > 0 and above - below > _PAST_USE_Z * np.sqrt(variance):
-        warn(
-            DesignWarning,
-            Message(
-                "Past users of {drug!r}, with none in the look-back, have {ratio:.2f} times the "
-                "odds of persons who never used it. Users probably differ from non-users in a "
-                "lasting way. That inflates the estimate, and a search over window then favours "
-                "the longest, whatever the drug does. Choose the window and estimate the effect "
-                "within persons, with SCCSTransformer and SCCS on the cohort from before sampling.",
-                drug=Label(drug),
-                ratio=Figure(above / below),
-            ),
+        evidence = Message(
+            "Past users of {drug!r}, with none in the look-back, have {ratio:.2f} times the odds "
+            "of persons who never used it. Users probably differ from non-users in a lasting way. "
+            "That inflates the estimate, and a search over window then favours the longest, "
+            "whatever the drug does.",
+            drug=Label(drug),
+            ratio=Figure(above / below),
         )
+        remedy = Message(
+            "Choose the window and estimate the effect within persons, with SCCSTransformer and "
+            "SCCS on the cohort from before sampling."
+        )
+        warn_of(Cause.USERS_DIFFER, evidence, remedy)
 
 
 def earlier_use(
@@ -101,10 +110,10 @@ def beyond_window_check(with_earlier_use: WithEarlierUse) -> Check:
         "risk beyond the window",
         partial(_risk_beyond_window, with_earlier_use),
         f"lower limit at most {_TOLERATED_RATIO}",
-        "Persons who used the drug shortly before the window are at raised risk, yet count as "
-        "unexposed. The effect may last longer: use exposure='supply', or lengthen window or "
-        "grace_period. If the check still fails, users differ from non-users in a lasting way: "
-        "use SCCSTransformer and SCCS on the cohort from before sampling.",
+        "Use exposure='supply', or lengthen window or grace_period. If the check still fails, "
+        "users differ from non-users in a lasting way.",
+        Cause.LONG_EFFECT,
+        (Cause.FUTURE_USERS, Cause.USERS_DIFFER, Cause.LATE_REFILLS),
     )
 
 
@@ -127,7 +136,7 @@ def _risk_beyond_window(with_earlier_use: WithEarlierUse, study: Study) -> Itera
             yield Finding(None, term=label, note=Message("{note} give no estimate", note=note))
             continue
         se = np.sqrt(weights @ fit.covariance_[np.ix_(terms, terms)] @ weights)
-        ratio, lower, upper = np.exp(weights @ fit.coef_[terms] + np.array([0, -1.96, 1.96]) * se)
+        limits = wald_limits(weights @ fit.coef_[terms], se)
         if comparators:
             note = Message("{note}, against the comparator's", note=note)
-        yield Finding(lower <= _TOLERATED_RATIO, ratio, label, lower, upper, note=note)
+        yield ratio_within(limits, _TOLERATED_RATIO, label, note, or_below=True)

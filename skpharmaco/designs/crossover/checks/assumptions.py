@@ -11,6 +11,7 @@ from scipy import special
 from sklearn.base import clone
 
 from skpharmaco.array_types import Mask
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import (
     Check,
     Finding,
@@ -51,24 +52,24 @@ def crossover_checks(
             "conditional against Mantel-Haenszel",
             partial(_conditional_against_mantel_haenszel, strays),
             f"within {_tolerated_difference(estimator):.0%}, or a method that allows for it",
-            "Drug use that continues from one period to the next biases the conditional method. "
             "Use method='weighted'.",
+            Cause.LASTING_USE,
         ),
         Check(
             "exposure trend among non-cases",
             partial(_exposure_trend, crossover, has_controls),
             f"within {_TREND_FACTOR - 1:.0%} of 1, or within chance, or time controls are used",
-            "Use of the drug rises or falls with time, which multiplies the odds ratio by about "
-            "this much. Draw time controls with sample_controls, and use CaseTimeControl.",
+            "That multiplies the odds ratio by about this check's value.",
+            Cause.TREND_IN_USE,
         ),
         Check(
             "risk beyond the window",
             _risk_beyond_the_window,
             f"interval meets {1 / _BEYOND_FACTOR:.2f} to {_BEYOND_FACTOR}",
-            "The effect outlasts the days that count as exposed, which pulls the odds ratio "
-            "towards 1. If it lasts as long as the supply, use exposure='last_day'. Otherwise "
-            "lengthen window, or grace_period if exposure follows the supply, until this check "
-            "passes. Rule out a trend in use first.",
+            "If it lasts as long as the supply, use exposure='last_day'. Otherwise lengthen "
+            "window, or grace_period if exposure follows the supply, until this check passes.",
+            Cause.LONG_EFFECT,
+            (Cause.TREND_IN_USE, Cause.LATE_REFILLS, Cause.UNRECORDED_SUPPLIES),
         ),
     ]
 

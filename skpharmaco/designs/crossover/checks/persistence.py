@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats, Mask
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.likelihood import PeriodSets
@@ -28,8 +29,8 @@ def succession_check(case_fit: CaseFit) -> Check:
         "order of exposures",
         partial(_against_balance, case_fit),
         f"within {_FACTOR - 1:.0%} of an estimate that allows for it, or within chance",
-        "One drug or window tends to follow another, which multiplies the odds ratio by about "
-        "this much. Use SCCSTransformer and SCCS, with the same drugs.",
+        "That multiplies the odds ratio by about this check's value.",
+        Cause.ORDER_OF_EXPOSURES,
     )
 
 

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.crossover.periods import Periods
-from skpharmaco.exceptions import DesignWarning
-from skpharmaco.messages import Figure, Label, Message, warn
+from skpharmaco.messages import Figure, Label, Message
 from skpharmaco.selection.rules import StudyDrug
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack
@@ -62,19 +62,19 @@ def _warn_of_weekdays(drug: str, periods: Periods, prescriptions: Records, event
     if ratio > _WEEKDAY_FACTOR or ratio < 1 / _WEEKDAY_FACTOR:
         spacing = _whole_weeks(periods.spacing)
         washout = _whole_weeks(int(periods.back[1] - periods.back[0]) - periods.spacing)
-        warn(
-            DesignWarning,
-            Message(
-                "Events and prescriptions of {drug!r} both depend on the day of the week, and the "
-                "control periods fall on other weekdays than the case period. That alone "
-                "multiplies the odds ratio by about {ratio:.2f}. Put the periods whole weeks "
-                "apart: spacing={spacing}, washout={washout}.",
-                drug=Label(drug),
-                ratio=Figure(ratio),
-                spacing=Label(spacing),
-                washout=Label(washout),
-            ),
+        evidence = Message(
+            "Events and prescriptions of {drug!r} both depend on the day of the week, and the "
+            "control periods fall on other weekdays than the case period. That alone multiplies "
+            "the odds ratio by about {ratio:.2f}.",
+            drug=Label(drug),
+            ratio=Figure(ratio),
         )
+        remedy = Message(
+            "Put the periods whole weeks apart: spacing={spacing}, washout={washout}.",
+            spacing=Label(spacing),
+            washout=Label(washout),
+        )
+        warn_of(Cause.WEEKDAYS, evidence, remedy, {"spacing": spacing, "washout": washout})
 
 
 def weekday_ratio(periods: Periods, episodes: Intervals, event_day: Ints) -> float:

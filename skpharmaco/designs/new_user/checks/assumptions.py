@@ -9,6 +9,7 @@ from scipy import special
 from sklearn.base import clone
 
 from skpharmaco.array_types import Floats, Mask
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, gap_within
 from skpharmaco.designs.new_user.checks.fit import has_heavy_weights, heaviest_share
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
@@ -32,6 +33,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
         f"balancing the covariates further moves the estimate by under {_LARGEST_SHIFT - 1:.0%}",
         "Many small imbalances add up. Use the default exposure_model, with method='overlap'. To "
         "keep what your own model found, add the logit of its propensity() as an adjust__ column.",
+        Cause.ARMS_DIFFER,
     )
     return [
         Check(
@@ -39,6 +41,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             partial(_balance, own),
             f"no standardised difference exceeds {LARGEST_IMBALANCE} by more than chance",
             "The arms still differ. Use method='overlap' with the default exposure_model.",
+            Cause.ARMS_DIFFER,
         ),
         *[rebalancing]
         * (arguments["exposure_model"] is not None and arguments["method"] != "crude"),
@@ -49,12 +52,14 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             "The drugs go to different patients, who may also differ in what is not recorded. "
             "Choose a closer comparator. With method='overlap' the estimate is for those who "
             "could have had either.",
+            Cause.ARMS_DIFFER,
         ),
         Check(
             "effective size",
             partial(_effective_size, own),
             f"at least {_LEAST_SIZE:.0%} of the smaller arm, and no person's weight stands out",
             "The estimate rests on few persons. Use method='overlap', or a closer comparator.",
+            Cause.ARMS_DIFFER,
         ),
         Check(
             "covariate that decides the drug",
@@ -62,6 +67,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             f"no covariate's odds ratio for the drug is clearly above {_DECISIVE_ODDS}",
             "If it is a part of the treatment or has no bearing on the event, name it in exclude, "
             "or drop it. If it is a confounder, keep only the persons on one side of it.",
+            Cause.ARMS_DIFFER,
         ),
         Check(
             "censoring by arm",
@@ -70,6 +76,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             "Follow-up ends sooner in one arm. That biases the estimate if those who leave are at "
             "another risk. Compare a fixed window, such as window=(1, 365), or a longer "
             "grace_period.",
+            Cause.MODEL_MISFIT,
         ),
         Check(
             "proportional hazards",
@@ -77,6 +84,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             f"the later and the earlier ratio are within a factor of {_FACTOR}, or within chance",
             "The hazard ratio changes with time, so its average depends on the length of "
             "follow-up. Report risks(days), or a window for each period.",
+            Cause.MODEL_MISFIT,
         ),
     ]
 

@@ -1,11 +1,13 @@
 """The checks of a self-controlled case series."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.causes import Cause
 from skpharmaco.checks import repeated_codes, same_day
 from skpharmaco.checks.contract import (
     LARGEST_DETECTABLE_RATIO,
@@ -16,7 +18,6 @@ from skpharmaco.checks.contract import (
     interval_meets,
 )
 from skpharmaco.designs.sccs.checks.records import (
-    day_zero_remedy,
     day_zeros,
     empties_the_reference,
     pools_day_zero,
@@ -28,6 +29,7 @@ from skpharmaco.designs.sccs.checks.refits import (
     exposures_of,
     find_repeats,
     fit_added_terms,
+    on_all_days,
     persons_of_rows,
     rebuilt,
     with_cases,
@@ -36,7 +38,9 @@ from skpharmaco.designs.sccs.checks.refits import (
 from skpharmaco.designs.sccs.checks.stability import TOLERATED_RATIO, monthly_events, stability_test
 from skpharmaco.designs.sccs.checks.timing import (
     TOLERATED_AT_LAST_REFILL,
+    TOLERATED_BEFORE_USE,
     TOLERATED_FACTOR,
+    before_first_use,
     end_of_treatment,
     later_treatment,
     pre_exposure,
@@ -50,7 +54,7 @@ from skpharmaco.matrix.columns import (
     term_columns,
     term_label,
 )
-from skpharmaco.messages import Count, Figure, Label, Message, Persons, joined
+from skpharmaco.messages import Count, Figure, Message, Persons, joined
 from skpharmaco.selection.rules import study_event
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import pack, run_starts
@@ -62,40 +66,51 @@ _RARE = 0.1
 _LEVEL = 0.05
 
 
+# What can make any days too rich or too poor in events.
+_DISTORTIONS = (Cause.INFERRED_OBSERVATION, Cause.CUT_BY_EVENT, Cause.CHOSEN_BY_EVENT)
+_CHANGES_OF_COURSE = (Cause.STOPS_TREATMENT, Cause.DETERS_TREATMENT, Cause.PROMPTS_TREATMENT)
+
+
 def series_checks(model: CheckedModel) -> list[Check]:
+    whole = cache(partial(on_all_days, model))
+
+    def reading_all_days(check: Callable[[CheckedModel, Study], Iterable[Finding]]) -> Any:
+        return lambda study: check(*whole(study))
+
+    interval = f"interval meets {1 / TOLERATED_FACTOR} to {TOLERATED_FACTOR}"
+    ends_or_drifts = (*_DISTORTIONS, Cause.ENDS_OBSERVATION, Cause.TREND_IN_RISK)
     return [
         Check(
             "pre-exposure",
-            partial(pre_exposure, model),
-            f"interval meets {1 / TOLERATED_FACTOR} to {TOLERATED_FACTOR}",
-            "Below 1, events delay treatment. If for some weeks, have a pre-exposure window as "
-            "long in the model, such as (-30, -1); if for good, use EventDependentExposureSCCS. "
-            "Above 1, events prompt treatment, and a pre-exposure window alone inflates the "
-            "ratio. Use CaseCrossover or, with fixed windows and if the check 'end of treatment' "
-            "passes, a pre-exposure window with overlap='latest'. If an illness brings both the "
-            "drug and the event, use an ActiveComparator.",
+            reading_all_days(pre_exposure),
+            interval,
+            "After a short delay, leave its days out with exclude_window.",
+            Cause.DELAYS_TREATMENT,
+            (*_DISTORTIONS, Cause.DETERS_TREATMENT, Cause.ENDS_OBSERVATION, Cause.TREND_IN_RISK),
         ),
         Check(
             "end of observation",
-            partial(_end_of_observation, model),
+            reading_all_days(_end_of_observation),
             f"interval meets {1 / _END_FACTOR} to {_END_FACTOR}",
-            "The event affects when observation ends, as by death. Use EventDependentSCCS with "
-            "first_event_only=True (if you already do, try another model of the end), or "
-            "EventDependentExposureSCCS with the planned ends.",
+            "" if model.log_weights is None else "Try another model of the end.",
+            Cause.ENDS_OBSERVATION if model.log_weights is None else Cause.MODEL_MISFIT,
+            _DISTORTIONS,
         ),
         Check(
             "time stability",
-            partial(_time_stability, model),
+            reading_all_days(_time_stability),
             f"not above {TOLERATED_RATIO} at p <= {_LEVEL}",
-            "The rate of events changes with calendar time. Add season or calendar_bands to the "
-            "transformer, or make them finer, or leave out the period in which recording changed.",
+            "Add season or calendar_bands to the transformer, or make them finer, or leave out the "
+            "period in which recording changed.",
+            Cause.TREND_IN_RISK,
+            (*_DISTORTIONS, Cause.ENDS_OBSERVATION),
         ),
         Check(
             "rare outcome",
             partial(_rare_outcome, model),
             f"at most {_RARE}, or recurrences are kept",
-            "First events of a common outcome bias the ratio, by about half this share. Keep "
-            "recurrences (first_event_only=False), or study a shorter period.",
+            "The bias is about half this share. Study a shorter period.",
+            Cause.COMMON_EVENT,
         ),
         Check(
             "minimum detectable ratio",
@@ -103,45 +118,54 @@ def series_checks(model: CheckedModel) -> list[Check]:
             f"below {LARGEST_DETECTABLE_RATIO}",
             "There are too few events, or none or all of the time is at risk. Pool codes or "
             "windows, or find more cases: sccs_sample_size says how many.",
+            Cause.TOO_FEW,
         ),
         Check(
             "risk beyond the window",
-            partial(risk_beyond_the_window, model),
-            f"interval meets {1 / TOLERATED_FACTOR} to {TOLERATED_FACTOR}",
-            "The effect outlasts the window, so the reference holds days at risk and the ratio is "
-            "too near 1. If it lasts for the rest of the supply, use window='supply'. Otherwise "
-            "add a washout, and lengthen it until this check passes.",
+            lambda study: risk_beyond_the_window(*whole(study), study.transformer),
+            interval,
+            "If it lasts for the rest of the supply, use window='supply'. Otherwise add a washout, "
+            "and lengthen it until this check passes.",
+            Cause.LONG_EFFECT,
+            (Cause.LATE_REFILLS, Cause.UNRECORDED_SUPPLIES, *_CHANGES_OF_COURSE, *ends_or_drifts),
         ),
         Check(
             "end of treatment",
-            partial(end_of_treatment, model),
+            reading_all_days(end_of_treatment),
             f"lower limit at most {TOLERATED_AT_LAST_REFILL}",
-            "Events stop the treatment, which removes exposed days after them and inflates the "
-            "ratio. Use CaseCrossover, which reads nothing after the event, or "
-            "EventDependentExposureSCCS with first_event_only=True and a window that ends before "
-            "the next refill is due.",
+            "",
+            Cause.STOPS_TREATMENT,
+            (Cause.UNRECORDED_SUPPLIES, *_DISTORTIONS),
         ),
         Check(
             "same-day treatment",
-            _same_day_treatment,
+            reading_all_days(_same_day_treatment),
             f"not above {same_day.TOLERATED_RATIO} at p < {same_day.LEVEL}, or day 0 is apart",
-            "Events are treated with the drug on the same day, and seem to be caused by it. Give "
-            "day 0 an effect of its own, or change the design, as the note says.",
+            "Give day 0 an effect of its own.",
+            Cause.SAME_DAY_TREATMENT,
         ),
         Check(
             "repeated codes",
             _repeated_codes,
             f"odds not above {repeated_codes.TOLERATED_ODDS} at p < {repeated_codes.LEVEL}",
-            "One event is coded several times, which dates events too late and makes intervals "
-            "too narrow. Set the quarantine in the note, or first_event_only=True.",
+            "Set a quarantine, or first_event_only=True.",
+            Cause.REPEATED_CODES,
         ),
         Check(
             "later treatment",
-            partial(later_treatment, model),
+            reading_all_days(later_treatment),
             f"lower limit at most {TOLERATED_FACTOR}",
-            "The drug is seldom given again after the event, which removes exposed days and "
-            "inflates the ratio. Rule out deaths and a calendar trend first. Then use "
-            "CaseCrossover, which reads nothing after the event.",
+            "",
+            Cause.DETERS_TREATMENT,
+            (*ends_or_drifts, Cause.STOPS_TREATMENT),
+        ),
+        Check(
+            "before the first use",
+            reading_all_days(before_first_use),
+            f"interval meets {1 / TOLERATED_BEFORE_USE:.2f} to {TOLERATED_FACTOR}",
+            "",
+            Cause.DETERS_TREATMENT,
+            (*ends_or_drifts, Cause.STOPS_TREATMENT),
         ),
     ]
 
@@ -163,8 +187,7 @@ def _time_stability(model: CheckedModel, study: Study) -> Iterator[Finding]:
     design = without_repeats(study, with_cases(study))
     observed, expected = monthly_events(design, model.baseline, model.log_weights)
     if len(observed) < 2:
-        yield Finding(True, note=Message("the cases are observed in one month only"))
-        return
+        raise NotEvaluated(Message("the cases are observed in one month only"))
     n_cases = design["person_id"].nunique()
     ratio, p_value = stability_test(observed, expected)
     note = Message(
@@ -172,7 +195,13 @@ def _time_stability(model: CheckedModel, study: Study) -> Iterator[Finding]:
         n=Count(observed.sum(), n_cases),
         months=Figure(len(observed), n_cases),
     )
-    yield Finding(p_value > _LEVEL, ratio, p_value=p_value, note=note)
+    passes = p_value > _LEVEL
+    if not passes:  # A strong effect of a drug that all take at once moves the months too.
+        design = design.assign(offset=design["offset"] + model.baseline.log_effects(design))
+        months = monthly_events(design, model.baseline, model.log_weights)
+        if passes := stability_test(*months)[1] > _LEVEL:
+            note = joined([note, Message("the drug's effect explains the excess")], "; ")
+    yield Finding(passes, ratio, p_value=p_value, note=note)
 
 
 def _rare_outcome(model: CheckedModel, study: Study) -> Iterator[Finding]:
@@ -236,7 +265,7 @@ def _detectable_ratio(study: Study) -> Iterator[Finding]:
         yield Finding(ratio < LARGEST_DETECTABLE_RATIO, ratio, term_label(column), note=note)
 
 
-def _same_day_treatment(study: Study) -> Iterator[Finding]:
+def _same_day_treatment(_: CheckedModel, study: Study) -> Iterator[Finding]:
     cohort, design = study.cohort, with_cases(study)
     events = design[numeric_values(design["outcome"]) > 0]
     keys = pack(persons_of_rows(events, cohort), days_of_rows(events)[0])
@@ -245,13 +274,19 @@ def _same_day_treatment(study: Study) -> Iterator[Finding]:
         counts = same_day.SameDayCounts.of(keys, day_zeros(windows, own))
         too_many = empties_the_reference(windows, counts, len(keys))
         passes = not (counts.stands_out and (too_many or pools_day_zero(windows)))
-        note = joined([counts.note, "" if passes else day_zero_remedy(windows, too_many)], ". ")
-        name = exposure.drug.codes.name
-        yield Finding(passes, counts.ratio, name, p_value=counts.p_value, note=note)
+        yield Finding(
+            None if np.isnan(counts.ratio) else passes,
+            counts.ratio,
+            exposure.drug.codes.name,
+            p_value=counts.p_value,
+            note=counts.note,
+            detail=too_many,
+        )
 
 
 def _repeated_codes(study: Study) -> Iterator[Finding]:
     found = find_repeats(study, with_cases(study))[0]
-    remedy = Message("use quarantine={days}", days=Label(found.quarantine))
-    note = joined([found.note, remedy], "; ") if found.stands_out else found.note
-    yield Finding(not found.stands_out, found.ratio, p_value=found.p_value, note=note)
+    if np.isnan(found.ratio):
+        raise NotEvaluated(Message("no two events of one person could be repeats"))
+    passes, days = not found.stands_out, found.quarantine
+    yield Finding(passes, found.ratio, p_value=found.p_value, note=found.note, detail=days)

@@ -5,13 +5,22 @@ import pandas as pd
 from scipy import special
 
 from skpharmaco.array_types import Ints
+from skpharmaco.causes import Cause, warn_of
+from skpharmaco.checks.inferred_observation import warn_of_inferred_observation
+from skpharmaco.checks.outcome_dependence import were_persons_chosen
 from skpharmaco.checks.repeated_codes import warn_of_marker_refills, warn_of_repeated_codes
 from skpharmaco.checks.same_day import SameDayCounts, warn_of_same_day_treatment
+from skpharmaco.checks.sequels import (
+    follows_the_event,
+    warn_of_adjusted_sequels,
+    warn_of_selection_by_sequels,
+)
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
+from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms
 from skpharmaco.designs.sccs.intervals.follow_up import CaseRules, FollowUp
 from skpharmaco.exceptions import DesignWarning
+from skpharmaco.exposure.late_refills import warn_of_late_refills
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.messages import Count, Label, Message, shorten, warn
 from skpharmaco.selection.attrition import Attrition
@@ -27,15 +36,15 @@ def warn_of_traps(
     cohort: CohortArrays,
     rules: CaseRules,
     cases: FollowUp,
-    exposures: list[DrugExposure],
+    terms: ExposureTerms,
     prescriptions: list[Records],
 ) -> None:
-    """`prescriptions` are the cases' own, of each of the `exposures`."""
+    """`prescriptions` are the cases' own, of each of the study drugs."""
     events = cases.events.keys
     remedy = "Set quarantine={days}, or first_event_only=True."
     if not warn_of_marker_refills(cases.events, cases.periods, "first_event_only=True"):
         warn_of_repeated_codes(events, cases.periods, remedy, rules.quarantine)
-    for exposure, own in zip(exposures, prescriptions, strict=True):
+    for exposure, own in zip(terms.exposures, prescriptions, strict=True):
         name, windows = exposure.drug.codes.name, exposure.windows
         if pools_day_zero(windows) or windows.on_supply:
             _warn_of_same_day(events, name, windows, day_zeros(windows, own))
@@ -46,7 +55,23 @@ def warn_of_traps(
             warn_of_unseen_supplies(
                 cohort, name, own, given, cases.periods, long_baseline=only_dilutes
             )
+        if windows.by_episode:
+            warn_of_late_refills(windows.supply.episodes(own), windows.supply, name)
+    warn_of_inferred_observation(cohort, cases.events, prescriptions[0])
     _warn_of_switching(cohort, rules)
+    _warn_of_sequels(cohort, cases.events, terms)
+
+
+def _warn_of_sequels(cohort: CohortArrays, events: Records, terms: ExposureTerms) -> None:
+    if were_persons_chosen(cohort):
+        warn_of_selection_by_sequels(cohort, events)
+    sequels = [
+        term.codes.name
+        for term in terms.confounders + terms.changing_modifiers
+        for codes in (term.codes.drugs, term.codes.events)
+        if codes.patterns and follows_the_event(cohort, events, cohort.records_of(codes))
+    ]
+    warn_of_adjusted_sequels(list(dict.fromkeys(sequels)))
 
 
 def pools_day_zero(windows: RiskWindows) -> bool:
@@ -64,22 +89,26 @@ def empties_the_reference(windows: RiskWindows, counts: SameDayCounts, n_events:
     return windows.on_supply and counts.same_day - counts.next_day > _TOLERATED_SHARE * n_events
 
 
-def day_zero_remedy(windows: RiskWindows, too_many: bool) -> Message:
-    if too_many:
-        return Message(
-            "With so many, setting day 0 of each episode apart inflates the ratio too. Use "
-            "CaseCrossover, with CaseCrossoverTransformer(exposure='last_day', lag=1)."
-        )
-    pairs = []
+def windows_with_day_zero_apart(windows: RiskWindows) -> list[tuple[int, int | None]]:
+    pairs: list[tuple[int, int | None]] = []
     for first, last in ((0, None) if each == "supply" else each for each in windows.as_argument()):
         if first <= 0 and (last is None or last >= 0):
             pairs += [(first, -1)] * (first < 0) + [(0, 0)] + [(1, last)] * (last != 0)
         else:
             pairs.append((first, last))
+    return pairs
+
+
+def _day_zero_remedy(windows: RiskWindows, too_many: bool) -> Message:
+    if too_many:
+        return Message(
+            "With so many, setting day 0 of each episode apart inflates the ratio too. Use "
+            "CaseCrossover, with CaseCrossoverTransformer(exposure='last_day', lag=1)."
+        )
     anchor = ", anchor='episode'" * windows.on_supply
     return Message(
         "Give day 0 an effect of its own: window={pairs}{anchor}.",
-        pairs=Label(pairs),
+        pairs=Label(windows_with_day_zero_apart(windows)),
         anchor=Label(anchor),
     )
 
@@ -88,7 +117,8 @@ def _warn_of_same_day(events: Ints, name: str, windows: RiskWindows, days: Ints)
     counts = SameDayCounts.of(events, days)
     too_many = empties_the_reference(windows, counts, len(events))
     if counts.stands_out and (too_many or pools_day_zero(windows)):
-        warn_of_same_day_treatment(events, days, name, day_zero_remedy(windows, too_many))
+        remedy = _day_zero_remedy(windows, too_many)
+        warn_of_same_day_treatment(events, days, name, remedy, too_many)
 
 
 def _warn_of_switching(cohort: CohortArrays, rules: CaseRules) -> None:
@@ -109,20 +139,20 @@ def _warn_of_switching(cohort: CohortArrays, rules: CaseRules) -> None:
         n_later, days_later = starts_and_days(span + 1, 3 * span)
         share = _SWITCH_RATIO * days_soon / max(_SWITCH_RATIO * days_soon + days_later, 1)
         if n_soon and special.betainc(n_soon, n_later + 1, share) < _SWITCH_LEVEL:
-            warn(
-                DesignWarning,
-                Message(
-                    "Cases seem to switch drugs because of the event: {n_soon:,} start the second "
-                    "drug within {span} days after an event, and {n_later:,} in the {later} days "
-                    "after that. Leaving them out removes exposed events, and biases the "
-                    "comparison. Set exclude_dual_users=False, or use a case-crossover design, "
-                    "which reads nothing after the event.",
-                    n_soon=Count(n_soon),
-                    span=Label(span),
-                    n_later=Count(n_later),
-                    later=Label(2 * span),
-                ),
+            evidence = Message(
+                "Cases seem to switch drugs because of the event: {n_soon:,} start the second drug "
+                "within {span} days after an event, and {n_later:,} in the {later} days after "
+                "that. Leaving them out removes exposed events, and biases the comparison.",
+                n_soon=Count(n_soon),
+                span=Label(span),
+                n_later=Count(n_later),
+                later=Label(2 * span),
             )
+            remedy = Message(
+                "Set exclude_dual_users=False, or use a case-crossover design, which reads nothing "
+                "after the event."
+            )
+            warn_of(Cause.SWITCHING, evidence, remedy)
             return
 
 

@@ -1,7 +1,7 @@
 """Refit a case series with other arguments or further terms, as its checks do."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from skpharmaco.messages import Count, Figure, Label, Message, as_message
 from skpharmaco.tables.times import first_day_of, month_of
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, expand_ranges, pack, sorted_union
+
+_ALL_DAYS = {"control_window": None, "exclude_window": None}
 
 
 def days_of_rows(design: pd.DataFrame) -> tuple[Ints, Ints]:
@@ -94,6 +96,17 @@ class CheckedModel:
     first_event_only: bool = False
     log_weights: Callable[[pd.DataFrame], pd.Series] | None = None
     standard: Any = None
+
+
+def on_all_days(model: CheckedModel, study: Study) -> tuple[CheckedModel, Study]:
+    """Put back the days that a control window or an excluded one left out of the design."""
+    if study.source is None or all(getattr(study.transformer, key) is None for key in _ALL_DAYS):
+        return model, study
+    transformer = clone(study.transformer).set_params(**_ALL_DAYS).fit(study.cohort)
+    study = replace(study, source=(transformer, study.cohort))
+    design = rebuilt(study)
+    estimator = converged(clone(model.template).fit(design))
+    return replace(model, baseline=estimator._baseline), replace(study, design=design)
 
 
 def with_cases(study: Study) -> pd.DataFrame:

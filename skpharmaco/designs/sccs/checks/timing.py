@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Mask
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Finding, NotEvaluated, Study, interval_meets
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.sccs.checks.refits import (
@@ -28,6 +30,7 @@ from skpharmaco.timeline.windows import days_around, days_label
 
 TOLERATED_FACTOR = 1.25
 _PRE_EXPOSURE = (-30, -1)
+TOLERATED_BEFORE_USE = 1.1
 _DAYS_BEYOND = 30
 _SMALLEST_REST = 0.2
 TOLERATED_AT_LAST_REFILL = 1.5
@@ -36,8 +39,7 @@ _LONGEST_REFILL_GAP = 180
 
 def pre_exposure(model: CheckedModel, study: Study) -> Iterator[Finding]:
     """Look before the start of each spell of exposure: before a refill, a person is treated."""
-    if model.standard is not None:
-        raise NotEvaluated(Message("does not apply: this model lets events change later exposure"))
+    _require_independent_exposure(model)
     design, days = _without_pre_exposure(study), {}
     for exposure in exposures_of(study):
         before = exposure.windows.before or [_PRE_EXPOSURE]
@@ -45,11 +47,47 @@ def pre_exposure(model: CheckedModel, study: Study) -> Iterator[Finding]:
         starts = spans.merged(-min(before)[0] - 1).first_keys
         for window in before:
             days[f"{exposure.drug.codes.name} {days_label(window)}"] = days_around(starts, [window])
-    yield from _findings(fit_added_terms(study, model.template, design, days))
+    yield from map(_by_direction, _findings(fit_added_terms(study, model.template, design, days)))
 
 
-def risk_beyond_the_window(model: CheckedModel, study: Study) -> Iterator[Finding]:
-    """Look at the reference days that a supply covers, and at those just after the windows."""
+def before_first_use(model: CheckedModel, study: Study) -> Iterator[Finding]:
+    """Compare the days before a person's first prescription with their reference days after it.
+
+    If the event keeps some persons from ever starting, those who do start had too few before.
+    """
+    _require_independent_exposure(model)
+    design, days, near = with_cases(study), {}, {}
+    for exposure in exposures_of(study):
+        own, name = _prescriptions(study, exposure), exposure.drug.codes.name
+        own = own.where(run_starts(own.person))
+        lead = min([_PRE_EXPOSURE, *exposure.windows.before])[0]
+        earlier = Intervals(own.person, np.full(len(own), -MAX_DAY), own.day + lead - 1)
+        days[f"{name} before day {lead}"] = earlier
+        near[name] = Intervals(own.person, own.day + lead, own.day - 1)
+    summary = fit_added_terms(study, model.template, design, days | near).loc[list(days)]
+    for term, row in summary.iterrows():
+        # First events thin out over time, which raises this ratio and does little harm.
+        factor = TOLERATED_FACTOR if row["estimate"] > 1 else TOLERATED_BEFORE_USE
+        yield _by_direction(interval_meets(row, factor, str(term), events_and_days(row)))
+
+
+def _by_direction(found: Finding) -> Finding:
+    return replace(found, cause=Cause.PROMPTS_TREATMENT) if found.value > 1 else found
+
+
+def _require_independent_exposure(model: CheckedModel) -> None:
+    if model.standard is not None:
+        raise NotEvaluated(Message("does not apply: this model lets events change later exposure"))
+
+
+def risk_beyond_the_window(model: CheckedModel, study: Study, given: Any) -> Iterator[Finding]:
+    """Look at the reference days that a supply covers, and at those just after the windows.
+
+    Only the days that the `given` transformer takes as its reference can bias its estimate.
+    """
+    control, left_out = (
+        read_days(getattr(given, k), k) for k in ("control_window", "exclude_window")
+    )
     design, days = with_cases(study), {}
     for exposure in exposures_of(study):
         name, windows = exposure.drug.codes.name, exposure.windows
@@ -57,7 +95,12 @@ def risk_beyond_the_window(model: CheckedModel, study: Study) -> Iterator[Findin
             continue
         own = _prescriptions(study, exposure)
         steps, spans = windows.steps(own), windows.spans(own)
-        taken = steps.days(steps.values > 0)
+        taken, anchors = steps.days(steps.values > 0), windows.anchors(own)
+        periods = study.cohort.periods
+        if control:
+            taken = periods.without(days_around(anchors, control).without(taken))
+        if left_out:
+            taken = periods.without(periods.without(taken).without(days_around(anchors, left_out)))
         rest = _supply_after_windows(windows, own).without(taken)
         following = Intervals(spans.person, spans.last + 1, spans.last + _DAYS_BEYOND).merged()
         # A few days say little by themselves, so they are left to the next term.
@@ -71,20 +114,19 @@ def risk_beyond_the_window(model: CheckedModel, study: Study) -> Iterator[Findin
 
 def end_of_treatment(model: CheckedModel, study: Study) -> Iterator[Finding]:
     """Compare the days after the last refill of a course with those after its other refills."""
-    if model.standard is not None:
-        raise NotEvaluated(Message("does not apply: this model lets events change later exposure"))
+    _require_independent_exposure(model)
     design = with_cases(study)
     for exposure in exposures_of(study):
         term = f"{exposure.drug.codes.name} last refill"
         refills, is_last = _refills(_prescriptions(study, exposure), study.cohort.periods)
         if is_last.all() or not is_last.any():
-            yield Finding(True, term=term, note=Message("there are no refills to compare"))
+            yield Finding(None, term=term, note=Message("there are no refills to compare"))
             continue
         days = {"refills": refills, term: refills.where(is_last)}
         row = fit_added_terms(study, model.template, design, days).loc[term]
-        found = interval_meets(row, TOLERATED_AT_LAST_REFILL, term, events_and_days(row))
         # A risk that wanes during a course makes this ratio low, and does no harm.
-        yield replace(found, passes=True) if found.upper < 1 else found
+        note = events_and_days(row)
+        yield interval_meets(row, TOLERATED_AT_LAST_REFILL, term, note, or_below=True)
 
 
 def later_treatment(model: CheckedModel, study: Study) -> Iterator[Finding]:
@@ -92,15 +134,14 @@ def later_treatment(model: CheckedModel, study: Study) -> Iterator[Finding]:
 
     An effect that lasts raises both. An event that rules the drug out falls after the last.
     """
-    if model.standard is not None:
-        raise NotEvaluated(Message("does not apply: this model lets events change later exposure"))
+    _require_independent_exposure(model)
     design = with_cases(study)
     for exposure in exposures_of(study):
         term = f"{exposure.drug.codes.name} after the last prescription"
         spans = exposure.windows.spans(_prescriptions(study, exposure)).merged(_DAYS_BEYOND)
         if not _n_observed(study, spans.gaps()):
             yield Finding(
-                True, term=term, note=Message("there are no days between courses to compare")
+                None, term=term, note=Message("there are no days between courses to compare")
             )
             continue
         is_final = np.roll(run_starts(spans.person), -1)
@@ -108,8 +149,7 @@ def later_treatment(model: CheckedModel, study: Study) -> Iterator[Finding]:
         off = Intervals(spans.person, spans.last + 1, until)
         days = {"off the drug": off, term: off.where(is_final)}
         row = fit_added_terms(study, model.template, design, days).loc[term]
-        found = interval_meets(row, TOLERATED_FACTOR, term, events_and_days(row))
-        yield replace(found, passes=True) if found.upper < 1 else found
+        yield interval_meets(row, TOLERATED_FACTOR, term, events_and_days(row), or_below=True)
 
 
 def _refills(own: Records, periods: Intervals) -> tuple[Intervals, Mask]:
@@ -148,13 +188,12 @@ def _findings(summary: pd.DataFrame) -> Iterator[Finding]:
 def _without_pre_exposure(study: Study) -> pd.DataFrame:
     design = with_cases(study)
     windows = {each.drug.codes.name: each.windows for each in exposures_of(study)}
-    if not (before := [window for each in windows.values() for window in each.before]):
+    if not any(each.before for each in windows.values()):
         return design
     if not all(each.at_risk for each in windows.values()):
         raise NotEvaluated(Message("the study has no window after the prescription"))
     after = {name: each.without_pre_exposure().as_argument() for name, each in windows.items()}
-    control = read_days(study.transformer.control_window, "control_window")
-    return rebuilt(study, window=after, control_window=control + before if control else None)
+    return rebuilt(study, window=after)
 
 
 def _supply_after_windows(windows: RiskWindows, own: Records) -> Intervals:

@@ -15,22 +15,20 @@ from skpharmaco.base.summary import Estimates, collinearity_reasons
 from skpharmaco.checks.contract import Check
 from skpharmaco.designs.sccs.baseline import Baseline, bands_with_events
 from skpharmaco.designs.sccs.checks.assumptions import CheckedModel, series_checks
+from skpharmaco.designs.sccs.dependent_exposure.assumptions import check_assumptions
 from skpharmaco.designs.sccs.dependent_exposure.dose_series import DoseSeries
 from skpharmaco.designs.sccs.description import describe_dependent_exposure
 from skpharmaco.designs.sccs.estimator import SCCS
 from skpharmaco.designs.sccs.model import events_and_days
 from skpharmaco.designs.sccs.schema import sccs_schema
-from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.inference.solvers.concave import Solution, fit_concave
 from skpharmaco.inference.solvers.newton import Evaluation, maximize
 from skpharmaco.matrix.layout import TermLayout, term_totals
-from skpharmaco.messages import Count, Label, Message, Persons, warn
 
 _LARGEST_LOG_WEIGHT = 100.0
-_TOLERATED_SHARE_CUT_SHORT = 0.03
 
 
 class EventDependentExposureSCCS(EffectEstimator):
@@ -41,7 +39,8 @@ class EventDependentExposureSCCS(EffectEstimator):
     of that window's relative incidence.
 
     The method needs one event a person, windows that end before the next dose is due, and
-    observation that runs to its planned end, past a death if need be. For an effect per dose,
+    observation that runs to its planned end, past a death if need be. It also needs the
+    cases who were never exposed. For an effect per dose,
     give the transformer `by`. `score` is the log-likelihood of the events' days in all of the
     series, unweighted, less that under a constant rate.
 
@@ -97,7 +96,7 @@ class EventDependentExposureSCCS(EffectEstimator):
         one_of(self.interval, "interval", ["robust"])
         max_iter = whole_number(self.max_iter, "max_iter")
         series = DoseSeries.of(design)
-        _check_assumptions(series)
+        check_assumptions(series, design)
         strata = series.strata
         layout = TermLayout.learn(strata.design, strata.bounds, strata.outcome)
         equations = _Equations(series, layout)
@@ -211,40 +210,3 @@ def _solve(matrix: Floats, right: Floats) -> Floats:
     root = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
     unit = matrix / np.outer(root, root) + 1e-13 * np.eye(len(root))
     return (np.linalg.solve(unit, (right.T / root).T).T / root).T
-
-
-def _check_assumptions(series: DoseSeries) -> None:
-    remedy = "Set observation_end to the day on which it would have ended without the event."
-    if 0 < series.n_cases == series.n_ending_at_event:
-        raise DesignError(f"Every event is on the last day of observation. {remedy}")
-    design = series.strata.design
-    if series.n_ending_at_event > 1 + series.n_cases / 10:
-        warn(
-            DesignWarning,
-            Message(
-                "EventDependentExposureSCCS: {n:,} events are on the last day of observation. "
-                "{remedy}",
-                n=Persons(series.n_ending_at_event),
-                remedy=Label(remedy),
-            ),
-        )
-    elif "censored" in design.columns and design["censored"].any():
-        warn(
-            DesignWarning,
-            Message(
-                "EventDependentExposureSCCS: some cases are marked as censored. If the event can "
-                "be the cause: {remedy}",
-                remedy=Label(remedy),
-            ),
-        )
-    if series.share_cut_short > _TOLERATED_SHARE_CUT_SHORT:
-        warn(
-            DesignWarning,
-            Message(
-                "EventDependentExposureSCCS: {n:,} doses are followed by another before their "
-                "windows close. Their windows then depend on later doses, which biases the "
-                "estimate. Choose windows that end before the next dose is due. If the effect "
-                "lasts longer than that, use CaseCrossover.",
-                n=Count(series.n_cut_short),
-            ),
-        )

@@ -56,9 +56,10 @@ class ExposureTerms:
         cohort: CohortArrays,
         drugs: list[StudyDrug],
         event: CodeSet,
-        case_rows: Ints,
+        events: Records,
     ) -> "ExposureTerms":
-        """Read the transformer's `arguments`."""
+        """Read the transformer's `arguments`. `events` are those that make the cases."""
+        case_rows = events.person
         exposures = [_learn_exposure(arguments, cohort, drug, len(case_rows)) for drug in drugs]
         windows = [each.windows for each in exposures]
         on_supply = any(each.on_supply for each in windows)
@@ -75,7 +76,7 @@ class ExposureTerms:
             own = [each.codes for each in drugs] + [each.codes.drugs for each in changing_modifiers]
             own = by_table([*own, event]).get("prescriptions", [])
             other_windows = read_confounder_window("all", arguments, on_supply)
-            other_drugs = AllOtherDrugs.learn(cohort, case_rows, other_windows, own)
+            other_drugs = AllOtherDrugs.learn(cohort, events, other_windows, own)
         terms = cls(
             exposures,
             [

@@ -9,11 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from skpharmaco.array_types import Ints
+from skpharmaco.checks.sequels import follow_the_event
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.exceptions import DesignWarning
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import CONFOUNDER
+from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import expand_ranges, run_starts
 from skpharmaco.timeline.steps import Steps
@@ -75,10 +78,24 @@ class AllOtherDrugs:
 
     @classmethod
     def learn(
-        cls, cohort: CohortArrays, cases: Ints, windows: RiskWindows, excluded: Sequence[CodeSet]
+        cls,
+        cohort: CohortArrays,
+        events: Records,
+        windows: RiskWindows,
+        excluded: Sequence[CodeSet],
     ) -> "AllOtherDrugs":
-        others = other_prescriptions(cohort, cases, excluded)
-        used = np.flatnonzero(np.bincount(others.code)).tolist()
+        """Leave out the drugs that the `events` start or stop: they would give the events away."""
+        others = other_prescriptions(cohort, events.person, excluded)
+        sequels = follow_the_event(cohort, events, others, others.code)
+        if names := sorted(str(others.codes[k]) for k in sequels):
+            message = Message(
+                "confounders='all' leaves out {names}, which the event seems to start or stop. A "
+                "term for such a drug tells the model when the event happened, and biases the "
+                "estimate.",
+                names=Label(shorten(names, most=len(names))),
+            )
+            warn(DesignWarning, message)
+        used = np.setdiff1d(np.flatnonzero(np.bincount(others.code)), sequels).tolist()
         check_size("terms", len(used) * len(windows.labels), "confounders='all'")
         return cls(sorted({str(others.codes[k]) for k in used}), windows, list(excluded))
 

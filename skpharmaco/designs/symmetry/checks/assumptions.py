@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study
 from skpharmaco.designs.symmetry.checks.trends import trend_parts
 from skpharmaco.messages import Figure, Message, Persons
@@ -21,7 +22,7 @@ def symmetry_checks(adjust_trend: bool) -> list[Check]:
         f"{1 / factor:.2g} to {factor}"
         + ", before or after allowing for entry and exit" * adjust_trend
     )
-    return [Check("null-effect ratio", _null_effect, threshold, remedy)]
+    return [Check("null-effect ratio", _null_effect, threshold, remedy, Cause.MODEL_MISFIT)]
 
 
 def _null_effect(study: Study) -> Iterator[Finding]:

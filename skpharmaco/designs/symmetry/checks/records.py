@@ -3,12 +3,13 @@
 import numpy as np
 from scipy import special
 
+from skpharmaco.causes import Cause, warn_of
+from skpharmaco.checks.inferred_observation import warn_of_inferred_observation
 from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.symmetry.null_effect import EventRate
 from skpharmaco.designs.symmetry.pairs import PairRules, Sequences
-from skpharmaco.exceptions import DesignWarning
-from skpharmaco.messages import Figure, Label, Message, Persons, warn
+from skpharmaco.messages import Figure, Label, Message, Persons
 from skpharmaco.timeline.keys import pack
 
 _P_VALUE = 0.01
@@ -21,7 +22,9 @@ def check_records(cohort: CohortArrays, rules: PairRules, found: Sequences) -> N
         _warn_of_same_day(rules, found)
     if rules.exclude_dual_users:
         _warn_of_switching(found)
-    _warn_of_early_ends(cohort, rules, found)
+    fills = cohort.records_of(rules.drugs[0].codes)
+    if not warn_of_inferred_observation(cohort, cohort.records_of(rules.event), fills):
+        _warn_of_early_ends(cohort, rules, found)
 
 
 def _warn_of_same_day(rules: PairRules, found: Sequences) -> None:
@@ -46,19 +49,19 @@ def _warn_of_switching(found: Sequences) -> None:
     n_after, n_before = (int(np.sum((each > 0) & (each <= _SWITCH_DAYS))) for each in (lag, -lag))
     share = _SWITCH_FACTOR / (1 + _SWITCH_FACTOR)
     if n_after and special.bdtrc(n_after - 1, n_after + n_before, share) < _P_VALUE:
-        warn(
-            DesignWarning,
-            Message(
-                "Persons seem to switch drug because of the event: {n_after:,} dual users start "
-                "their second drug in the {days} days after it, and {n_before:,} in the {days} "
-                "days before. Leaving them out then selects on the outcome. Pass "
-                "exclude_dual_users=False, and use ActiveComparator(..., method='interaction'), "
-                "which takes only each person's first drug.",
-                n_after=Persons(n_after),
-                days=Label(_SWITCH_DAYS),
-                n_before=Persons(n_before),
-            ),
+        evidence = Message(
+            "Persons seem to switch drug because of the event: {n_after:,} dual users start their "
+            "second drug in the {days} days after it, and {n_before:,} in the {days} days before. "
+            "Leaving them out then selects on the outcome.",
+            n_after=Persons(n_after),
+            days=Label(_SWITCH_DAYS),
+            n_before=Persons(n_before),
         )
+        remedy = Message(
+            "Pass exclude_dual_users=False, and use ActiveComparator(..., method='interaction'), "
+            "which takes only each person's first drug."
+        )
+        warn_of(Cause.SWITCHING, evidence, remedy)
 
 
 def _warn_of_early_ends(cohort: CohortArrays, rules: PairRules, found: Sequences) -> None:
@@ -76,16 +79,14 @@ def _warn_of_early_ends(cohort: CohortArrays, rules: PairRules, found: Sequences
     expected = float(np.sum(early * share / rate.total(cases, cases.first, cases.last)))
     # A person's share is at most 1, so the Poisson tail is cautious.
     if special.pdtrc(n_at_end - 1, expected + _TOLERATED_SHARE * len(cases)) < _P_VALUE:
-        warn(
-            DesignWarning,
-            Message(
-                "The event seems to end observation, as a fatal one does: {n_at_end:,} of {n:,} "
-                "first events fall in a person's last {days} days, where {expected:,.0f} are "
-                "expected. Those persons cannot start the drug afterwards, which inflates the "
-                "sequence ratio. Use CaseCrossover, which reads nothing after the event.",
-                n_at_end=Persons(n_at_end),
-                n=Persons(len(cases)),
-                days=Label(_LAST_DAYS),
-                expected=Figure(expected),
-            ),
+        evidence = Message(
+            "The event seems to end observation, as a fatal one does: {n_at_end:,} of {n:,} first "
+            "events fall in a person's last {days} days, where {expected:,.0f} are expected. Those "
+            "persons cannot start the drug afterwards, which inflates the sequence ratio.",
+            n_at_end=Persons(n_at_end),
+            n=Persons(len(cases)),
+            days=Label(_LAST_DAYS),
+            expected=Figure(expected),
         )
+        remedy = Message("Use CaseCrossover, which reads nothing after the event.")
+        warn_of(Cause.ENDS_OBSERVATION, evidence, remedy)

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import optimize, special
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, Study, gap_within
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.designs.symmetry.checks.order import sequences_of
+from skpharmaco.designs.symmetry.checks.order import AFTERMATH, sequences_of
 from skpharmaco.designs.symmetry.null_effect import (
     TrendGroups,
     learn_event_rates,
@@ -22,7 +23,7 @@ from skpharmaco.tables.times import read_times
 
 _FACTOR, _LARGEST_SHARE, _Z = 1.05, 0.05, 1.96
 _FEWEST_OF_EACH_ORDER, _REACH, _AGE_GROUPS = 10, 50.0, 5
-_REMEDY = "Use SCCSTransformer and SCCS. A shorter window lessens the bias."
+_REMEDY = "A shorter window lessens the bias."
 
 
 def starter_checks(rules: PairRules, groups: TrendGroups) -> list[Check]:
@@ -31,16 +32,16 @@ def starter_checks(rules: PairRules, groups: TrendGroups) -> list[Check]:
             "early starters",
             lambda study: _early_starters(rules, groups, study),
             f"within {_FACTOR - 1:.0%} of 1, or within chance",
-            "Those who start early or late in the records, and so are seen on one side of the "
-            "first use only, have another risk than the rest. One null-effect ratio for all then "
-            f"multiplies the estimate by about this much. {_REMEDY}",
+            _REMEDY,
+            Cause.DRIFTING_RISK,
+            AFTERMATH,
         ),
         Check(
             "rare outcome",
             lambda study: _rare_outcome(rules, study),
             f"lower limit at most {_LARGEST_SHARE}",
-            "The event is so common that those at most risk have had it before the window ends, "
-            f"which lowers the ratio. {_REMEDY}",
+            _REMEDY,
+            Cause.COMMON_EVENT,
         ),
     ]
 
@@ -65,11 +66,11 @@ def _early_starters(rules: PairRules, groups: TrendGroups, study: Study) -> Iter
         if fits[0] is None or fits[1] is None:
             yield Finding(None, term=drug.codes.name, note=Message("too few pairs of each order"))
             continue
-        gap, margin = fits[0][0] - fits[1][0], _Z * np.linalg.norm(fits[0][1] - fits[1][1])
+        gap, se = fits[0][0] - fits[1][0], np.linalg.norm(fits[0][1] - fits[1][1])
         note = Message(
             "{ratio:.3g} with each pair's own null-effect ratio", ratio=Figure(np.exp(fits[1][0]))
         )
-        yield gap_within(gap, margin, _FACTOR, drug.codes.name, note)
+        yield gap_within(gap, se, _FACTOR, drug.codes.name, note)
 
 
 def _log_ratio(drug_first: Mask, offset: Floats) -> tuple[float, Floats] | None:

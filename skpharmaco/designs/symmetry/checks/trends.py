@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, Study, gap_within
-from skpharmaco.designs.symmetry.checks.order import sequences_of
+from skpharmaco.designs.symmetry.checks.order import AFTERMATH, sequences_of
 from skpharmaco.designs.symmetry.pairs import PairRules, Sequences
 from skpharmaco.matrix.columns import term_label
 from skpharmaco.messages import Message, Persons
 from skpharmaco.timeline.intervals import Intervals
 
-_FACTOR, _STANDARD_ERRORS, _FEWEST_EVENTS = 1.05, 1.96, 30
+_FACTOR, _FEWEST_EVENTS = 1.05, 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,8 +72,9 @@ def own_trend_check(rules: PairRules) -> Check:
         lambda study: _trend_among_non_users(rules, study),
         f"within {_FACTOR - 1:.0%} of 1, or within chance",
         "First events follow another trend among users than among non-users, as when a widely "
-        "used drug causes them. The null-effect ratio then holds part of the effect, and "
-        "multiplies the estimate by about this much. Use SCCSTransformer and SCCS.",
+        "used drug causes them. The null-effect ratio then holds part of the effect.",
+        Cause.MODEL_MISFIT,
+        AFTERMATH,
     )
 
 
@@ -86,5 +88,5 @@ def _trend_among_non_users(rules: PairRules, study: Study) -> Iterator[Finding]:
         if n_events < _FEWEST_EVENTS or np.isnan(own):
             yield Finding(None, term=name, note=Message("{note} show no trend", note=note))
             continue
-        gap, margin = own - usual, _STANDARD_ERRORS * np.linalg.norm(own_influence - influence)
-        yield gap_within(gap, margin, _FACTOR, name, note)
+        gap, se = own - usual, np.linalg.norm(own_influence - influence)
+        yield gap_within(gap, se, _FACTOR, name, note)

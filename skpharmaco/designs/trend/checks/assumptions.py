@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study
 from skpharmaco.designs.trend.statistics import WEAK_TREND
 from skpharmaco.messages import Figure, Message
@@ -36,14 +37,16 @@ TREND_CHECKS = [
         _trend_strength,
         f"at least {WEAK_TREND:.0f}",
         "Use of the drug changes too little to identify its effect. Study years in which it rose "
-        "or fell, take fewer strata or longer periods, or use another design.",
+        "or fell, or take fewer strata or longer periods.",
+        Cause.MODEL_MISFIT,
     ),
     Check(
         "trend model fit",
         _trend_fit,
         f"p > {_MISFIT_LEVEL}",
         "The events follow a trend that the model lacks, so the interval is too narrow. Leave out "
-        "years in which recording changed. If events are seasonal, use period='year', or, if they "
-        "are common in a year, SCCSTransformer with season=True.",
+        "years in which recording changed. If events are seasonal, use period='year'.",
+        Cause.MODEL_MISFIT,
+        (Cause.REPEATED_CODES,),
     ),
 ]

@@ -6,16 +6,19 @@ from functools import partial
 
 import numpy as np
 
+from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study
+from skpharmaco.checks.counting import not_raised, rate_ratio
+from skpharmaco.checks.inferred_observation import warn_of_inferred_observation
 from skpharmaco.checks.repeated_codes import warn_of_marker_refills, warn_of_repeated_codes
 from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.trend.periods import Grid
-from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.exposure.supply import Supply
 from skpharmaco.exposure.windows import RiskWindows
-from skpharmaco.messages import Count, Figure, Label, Message, warn
+from skpharmaco.messages import Figure, Label, Message
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
@@ -26,7 +29,7 @@ _DAYS_A_WEEK = 7
 _LAST_DAYS = 30  # An event in a person's last days may itself have ended observation.
 _LEAST_DRIFT, _LEAVERS_Z = 0.03, 3.0
 _TOLERATED_RATIO = 1.1
-_BY_DAY = "Count each day by its own exposure, with window='supply' or the days at risk."
+_BY_DAY = Message("Count each day by its own exposure, with window='supply' or the days at risk.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +63,8 @@ class StudyRecords:
         remedy = "Count each event once, with quarantine={days}."
         if not warn_of_marker_refills(self.events, cohort.periods, "quarantine={days}"):
             warn_of_repeated_codes(self.events.keys, cohort.periods, remedy, quarantine)
-        self._warn_of_selective_exit()
+        if not warn_of_inferred_observation(cohort, self.events, own):
+            self._warn_of_selective_exit()
 
     def supply_mismatch(self) -> tuple[float, float]:
         """Compare the observed days of supply with the periods in which a prescription falls.
@@ -81,17 +85,14 @@ class StudyRecords:
 
     def _warn_of_spilling_supplies(self) -> None:
         if (spilled := self.supply_mismatch()[0]) > _MOST_SPILLED:
-            warn(
-                DesignWarning,
-                Message(
-                    "{share:.0%} of the days of supply of {drug!r} spill over into periods without "
-                    "a prescription, which count as unexposed. Events that the drug causes on "
-                    "those days would exaggerate its effect. {remedy}",
-                    share=Figure(spilled),
-                    drug=Label(self.drug),
-                    remedy=Label(_BY_DAY),
-                ),
+            evidence = Message(
+                "{share:.0%} of the days of supply of {drug!r} spill over into periods without a "
+                "prescription, which count as unexposed. Events that the drug causes on those days "
+                "would exaggerate its effect.",
+                share=Figure(spilled),
+                drug=Label(self.drug),
             )
+            warn_of(Cause.WINDOW_MISFIT, evidence, _BY_DAY)
 
     def _warn_of_selective_exit(self) -> None:
         """Compare, period by period, the event rates of those who leave early and who stay."""
@@ -107,22 +108,21 @@ class StudyRecords:
         ]
         period = grid.position(events.day)
         share = days[1, period] / days[:, period].sum(axis=0)
-        ratio, z, _ = _rate_ratio(leaves[events.person] == 1, share)
+        ratio, z, _ = rate_ratio(leaves[events.person] == 1, share)
         if abs(z) > _LEAVERS_Z and leaves.mean() * abs(ratio - 1) > _LEAST_DRIFT:
-            warn(
-                DesignWarning,
-                Message(
-                    "The {share:.0%} of persons whose observation ends early, as by death, have "
-                    "{ratio:.2f} times the event rate of those who stay. The mix of frail and "
-                    "healthy persons then drifts, which trend-in-trend mistakes for an effect of "
-                    "the drug. Study those who are observed throughout: "
-                    "cohort.pharmaco.keep(lambda c: (c['observation_start'] == "
-                    "c['observation_start'].min()) & (c['observation_end'] == "
-                    "c['observation_end'].max()), 'observed throughout').",
-                    share=Figure(leaves.mean(), leaves.sum()),
-                    ratio=Figure(ratio, leaves.sum()),
-                ),
+            evidence = Message(
+                "The {share:.0%} of persons whose observation ends early, as by death, have "
+                "{ratio:.2f} times the event rate of those who stay. The mix of frail and healthy "
+                "persons then drifts, which trend-in-trend mistakes for an effect of the drug.",
+                share=Figure(leaves.mean(), leaves.sum()),
+                ratio=Figure(ratio, leaves.sum()),
             )
+            remedy = Message(
+                "Study those who are observed throughout: cohort.pharmaco.keep(lambda c: "
+                "(c['observation_start'] == c['observation_start'].min()) & (c['observation_end'] "
+                "== c['observation_end'].max()), 'observed throughout')."
+            )
+            warn_of(Cause.DRIFTING_RISK, evidence, remedy)
 
 
 def window_checks(
@@ -134,8 +134,8 @@ def window_checks(
                 "exposure by period",
                 partial(_exposure_by_period, read),
                 f"at most {_MOST_MISMATCHED}, or no evidence of an effect",
-                "The periods that count as exposed do not match the days of supply, which biases "
-                f"the estimate. {_BY_DAY}",
+                _BY_DAY,
+                Cause.WINDOW_MISFIT,
             )
         ]
     threshold = f"lower limit at most {_TOLERATED_RATIO}"
@@ -143,8 +143,9 @@ def window_checks(
         "risk beyond the window",
         partial(_risk_beyond_window, windows, read),
         threshold,
-        "The risk is still raised after the window, and those events exaggerate the effect. Use "
-        "window='supply', or lengthen window until this check passes.",
+        "Use window='supply', or lengthen window until this check passes.",
+        Cause.LONG_EFFECT,
+        (Cause.LATE_REFILLS,),
     )
     within = Check(
         "risk within the window",
@@ -152,6 +153,7 @@ def window_checks(
         threshold,
         "The risk is highest early in the window, so its later days dilute the effect. Choose the "
         "window with a WindowScan of SCCS; the score of trend-in-trend favours long windows.",
+        Cause.WINDOW_MISFIT,
     )
     return [beyond] if windows.on_supply else [beyond, within]
 
@@ -204,29 +206,7 @@ def _risk_within_window(
 def _within_persons(
     records: StudyRecords, tested: Intervals, reference: Intervals, note: Message
 ) -> Finding:
-    """Return the rate ratio of two kinds of days within persons, which no lasting trait biases."""
-    cohort, events = records.cohort, records.events
-    parts = [cohort.periods.overlap(each) for each in (tested, reference)]
-    is_tested, is_reference = (each.locate(events.person, events.day) >= 0 for each in parts)
-    person = events.person[is_tested | is_reference]
-    days, other = (np.bincount(each.person, each.days, len(cohort))[person] for each in parts)
-    ratio, _, se = _rate_ratio(is_tested[is_tested | is_reference], days / (days + other))
-    if np.isnan(se):
-        return Finding(None, term=records.drug, note=Message("too few events in {note}", note=note))
-    cases = events.person[is_tested]
-    n_tested = Count(len(cases), len(np.unique(cases)))
-    note = Message("{n} events in {note}", n=n_tested, note=note)
-    lower, upper = ratio * np.exp([-1.96 * se, 1.96 * se])
-    return Finding(lower <= _TOLERATED_RATIO, ratio, records.drug, lower, upper, note=note)
-
-
-def _rate_ratio(is_tested: np.ndarray, share: np.ndarray) -> tuple[float, float, float]:
-    """Return Mantel and Haenszel's rate ratio, its score z, and the standard error of its log.
-
-    For each event, `share` is the part of its stratum's time that is of the tested kind.
-    """
-    above, below = (1 - share)[is_tested].sum(), share[~is_tested].sum()
-    if above == 0 or below == 0:
-        return np.nan, np.nan, np.nan
-    variance = share @ (1 - share)
-    return above / below, (above - below) / np.sqrt(variance), np.sqrt(variance / (above * below))
+    observed = [records.cohort.periods.overlap(each) for each in (tested, reference)]
+    return not_raised(
+        records.events, observed[0], observed[1], _TOLERATED_RATIO, records.drug, note
+    )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, Study, converged
 from skpharmaco.designs.waiting_time.checks.goodness_of_fit import (
     MOST_BEYOND_WINDOW,
@@ -30,12 +31,14 @@ def waiting_time_checks(fits: Fits) -> list[Check]:
             "covariates such as the quantity dispensed. plot_waiting_time shows where it misses. "
             "If users often stop and restart, none may fit: in a case-control study, use a fixed "
             "window or the days of supply.",
+            Cause.MODEL_MISFIT,
         ),
         Check(
             "waiting time window",
             partial(_waiting_time_window, fits),
             f"at most {MOST_OF_WINDOW:.2f}, and {MOST_BEYOND_WINDOW:.0%} of gaps beyond it",
             "The gaps between dispensings nearly fill the window. Take one several gaps long.",
+            Cause.MODEL_MISFIT,
         ),
     ]
 

@@ -1,0 +1,1 @@
+"""From the findings of checks to their causes, and to the studies that survive those."""

@@ -1,0 +1,125 @@
+"""Fit a study, run its checks, and trace each failure to its cause."""
+
+from dataclasses import replace
+from typing import Any
+
+from skpharmaco.advice.plans import Plan, design_of
+from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.base.pipelines import Parts, seeded_copy, steps_of
+from skpharmaco.causes import Alarm, Cause
+from skpharmaco.checks.contract import (
+    NOT_CONVERGED,
+    PRECISION_CHECK,
+    WARNING_OF_FIT,
+    Check,
+    Finding,
+    NotEvaluated,
+    Study,
+)
+from skpharmaco.checks.survey import Survey
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.messages import Message, as_message, joined
+from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
+from skpharmaco.tables.frames import as_pandas, is_dask
+
+Found = list[tuple[Check, Finding]]
+
+
+def fitted_study(pipeline: Any, X: Any) -> tuple[Study, EffectEstimator]:
+    """Fit a copy of a pipeline. Also return its estimator."""
+    parts = Parts.of(seeded_copy(pipeline))
+    if not isinstance(parts.estimator, EffectEstimator):
+        raise DesignError(
+            "diagnose needs a pipeline that ends in the estimator of a design, such as SCCS(); "
+            f"got {type(steps_of(pipeline)[-1]).__name__}."
+        )
+    with captured_warnings() as heard:
+        fit = parts.fit(X, gather=True)
+        design = as_pandas(fit.design, "The design matrix")
+        checked = parts.estimator._checked_estimator(design)
+    warn_again(heard)
+    alarms = [message for _, message in heard if isinstance(message, Alarm)]
+    if parts.transformer is None:
+        return Study(None, [], design, checked, alarms=alarms), parts.estimator
+    source = parts.transformer, CohortArrays.of(fit.cohort)
+    given = X if parts.steps or is_dask(X) else source[1]
+    return Study(source, parts.edits, design, checked, parts.steps, given, alarms), parts.estimator
+
+
+def examine(study: Study, fitted: EffectEstimator) -> Found:
+    """Return the findings of the design's checks, of the survey, and of the fit's warnings.
+
+    Only a failure has a `cause`, and what the study already allows for is no failure.
+    """
+    checks, design = _checks_of(study, fitted), design_of(study.estimator)
+    plan = None if study.source is None else Plan.of(study, fitted)
+
+    def is_allowed_for(cause: Cause | None, detail: Any = None) -> bool:
+        return bool(plan and design and cause and design.allows_for(plan, cause, detail))
+
+    if design is not None and plan is not None:
+        survey = (each for each in Survey(study).checks() if not is_allowed_for(each.cause))
+        checks += [replace(each, name=design.renamed.get(each.name, each.name)) for each in survey]
+    if not (fitted.converged_ and study.estimator.converged_):
+        return [(check, Finding(None, note=NOT_CONVERGED)) for check in checks]
+
+    def judged(check: Check, finding: Finding) -> Finding:
+        if finding.passes is None or finding.passes:
+            return replace(finding, cause=None)
+        cause = finding.cause or check.cause
+        if is_allowed_for(cause, finding.detail):
+            note = joined([finding.note, Message("this study allows for it")], "; ")
+            return replace(finding, passes=True, note=note, cause=None)
+        return replace(finding, passes=False, cause=cause)
+
+    found = [(check, judged(check, each)) for check in checks for each in _run(check, study)]
+    named = causes_of(found)
+    for alarm in dict.fromkeys(each for each in study.alarms if each.cause not in named):
+        check = replace(WARNING_OF_FIT, remedy=alarm.remedy, cause=alarm.cause)
+        finding = Finding(False, note=alarm.evidence, cause=alarm.cause, detail=alarm.detail)
+        found.append((check, finding))
+    return _traced(found)
+
+
+def causes_of(found: Found) -> dict[Cause, Any]:
+    """Return each cause of bias, with a detail if any finding has one."""
+    causes: dict[Cause, Any] = {}
+    for _, finding in found:
+        if finding.cause not in (None, Cause.TOO_FEW) and causes.get(finding.cause) is None:
+            causes[finding.cause] = finding.detail
+    return causes
+
+
+def _traced(found: Found) -> Found:
+    """Blame a failure on a cause that mimics its own, if only that one stands by itself."""
+    suspected = set(causes_of(found))
+    firm = causes_of([each for each in found if suspected.isdisjoint(each[0].mimicked_by)])
+
+    def traced(check: Check, finding: Finding) -> Finding:
+        culprits = [cause for cause in check.mimicked_by if cause in firm]
+        if finding.cause is None or finding.cause in firm or not culprits:
+            return finding
+        return replace(finding, cause=culprits[0], detail=None)
+
+    return [(check, traced(check, finding)) for check, finding in found]
+
+
+def _checks_of(study: Study, fitted: EffectEstimator) -> list[Check]:
+    """An estimator that wraps a design's adds its own checks, but for the default one."""
+    steps = [study.estimator] if study.source is None else [study.transformer, study.estimator]
+    wrapper = None if fitted is study.estimator else fitted
+    return [
+        check
+        for step in (steps if wrapper is None else [*steps, wrapper])
+        for check in step._checks()
+        if not (step is wrapper and check is PRECISION_CHECK)
+    ]
+
+
+def _run(check: Check, study: Study) -> list[Finding]:
+    try:
+        nothing = Finding(None, note=Message("there is no effect to check"))
+        return list(check.run(study)) or [nothing]
+    except (NotEvaluated, DesignError, RecordError) as error:
+        return [Finding(None, note=as_message(error))]

@@ -1,0 +1,52 @@
+"""Find the studies that survive the causes of bias, and pass their own checks too."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skpharmaco.advice.examination import Found, causes_of, examine, fitted_study
+from skpharmaco.advice.plans import Design, Plan, alternatives, design_of
+from skpharmaco.causes import Cause
+from skpharmaco.checks.question import StudyQuestion
+from skpharmaco.exceptions import DesignError, RecordError
+
+_MOST_FITS = 4
+
+
+def survivors(given: Plan, cohort: Any, found: Found) -> Iterator[tuple[str, Plan]]:
+    """Yield names and plans, best first. Each is fitted only when it is asked for."""
+    causes, own = causes_of(found), design_of(given.estimator)
+    is_unexplained = any(f.passes is False and f.cause is None for _, f in found)
+    if not (causes or is_unexplained) and given.estimator.converged_:
+        yield own.name if own else type(given.estimator).__name__, given
+    elif own and causes and (plan := _proven(own, given, cohort, causes)):
+        yield own.name, plan
+    has_event = given.transformer._question().event in given.arguments
+    if not has_event or (own and not own.is_replaceable):
+        return
+    in_records = {cause: detail for cause, detail in causes.items() if cause.in_records}
+    for design in (each for each in alternatives() if each is not own):
+        is_needed = not design.only_for or not causes.keys().isdisjoint(design.only_for)
+        posed = design.pose(given) if design.pose and is_needed else None
+        if posed and (plan := _proven(design, posed, cohort, in_records)):
+            yield design.name + plan.caveat, plan
+
+
+def _proven(design: Design, plan: Plan, cohort: Any, causes: Mapping[Cause, Any]) -> Plan | None:
+    """Mend the plan and check it, until no check fails: one cause can hide another."""
+    for n_fits in range(_MOST_FITS):
+        try:
+            mended = design.mended(plan, causes)
+            if mended is None or (n_fits and mended is plan):
+                return None
+            study, fitted = fitted_study(mended.pipeline(), cohort)
+        except (DesignError, RecordError):  # The records lack something that this design needs.
+            return None
+        if not fitted.converged_ or np.isnan(fitted.summary()["coef"]).all():
+            return None
+        plan = replace(mended, question=StudyQuestion.of(study), cohort=study.cohort)
+        if not (causes := causes_of(examine(study, fitted))):
+            return plan
+    return None

@@ -1,0 +1,21 @@
+"""What a case-control study survives, and what each cause takes."""
+
+from skpharmaco.advice.plans import (
+    AFTER_THE_EVENT,
+    Design,
+    Mend,
+    declare,
+    sampled_from_entry,
+    unharmed_by,
+    with_a_lag,
+)
+from skpharmaco.causes import Cause
+from skpharmaco.designs.case_control.estimator import CaseControl
+from skpharmaco.designs.case_control.latent import LatentExposureCaseControl
+
+_SURVIVES: dict[Cause, Mend] = unharmed_by(
+    *AFTER_THE_EVENT, Cause.TREND_IN_USE, Cause.TREND_IN_RISK, Cause.UNRECORDED_SUPPLIES
+) | {Cause.SAME_DAY_TREATMENT: with_a_lag, Cause.FUTURE_USERS: sampled_from_entry}
+
+declare(Design("case-control", CaseControl, _SURVIVES))
+declare(Design("case-control with latent exposure", LatentExposureCaseControl, _SURVIVES))

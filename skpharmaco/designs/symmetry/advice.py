@@ -1,0 +1,17 @@
+"""What sequence symmetry survives, and what each cause takes."""
+
+from skpharmaco.advice.plans import Design, declare, unharmed_by
+from skpharmaco.causes import Cause
+from skpharmaco.designs.symmetry.estimator import SequenceSymmetry
+
+declare(
+    Design(
+        "sequence symmetry",
+        SequenceSymmetry,
+        # It reads only the first use and the first event.
+        unharmed_by(Cause.STOPS_TREATMENT, Cause.UNRECORDED_SUPPLIES, Cause.REPEATED_CODES)
+        | unharmed_by(Cause.TREND_IN_USE, Cause.USERS_DIFFER)
+        | {Cause.SAME_DAY_TREATMENT: lambda plan, _: plan.with_arguments(same_day="exclude")},
+        renamed={"lost starts": "later treatment"},
+    )
+)
