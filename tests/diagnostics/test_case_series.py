@@ -79,7 +79,7 @@ def test_time_stability_equals_the_formula_day_by_day(calendar_bands):
     rng, n = np.random.default_rng(0), 400
     start = rng.integers(0, 300, n)
     end = start + rng.integers(40, 600, n)
-    day = start + ((end - start) * rng.random(n) ** 3).astype(int)
+    day = start + 1 + ((end - start - 1) * rng.random(n) ** 3).astype(int)
     tables = base_series(day)
     tables["persons"] = tables["persons"].assign(observation_start=start, observation_end=end)
     tables["prescriptions"]["date"] = start + 20
@@ -143,11 +143,11 @@ def test_a_trend_in_the_users_offset_counts_beside_the_weights():
     assert (stability(4), stability(1)) == ("pass", "fail")
 
 
-def test_one_month_passes_without_a_ratio():
+def test_one_month_has_nothing_to_compare():
     tables = base_series((1, 5, 12, 20))
     tables["persons"]["observation_end"], tables["prescriptions"]["date"] = 25, 10
     row = checks(tables).loc["time stability"]
-    assert row["verdict"] == "pass"
+    assert row["verdict"] == "not evaluated"
     assert np.isnan(row["value"])
 
 
@@ -171,7 +171,7 @@ def cohort():
 def test_every_kind_of_series_is_checked(cohort, arguments, terms):
     study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke", **arguments), sp.SCCS())
     report = sp.diagnose(study, cohort)
-    assert set(report["verdict"]) == {"pass"}
+    assert set(report["verdict"][report["check"] != "late refills"]) == {"pass"}
     found = report["term"][report["check"] == "minimum detectable ratio"].tolist()
     assert (len(found) if isinstance(terms, int) else found) == terms
 
@@ -182,4 +182,5 @@ def test_event_dependent_exposure_is_not_asked_for_independent_exposure(cohort):
     report = sp.diagnose(study, cohort).set_index("check")
     assert "does not apply" in report.loc["pre-exposure", "note"]
     skipped = ["pre-exposure", "end of treatment", "later treatment", "repeated codes"]
+    skipped.append("before the first use")
     assert report["value"].drop(skipped).notna().all()

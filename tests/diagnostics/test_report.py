@@ -14,33 +14,33 @@ QUESTION = {"drug": "N05A*", "event": "stroke"}
 COMPARED = QUESTION | {"comparator": "N06A*"}
 YEAR = {"start": "2015-01-01", "end": "2015-12-31"}
 STUDIES = {
-    "series": (sp.SCCSTransformer(**QUESTION), sp.SCCS(), 10),
-    "crossover": (sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover(), 3),
-    "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 3),
-    "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 6),
+    "series": (sp.SCCSTransformer(**QUESTION), sp.SCCS(), 16),
+    "crossover": (sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover(), 4),
+    "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 4),
+    "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 8),
     "waiting time": (sp.WaitingTimeTransformer("N05A*", **YEAR), sp.WaitingTimeDistribution(), 2),
-    "case-control": (sp.CaseControlTransformer(**QUESTION), sp.CaseControl(), 3),
+    "case-control": (sp.CaseControlTransformer(**QUESTION), sp.CaseControl(), 4),
     "probability": (
         sp.CaseControlTransformer(**QUESTION, exposure="probability"),
         sp.CaseControl(),
-        4,
+        5,
     ),
     "latent": (
         sp.CaseControlTransformer(**QUESTION, exposure="latent"),
         sp.LatentExposureCaseControl(),
-        4,
+        5,
     ),
     "trend": (sp.TrendInTrendTransformer(**QUESTION), sp.TrendInTrend(), 3),
-    "compared series": (sp.SCCSTransformer(**COMPARED), sp.ActiveComparator(sp.SCCS()), 17),
+    "compared series": (sp.SCCSTransformer(**COMPARED), sp.ActiveComparator(sp.SCCS()), 28),
     "compared crossover": (
         sp.CaseCrossoverTransformer(**COMPARED),
         sp.ActiveComparator(sp.CaseCrossover(), "interaction"),
-        8,
+        10,
     ),
     "compared symmetry": (
         sp.SequenceSymmetryTransformer(**COMPARED),
         sp.ActiveComparator(sp.SequenceSymmetry()),
-        12,
+        15,
     ),
 }
 
@@ -71,6 +71,7 @@ def test_every_design_is_checked_and_left_as_it_was(name, cohort):
     assert set(report["verdict"]) <= {"pass", "fail"}
     assert np.isfinite(report["value"]).all()
     assert ((report["verdict"] == "fail") == (report["remedy"] != "")).all()
+    assert ((report["verdict"] == "fail") == (report["cause"] != "")).all()
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -116,9 +117,8 @@ def test_a_resampled_person_counts_twice():
 def test_a_check_that_cannot_run_says_why_and_the_rest_go_on(cohort):
     undated = FunctionTransformer(lambda X: X.drop(columns=["first_day", "last_day"]))
     report = sp.diagnose(make_pipeline(sp.SCCSTransformer(**QUESTION), undated, sp.SCCS()), cohort)
-    assert (
-        report["verdict"].tolist() == ["not evaluated"] * 3 + ["pass"] * 2 + ["not evaluated"] * 5
-    )
+    verdicts = report["verdict"].tolist()
+    assert verdicts == ["not evaluated"] * 3 + ["pass"] * 2 + ["not evaluated"] * 6 + ["pass"] * 5
     assert report["note"][:3].str.contains("first_day").all()
 
 

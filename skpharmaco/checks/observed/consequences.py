@@ -133,17 +133,23 @@ class _Sets:
         cases = Days(person, onset[person]).where(periods.locate(person, onset[person]) >= 0)
         n_cases = len(cases.day)
         event_free = periods.clipped(-MAX_DAY, onset[periods.person] - 1)
+        birth, has_birth = known_days(cohort, "birth_date")
+        # Ordered by what the records hold, so that the order of the persons changes nothing.
+        use = np.bincount(courses.records.person, courses.records.day, len(cohort))
+        traits = (each[event_free.person] for each in (birth * has_birth, onset, use))
+        event_free = event_free.where(np.lexsort((*traits, event_free.first, event_free.last)))
         pool = spread_days(event_free, int(np.clip(30 * n_cases, 20_000, 1_000_000)))
         both = Days(*map(np.concatenate, zip(cases, pool, strict=True)))
 
-        birth, has_birth = known_days(cohort, "birth_date")
         age = np.where(has_birth[both.person], both.day - birth[both.person], 0)
         bands = np.sort(age[:n_cases])[n_cases // _N_AGE_BANDS :: n_cases // _N_AGE_BANDS + 1]
         state = _states(courses, both, at_risk)
         cell = state * (_N_AGE_BANDS + 1) + np.searchsorted(bands, age)
         found = nearest_in_cell(cell[:n_cases], cases.day, cell[n_cases:], pool.day, _N_CONTROLS)
+        controls = found[found >= 0]
         # Sorted controls make every later look-up several times faster.
-        rows = np.r_[np.flatnonzero(found[:, 0] >= 0), n_cases + np.sort(found[found >= 0])]
+        controls = controls[np.argsort(pack(*pool.where(controls)))]
+        rows = np.r_[np.flatnonzero(found[:, 0] >= 0), n_cases + controls]
         return cls(periods, len(cohort), both.where(rows), rows < n_cases, state[rows])
 
     def where(self, rows: Mask) -> _Sets:

@@ -112,10 +112,11 @@ def test_doubtful_assumptions_are_reported():
         effect(add_rows(two_doses(), "prescriptions", person_id=[2, 4], date=46, drug="A"))
     with pytest.warns(DesignWarning, match="3 events are on the last day"):
         effect(base_series((45, 60, 100, 100, 100)))
-    tables = base_series()
-    tables["persons"]["censored"] = 1
-    with pytest.warns(DesignWarning, match="marked as censored"):
-        effect(tables)
+    early, late = base_series(), base_series((45, 90, 93, 95, 96, 97, 98, 99))
+    early["persons"]["censored"] = late["persons"]["censored"] = 1
+    effect(early)  # These ends owe nothing to the events.
+    with pytest.warns(DesignWarning, match="seems to end observation"):
+        effect(late)
 
 
 def test_no_cases_is_a_warning():

@@ -2,40 +2,46 @@
 
     python -m tests.validation.stress
 
-It measures the cells that results.json lacks, and prints the tables. Delete that file to measure
-them all again, which takes a few hours.
+It measures every cell afresh, in under an hour of one core, and prints the tables. With --resume
+it adds registries to the cells that are not settled, and keeps the commit of the earlier ones.
 """
 
-from collections import Counter
+import argparse
+import subprocess
 
-from tests.validation.stress import verdicts
-from tests.validation.stress.cells import LIMITS, REMEDIES, ROWS
-from tests.validation.stress.results import key, load, measure_alarms, measure_estimates
-from tests.validation.stress.studies import DESIGNS
+from tests.validation.stress import measure, verdicts
+from tests.validation.stress.results import Results
 
-ALARM_RUNS, SOUND_RUNS = 20, 40
-
-
-def measure():
-    cells = [key(ROWS[row], design) for row, design in verdicts.CELLS]
-    remedies = [verdicts.remedy_key(row, design) for row in REMEDIES for design in REMEDIES[row]]
-    measure_estimates([*cells, *(verdicts.limit_key(*each) for each in LIMITS), *remedies])
-    results = load()
-    wrong = [each for each in cells if not verdicts.is_right(results[each])]
-    measure_alarms([each for each in wrong if "" in results[each]["warnings"]], ALARM_RUNS)
-    measure_alarms([key((), design) for design in DESIGNS], SOUND_RUNS)
+PARTS = ("estimates", "advice", "sound")
+SOUND_RUNS = {3_000: 30, 40_000: 15}
 
 
 def main():
-    measure()
-    results = load()
-    print(verdicts.stress_table(results), verdicts.remedy_table(results), sep="\n\n")
-    print("\nVerdicts:", dict(Counter(verdicts.verdict(results, *each) for each in verdicts.CELLS)))
-    for row, design in LIMITS:
-        cell = results[verdicts.limit_key(row, design)]
-        print(f"{row}, {design}, without {sorted(LIMITS[row, design])}: {cell['bias']:+.1%}")
-    for (design, alarm), share in verdicts.false_alarms(results).items():
-        print(f"Without a complication, {design}: {alarm} in {share:.0%} of the runs")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--seeds", type=int, default=25, help="the most registries of one world")
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
+    options = parser.parse_args()
+    describe = ["git", "describe", "--always", "--dirty", "--exclude", "*"]
+    commit = subprocess.run(describe, capture_output=True, text=True, check=True).stdout.strip()
+    results = Results.load() if options.resume else Results()
+    for seed in range(len(results.seeds), options.seeds) if "estimates" in options.parts else ():
+        for world, cells in results.worlds.items():
+            measure.add_a_registry(world, cells, seed)
+        results.seeds.append(commit)
+        results.save()
+    if "advice" in options.parts:
+        results.advice_commit = commit
+        for world, cells in results.worlds.items():
+            for cell in cells.values():
+                cell.heard, cell.advice = [], None
+            if wrong := {name: cell for name, cell in cells.items() if not verdicts.is_right(cell)}:
+                measure.listen_and_follow(world, wrong)
+                results.save()
+    if "sound" in options.parts:
+        results.sound = {str(n): measure.false_alarms(n, runs) for n, runs in SOUND_RUNS.items()}
+        results.save()
+    print(*verdicts.tables(results), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -1,98 +1,102 @@
-"""Repeat the studies of one world until their bias is known well enough, and count their alarms."""
+"""Repeat the studies of each world until their bias is known well enough, and follow the advice."""
 
-import re
-from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from tests.validation.stress.studies import STUDIES, Run
+from tests.validation.stress.studies import DESIGNS, Run
 
-N_PERSONS = 40_000
-TOLERATED_BIAS, LEAST_COVERAGE = 0.05, 0.9
-# After so many runs, a cell stops if its bias is so many standard errors from the tolerance.
-STAGES = {10: 4.0, 20: 1.5, 40: 1.5, 80: 1.5, 160: 1.5, 320: 0.0}
-ENOUGH_RUNS, ENOUGH_PRECISION = 80, 0.01  # A cell that has both stops too.
+N_PERSONS = 100_000
+TOLERATED_BIAS, TOLERATED_IN_ADVICE = 0.05, 0.07
+ALARM_RUNS, MOST_ADVICE_RUNS = 3, 8
+MOST_RUNS = {
+    "Trend-in-trend": 6,
+    "Latent exposure": 8,
+    "Dependent end": 10,
+    "Dependent exposure": 12,
+}
 
 
 @dataclass
-class Tally:
-    """The runs of one study in one world."""
+class Cell:
+    """The runs of one study in one world. `heard` has the alarms of each run that listened."""
 
-    limits: list = field(default_factory=list)
-    truths: list = field(default_factory=list)
-    warnings: Counter = field(default_factory=Counter)
+    errors: list = field(default_factory=list)
+    variances: list = field(default_factory=list)
+    covered: int = 0
+    heard: list = field(default_factory=list)
+    advice: dict | None = None
 
-    def add(self, run, study):
-        limits, messages = run.fit(study)
-        self.limits.append(limits)
-        self.truths.append(run.truth(study))
-        self.warnings[_joined(map(_opening, messages))] += 1
+    def add(self, error, variance, covers):
+        self.errors.append(round(error, 4))
+        self.variances.append(round(variance, 6) if np.isfinite(variance) else None)
+        self.covered += covers
 
-    def figures(self):
-        """The bias is that of the geometric mean, or of the median if an estimate is infinite."""
-        estimate, lower, upper = np.transpose(self.limits)
-        truth, runs = np.mean(self.truths), len(estimate)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            errors = np.log(estimate / truth)
-            centre, spread = errors.mean(), errors.std(ddof=1)
-            if not np.isfinite(errors).all():
-                low, centre, high = np.nanquantile(errors, [0.25, 0.5, 0.75], method="nearest")
-                spread = np.sqrt(np.pi / 2) * (high - low) / 1.349
-        return {
-            "runs": runs,
-            "truth": round(float(truth), 3),
-            "bias": round(float(np.expm1(centre)), 4),
-            "error": round(float(np.exp(centre) * spread / np.sqrt(runs)), 4),
-            "coverage": round(float(np.mean((lower <= truth) & (truth <= upper))), 3),
-            "warnings": dict(self.warnings),
-        }
+    @property
+    def bias(self):
+        """That of the geometric mean."""
+        return float(np.expm1(np.mean(self.errors)))
 
-    def is_settled(self):
-        """More runs go to a cell whose bias is near the tolerance, or whose coverage seems low.
+    @property
+    def error(self):
+        """The larger of the standard errors that the intervals and the spread of the runs give."""
+        variance = np.mean([each for each in self.variances if each is not None] or [0])
+        return float(np.sqrt(max(variance, np.var(self.errors, ddof=1)) / len(self.errors)))
 
-        That is not worth while if every run warns.
-        """
-        runs = len(self.limits)
-        if runs not in STAGES:
+    def is_settled(self, tolerated=TOLERATED_BIAS):
+        """Whether more runs could hardly carry the bias to the other side of the tolerance."""
+        if len(self.errors) < 2:
             return False
-        found = self.figures()
-        excess, margin = abs(found["bias"]) - TOLERATED_BIAS, STAGES[runs] * found["error"]
-        if runs == max(STAGES) or not np.isfinite(margin) or excess > margin:
-            return True
-        if runs >= ENOUGH_RUNS and found["error"] <= ENOUGH_PRECISION:
-            return True
-        is_right = excess < -margin and found["coverage"] >= LEAST_COVERAGE
-        return runs > min(STAGES) and (is_right or "" not in self.warnings)
+        excess = (abs(self.bias) - tolerated) / self.error
+        return excess > 4 or (excess < -2.5 and len(self.errors) > 2)
 
 
-def _opening(message):
-    """A warning's first words, without its counts."""
-    return re.sub(r"[\d,.]*\d", "#", message)[:100]
+def switches_of(world):
+    return list(filter(None, world.split(" + ")))
 
 
-def _joined(alarms):
-    return " | ".join(sorted(set(alarms)))
+def add_a_registry(world, cells, seed):
+    """One registry serves all of a world's `cells` that are not yet settled."""
+    due = [
+        name
+        for name, cell in cells.items()
+        if not cell.is_settled() and len(cell.errors) < MOST_RUNS.get(name, np.inf)
+    ]
+    run = Run(switches_of(world), N_PERSONS, seed) if due else None
+    for name in due:
+        cells[name].add(*run.error(DESIGNS[name]))
 
 
-def estimates(switches, names):
-    """Return the figures of each study. One registry a seed serves all that are not yet settled."""
-    tallies = {name: Tally() for name in names}
-    pending, seed = list(names), 0
-    while pending:
-        run = Run(switches, N_PERSONS, seed)
-        for name in pending:
-            tallies[name].add(run, STUDIES[name])
-        pending, seed = [name for name in pending if not tallies[name].is_settled()], seed + 1
-    return {name: tally.figures() for name, tally in tallies.items()}
+def listen_and_follow(world, cells):
+    """Record the alarms of these cells, and measure the first advice of the first run with any."""
+    followed, errors = {}, {}
+    for seed in range(MOST_ADVICE_RUNS):
+        due = [key for key, cell in errors.items() if not cell.is_settled(TOLERATED_IN_ADVICE)]
+        if seed >= ALARM_RUNS and not due:
+            break
+        run = Run(switches_of(world), N_PERSONS, seed)
+        for name, cell in cells.items() if seed < ALARM_RUNS else ():
+            heard, first_advice = run.listen(DESIGNS[name])
+            cell.heard.append(heard)
+            if heard and cell.advice is None:
+                cell.advice = {}
+                if advice := first_advice():
+                    design, calls, study = advice
+                    key = repr((study.data, [step.get_params() for step in study.pipeline]))
+                    if key not in errors:
+                        followed[key], errors[key] = study, Cell()
+                        due.append(key)
+                    cell.advice = {"design": design, "calls": calls, "runs": errors[key]}
+        for key in due:
+            errors[key].add(*run.error(followed[key]))
 
 
-def alarms(switches, names, runs):
-    """Count, for each study, the runs with each set of warnings and failed checks."""
-    heard = {name: Counter() for name in names}
-    for seed in range(runs):
-        run = Run(switches, N_PERSONS, seed)
-        for name in names:
-            warned = map(_opening, run.fit(STUDIES[name])[1])
-            heard[name][_joined([*warned, *run.failed_checks(STUDIES[name])])] += 1
-    return {name: dict(counts) for name, counts in heard.items()}
+def false_alarms(n_persons, runs):
+    """Return each design's alarms in each run of the world without a complication."""
+    heard = {name: [] for name in DESIGNS}
+    for needs in dict.fromkeys(study.needs for study in DESIGNS.values()):
+        for seed in range(runs):
+            run = Run(needs, n_persons, seed)
+            for name in (name for name, study in DESIGNS.items() if study.needs == needs):
+                heard[name].append(run.listen(DESIGNS[name])[0])
+    return heard

@@ -1,51 +1,53 @@
-"""The measured cells, which are kept in a file so that a run can be stopped and resumed."""
+"""The measured cells, and the commits that they were measured on."""
 
 import json
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from tests.validation.stress.measure import alarms, estimates
-from tests.validation.stress.studies import STUDIES
+from tests.validation.stress.cells import HIDDEN, LIMITS, ROWS
+from tests.validation.stress.measure import Cell
+from tests.validation.stress.studies import DESIGNS
 
 PATH = Path(__file__).with_name("results.json")
 
 
-def key(switches, study):
-    """A study's world has the row's switches, and those that its design needs."""
-    return " + ".join(sorted({*switches, *STUDIES[study].needs})), study
+@dataclass
+class Results:
+    """`seeds` has the commit of each seed's registries, and `sound` the false alarms by size."""
 
+    seeds: list = field(default_factory=list)
+    advice_commit: str = ""
+    sound: dict = field(default_factory=dict)
+    worlds: dict = field(default_factory=dict)
 
-def load():
-    """Return the figures by (world, study)."""
-    cells = json.loads(PATH.read_text(encoding="utf-8")) if PATH.exists() else []
-    return {(cell.pop("world"), cell.pop("study")): cell for cell in cells}
+    def __post_init__(self):
+        for row in ROWS:
+            for design in DESIGNS:
+                self.cell(row, design)
+        for row, design in LIMITS:
+            self.cell(row, design, without=HIDDEN)
 
+    def cell(self, row, design, without=None):
+        """A study's world has the row's switches, and those that its design needs."""
+        world = " + ".join(sorted({*ROWS[row], *DESIGNS[design].needs} - {without}))
+        return self.worlds.setdefault(world, {}).setdefault(design, Cell())
 
-def save(results):
-    lines = (
-        json.dumps({"world": world, "study": study, **cell})
-        for (world, study), cell in sorted(results.items())
-    )
-    PATH.write_text("[\n" + ",\n".join(lines) + "\n]\n", encoding="utf-8")
+    @classmethod
+    def load(cls):
+        stored, worlds = json.loads(PATH.read_text(encoding="utf-8")), {}
+        for each in stored.pop("cells"):
+            world, design = each.pop("world"), each.pop("design")
+            if each["advice"]:
+                each["advice"]["runs"] = Cell(**each["advice"]["runs"])
+            worlds.setdefault(world, {})[design] = Cell(**each)
+        return cls(**stored, worlds=worlds)
 
-
-def by_world(keys):
-    """Yield each world, its switches and its studies."""
-    for world in dict.fromkeys(world for world, _ in keys):
-        studies = list(dict.fromkeys(study for own, study in keys if own == world))
-        yield world, list(filter(None, world.split(" + "))), studies
-
-
-def measure_estimates(keys):
-    for world, switches, studies in by_world([each for each in keys if each not in load()]):
-        found = estimates(switches, studies)
-        save(load() | {(world, study): cell for study, cell in found.items()})
-
-
-def measure_alarms(keys, runs):
-    results = load()
-    due = [each for each in keys if sum(results[each].get("alarms", {}).values()) < runs]
-    for world, switches, studies in by_world(due):
-        found, results = alarms(switches, studies, runs), load()
-        for study, counts in found.items():
-            results[world, study]["alarms"] = counts
-        save(results)
+    def save(self):
+        """A line for each cell keeps the file's changes readable."""
+        head = [f'"{k}": {json.dumps(v)},\n' for k, v in vars(self).items() if k != "worlds"]
+        cells = ",\n".join(
+            json.dumps({"world": world, "design": design, **asdict(cell)})
+            for world, own in self.worlds.items()
+            for design, cell in own.items()
+        )
+        PATH.write_text("{\n" + "".join(head) + f'"cells": [\n{cells}\n]}}\n', encoding="utf-8")

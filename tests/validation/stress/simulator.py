@@ -68,6 +68,16 @@ class Registry:
         )
 
 
+def ratio_on_treatment(grace_period, is_late):
+    """Return the true mean ratio from the start of a course until a refill is that overdue."""
+    gaps = stats.lognorm(GAP_SPREAD, scale=PACK + 3 * is_late)
+    gap = np.round(gaps.ppf(np.linspace(0.0005, 0.9995, 1_000)))
+    followed = np.minimum(gap, PACK + grace_period)
+    exposed = followed if is_late else np.minimum(gap, PACK)
+    share = (5 * exposed.mean() + PACK) / (5 * followed.mean() + PACK + grace_period)
+    return 1 + (RATIO - 1) * share
+
+
 def simulate(switches, n_persons, seed):
     """Return four years of records of "drug", an inert "comparator", and "event"."""
     if unknown := set(switches) - set(SWITCHES):

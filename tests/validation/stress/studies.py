@@ -1,8 +1,7 @@
 """The designs as a first-time user would run them, and what they report."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -10,88 +9,103 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from tests.validation.stress.simulator import PACK, RATIO, TREATED_RATIO, simulate
+from skpharmaco.advice.examination import examine, fitted_study
+from skpharmaco.advice.plans import Plan
+from skpharmaco.advice.search import survivors
+from skpharmaco.steps import AddFirst, Keep, Restrict
+from tests.validation.stress.simulator import (
+    PACK,
+    RATIO,
+    TREATED_RATIO,
+    ratio_on_treatment,
+    simulate,
+)
+
+GRACE = 10
+QUESTION = {"drug": "drug", "event": "event"}
+COMPARED = QUESTION | {"comparator": "comparator"}
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """`needs` are the switches without which the design does not apply at all."""
 
-    transformer: type
-    estimator: object
-    arguments: Mapping = field(default_factory=dict)
+    pipeline: object
     data: str = "cohort"
     needs: tuple = ()
-    effect: int = 0
 
-    def with_arguments(self, **arguments):
-        return replace(self, arguments={**self.arguments, **arguments})
-
-    def pipeline(self):
-        arguments = {"drug": "drug", "event": "event", **self.arguments}
-        return make_pipeline(self.transformer(**arguments), clone(self.estimator))
+    @classmethod
+    def of(cls, *steps, **fields):
+        return cls(make_pipeline(*steps), **fields)
 
 
-SERIES = Study(sp.SCCSTransformer, sp.SCCS())
-FIRST_EVENTS = SERIES.with_arguments(first_event_only=True)
-DESIGNS = {
-    "SCCS": SERIES,
-    "End": replace(FIRST_EVENTS, estimator=sp.EventDependentSCCS()),
-    "Exp": replace(FIRST_EVENTS, estimator=sp.EventDependentExposureSCCS()),
-    "CCO": Study(sp.CaseCrossoverTransformer, sp.CaseCrossover()),
-    "CTC": Study(sp.CaseTimeControlTransformer, sp.CaseTimeControl(), data="matched"),
-    "SSA": Study(sp.SequenceSymmetryTransformer, sp.SequenceSymmetry()),
-    "AC": Study(sp.SCCSTransformer, sp.ActiveComparator(sp.SCCS()), {"comparator": "comparator"}),
-    "CC": Study(sp.CaseControlTransformer, sp.CaseControl(), {"window": PACK}, "matched"),
-    "Lat": Study(
-        sp.CaseControlTransformer,
+def series(**arguments):
+    return sp.SCCSTransformer(**QUESTION | arguments)
+
+
+SERIES = {
+    "Case series": Study.of(series(), sp.SCCS()),
+    "Dependent end": Study.of(series(first_event_only=True), sp.EventDependentSCCS()),
+    "Dependent exposure": Study.of(series(first_event_only=True), sp.EventDependentExposureSCCS()),
+    "Risk interval": Study.of(series(control_window=(PACK, 2 * PACK - 1)), sp.SCCS()),
+    "New users' episodes": Study.of(
+        AddFirst("start", drug="drug", washout="1y"),
+        Keep("start", "new users"),
+        Restrict(age=("65y", None)),
+        series(
+            anchor="episode",
+            grace_period=14,
+            stockpiling=True,
+            window=[(0, PACK - 1), (PACK, None)],
+        ),
+        sp.SCCS(),
+    ),
+    "With comparator": Study.of(series(**COMPARED), sp.ActiveComparator(sp.SCCS())),
+}
+OTHERS = {
+    "Case-crossover": Study.of(sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover()),
+    "Case-time-control": Study.of(
+        sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), data="matched"
+    ),
+    "Sequence symmetry": Study.of(
+        sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry()
+    ),
+    "Case-control": Study.of(
+        sp.CaseControlTransformer(**QUESTION, window=PACK), sp.CaseControl(), data="matched"
+    ),
+    "Latent exposure": Study.of(
+        sp.CaseControlTransformer(**QUESTION, exposure="latent", covariates=["age", "quarter"]),
         sp.LatentExposureCaseControl(),
-        {"exposure": "latent", "covariates": ["age", "quarter"]},
-        "unmatched",
+        data="unmatched",
         needs=("refills",),
     ),
-    "TiT": Study(
-        sp.TrendInTrendTransformer,
+    "Trend-in-trend": Study.of(
+        sp.TrendInTrendTransformer(**QUESTION, window=PACK, covariates=["indication", "region"]),
         sp.TrendInTrend(),
-        {"window": PACK, "covariates": ["indication", "region"]},
         needs=("launch", "common"),
     ),
+    "New-user cohort": Study.of(
+        sp.NewUserTransformer(
+            **COMPARED, washout=90, grace_period=GRACE, covariates=["age", "year"]
+        ),
+        sp.NewUserCohort(),
+        needs=("refills",),
+    ),
 }
-
-_DAY_0_APART = {"window": [(0, 0), (1, PACK - 1)]}
-_PLANNED_ENDS = replace(DESIGNS["Exp"], data="planned ends")
-STUDIES = DESIGNS | {
-    **{
-        f"{name}, day 0 apart": replace(DESIGNS[name].with_arguments(**_DAY_0_APART), effect=1)
-        for name in ("SCCS", "End", "Exp", "AC")
-    },
-    **{
-        f"{name}, lag=1": DESIGNS[name].with_arguments(lag=1)
-        for name in ("CCO", "CTC", "CC", "Lat", "TiT")
-    },
-    **{
-        f"{name}, season": DESIGNS[name].with_arguments(season=True)
-        for name in ("SCCS", "End", "Exp")
-    },
-    "SCCS, first events": FIRST_EVENTS,
-    "AC, first events": DESIGNS["AC"].with_arguments(first_event_only=True),
-    "Exp, planned ends": _PLANNED_ENDS,
-    "TiT, quarantine": DESIGNS["TiT"].with_arguments(quarantine=30),
-}
+DESIGNS = SERIES | OTHERS
 
 
 class Run:
     """One simulated registry, and the cohorts that the studies make of it."""
 
     def __init__(self, switches, n_persons, seed):
-        self.registry, self.seed = simulate(switches, n_persons, seed), seed
+        self.registry = simulate(switches, n_persons, seed)
+        self.switches, self.seed = switches, seed
         self.data = cache(self._data)
 
     def _data(self, kind):
         if kind == "cohort":
             return self.registry.cohort()
-        if kind == "planned ends":
-            return self.registry.cohort(after_death="keep")
         if kind == "unmatched":
             matched = self.data("matched")  # What it was matched on must be adjusted for.
             quarter = matched["index_date"].dt.to_period("Q").astype("category")
@@ -104,31 +118,48 @@ class Run:
                 cohort, event="event", match_on="birth_year", random_state=self.seed
             )
 
-    def truth(self, study):
-        if study.transformer is sp.SequenceSymmetryTransformer:
-            return self.registry.first_year_ratio
-        if study.arguments.get("exposure") == "latent":
-            return TREATED_RATIO
-        return RATIO
+    def _truth_and_luck(self, transformer):
+        """The luck is the error of the best estimate that this registry allows, and its variance.
 
-    def fit(self, study):
-        """Return the estimate with its limits, and the warnings."""
+        It is 0 on average, and every design of the same ratio shares it. Taking it off leaves a
+        design's bias as it is, and removes much of the noise.
+        """
+        if isinstance(transformer, sp.SequenceSymmetryTransformer):
+            return self.registry.first_year_ratio, 0.0, 0.0
+        arguments, luck = transformer.get_params(), self.registry.luck
+        own, other = luck["drug"], luck["comparator" if arguments.get("comparator") else "other"]
+        truth = TREATED_RATIO if arguments.get("exposure") == "latent" else RATIO
+        if isinstance(transformer, sp.NewUserTransformer):
+            truth = ratio_on_treatment(GRACE, "late" in self.switches)
+        return truth, own[0] - other[0], own[1] + other[1]
+
+    def error(self, study):
+        """Return the first effect's log error and its variance, net of luck, and if it covers."""
+        with warnings.catch_warnings(action="ignore"):
+            row = clone(study.pipeline).fit(self.data(study.data))[-1].summary().iloc[0]
+        estimate, lower, upper = row[["estimate", "lower", "upper"]].to_numpy(dtype=np.float64)
+        truth, luck, shared = self._truth_and_luck(study.pipeline[-2])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            error, variance = np.log(estimate / truth) - luck, (np.log(upper / lower) / 3.92) ** 2
+        return float(error), float(max(variance - shared, 1e-4)), bool(lower <= truth <= upper)
+
+    def listen(self, study):
+        """Return the warnings and failed checks, and a function that gives the first advice.
+
+        This is what `diagnose` and `advise` do, less the work on studies that are not first.
+        """
         data = self.data(study.data)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            row = study.pipeline().fit(data)[-1].summary().iloc[study.effect]
-        limits = row[["estimate", "lower", "upper"]].to_numpy(dtype=np.float64)
-        return limits, [str(each.message) for each in caught]
+            fit = fitted_study(study.pipeline, data)
+        with warnings.catch_warnings(action="ignore"):
+            found = examine(*fit)
+        heard = {each.cause.label for _, each in found if each.passes is False}
+        heard |= {str(w.message)[:40] for w in caught if not hasattr(w.message.args[0], "cause")}
 
-    def failed_checks(self, study):
-        """Return the remedy of each check that fails."""
-        report = sp.diagnose(study.pipeline(), self.data(study.data))
-        failed = report[report["verdict"] == "fail"]
-        return dict(zip(failed["check"], failed["remedy"], strict=True))
+        def first_advice():
+            given = Plan.of(*fit)
+            with warnings.catch_warnings(action="ignore"):
+                name, plan = next(survivors(given, fit[0].given, found), (None, None))
+            return plan and (name, plan.in_words(given), Study(plan.pipeline(), study.data))
 
-    def is_advised(self, study, words):
-        """Tell whether a warning, or else the remedy of a failed check, has these words."""
-
-        def any_has_them(texts):
-            return any(words.lower() in text.lower() for text in texts)
-
-        return any_has_them(self.fit(study)[1]) or any_has_them(self.failed_checks(study).values())
+        return sorted(heard), first_advice

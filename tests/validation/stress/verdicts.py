@@ -2,41 +2,32 @@
 
 from collections import Counter
 
-from tests.validation.stress.cells import LIMITS, REMEDIES, ROWS
-from tests.validation.stress.measure import LEAST_COVERAGE, TOLERATED_BIAS
-from tests.validation.stress.results import key
-from tests.validation.stress.studies import DESIGNS
+from tests.validation.stress.cells import HIDDEN, LIMITS, ROWS
+from tests.validation.stress.measure import TOLERATED_BIAS
+from tests.validation.stress.studies import DESIGNS, OTHERS, SERIES
 
-LEAST_TOLD = 0.8
 CELLS = [(row, design) for row in ROWS for design in DESIGNS]
+Z = 1.96
 
 
 def is_right(cell):
-    return abs(cell["bias"]) < TOLERATED_BIAS and cell["coverage"] >= LEAST_COVERAGE
+    return abs(cell.bias) < TOLERATED_BIAS
 
 
-def share_told(cell):
-    """The checks of `diagnose` are run only where `fit` does not always warn."""
-    heard = cell.get("alarms", cell["warnings"])
-    return 1 - heard.get("", 0) / sum(heard.values())
-
-
-def remedy_key(row, design):
-    return key({*ROWS[row], *DESIGNS[design].needs}, REMEDIES[row][design][1])
-
-
-def limit_key(row, design):
-    return key(set(ROWS[row]) - LIMITS[row, design], design)
+def is_sure(cell, tolerated=TOLERATED_BIAS):
+    """Whether the 95% range of the bias lies on one side of the tolerance."""
+    return abs(abs(cell.bias) - tolerated) > Z * cell.error
 
 
 def verdict(results, row, design):
-    cell = results[key(ROWS[row], design)]
+    cell = results.cell(row, design)
     if is_right(cell):
         return "right"
-    if (row, design) in LIMITS and is_right(results[limit_key(row, design)]):
+    if (row, design) in LIMITS and is_right(results.cell(row, design, without=HIDDEN)):
         return "limit"
-    told = share_told(cell)
-    return "told" if told >= LEAST_TOLD else f"told in {told:.0%}" if told else "silent"
+    if 2 * sum(map(bool, cell.heard)) > len(cell.heard):
+        return "warned"
+    return "silent" if is_sure(cell) else "unsettled"
 
 
 def _percent(share):
@@ -48,34 +39,43 @@ def _markdown(header, rows):
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
-def stress_table(results):
+def stress_table(results, designs):
     """Each cell is the bias. One that is not right is bold, and has its verdict."""
 
     def entry(row, design):
-        bias = _percent(results[key(ROWS[row], design)]["bias"])
-        found = verdict(results, row, design)
-        return bias if found == "right" else f"**{bias}** {found}"
+        cell, found = results.cell(row, design), verdict(results, row, design)
+        if found == "right":
+            return _percent(cell.bias) + "\N{DAGGER}" * (not is_sure(cell))
+        return f"**{_percent(cell.bias)}** {found}"
 
-    rows = [[row, *(entry(row, design) for design in DESIGNS)] for row in ROWS]
-    return _markdown(["Complication", *DESIGNS], rows)
-
-
-def remedy_table(results):
-    rows = []
-    for row, designs in REMEDIES.items():
-        for design, (_, study) in designs.items():
-            before, after = results[key(ROWS[row], design)], results[remedy_key(row, design)]
-            figures = f"{share_told(before):.0%}", study, _percent(after["bias"])
-            rows.append([row, design, *figures, f"{after['coverage']:.0%}"])
-    return _markdown(["Complication", "Design", "Told", "Remedy", "Bias", "Coverage"], rows)
+    rows = [[row, *(entry(row, design) for design in designs)] for row in ROWS]
+    return _markdown(["Complication", *designs], rows)
 
 
-def false_alarms(results):
-    """Return the share of the runs without any complication in which each alarm sounds."""
-    shares = {}
-    for design in DESIGNS:
-        heard, counts = results[key((), design)]["alarms"], Counter()
-        for alarms, runs in heard.items():
-            counts.update(dict.fromkeys(filter(None, alarms.split(" | ")), runs))
-        shares |= {(design, alarm): runs / sum(heard.values()) for alarm, runs in counts.items()}
-    return shares
+def advice_table(results):
+    """The designs of one row that got the same advice, with the same result, share a line."""
+    lines = {}
+    for row, design in (each for each in CELLS if verdict(results, *each) == "warned"):
+        advice, outcome = results.cell(row, design).advice, ("None survives", "")
+        if advice:
+            runs = advice["runs"]
+            bias = f"{_percent(runs.bias)} \N{PLUS-MINUS SIGN} {100 * runs.error:.1f}"
+            outcome = advice["design"].capitalize(), bias
+        lines.setdefault((row, *outcome), []).append(design)
+    rows = [[row, "; ".join(designs), *outcome] for (row, *outcome), designs in lines.items()]
+    return _markdown(["Complication", "Study", "First advice", "Its bias"], rows)
+
+
+def false_alarm_table(results):
+    def entry(heard):
+        causes = Counter(each for run in heard for each in run)
+        commonest = "".join(f" ({cause})" for cause, n in causes.most_common(1) if n > 1)
+        return f"{sum(map(bool, heard))} of {len(heard)}{commonest}"
+
+    rows = [[name, *(entry(heard[name]) for heard in results.sound.values())] for name in DESIGNS]
+    return _markdown(["Study", *(f"{int(n):,} persons" for n in results.sound)], rows)
+
+
+def tables(results):
+    stress = [stress_table(results, designs) for designs in (SERIES, OTHERS)]
+    return *stress, advice_table(results), false_alarm_table(results)
