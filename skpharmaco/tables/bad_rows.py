@@ -10,6 +10,8 @@ from skpharmaco.tables.schemas import INEXACT, as_numbers, lenient_schema
 from skpharmaco.tables.times import read_times
 
 _MOST_DAYS_LATER = 90
+# From OMOP, one drug's name stands for many products, written as well as dispensed.
+_PRODUCT = ("concept_id", "drug_type_concept_id")
 
 
 def with_positive_supplies(prescriptions: pd.DataFrame) -> pd.DataFrame:
@@ -21,7 +23,7 @@ def with_positive_supplies(prescriptions: pd.DataFrame) -> pd.DataFrame:
 
 
 def cancel_reversals(prescriptions: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
-    """Drop each reversal, and the latest claim of that person, drug and quantity before it."""
+    """Drop each reversal, and the latest claim of that person, product and quantity before it."""
     is_reversal = _reversals(prescriptions)
     if not is_reversal.any():
         return prescriptions
@@ -29,7 +31,8 @@ def cancel_reversals(prescriptions: pd.DataFrame, ledger: Ledger) -> pd.DataFram
     rows = np.flatnonzero(ids.isin(ids[is_reversal]).to_numpy())
     own = prescriptions.take(rows).reset_index(drop=True)
     own["quantity"] = np.abs(as_numbers(own["quantity"]))
-    same = own.groupby(["person_id", "drug", "quantity"], dropna=False, sort=False, observed=True)
+    keys = ["person_id", "drug", "quantity", *(key for key in _PRODUCT if key in own.columns)]
+    same = own.groupby(keys, dropna=False, sort=False, observed=True)
     group, day = same.ngroup().to_numpy(), read_times(own["date"]).days
     # Among claims of one day, the values decide, so that the order of the rows does not.
     tie = pd.util.hash_pandas_object(own.astype(str), index=False).to_numpy()

@@ -20,6 +20,7 @@ from skpharmaco.tables.periods import observation_periods
 
 _KEY = "skpharmaco"
 _ORIGIN_KEY = "skpharmaco.origin"
+_REASONS_SHOWN = 3
 _BEFOREHAND = "beforehand: "
 SELECTED_BY_HAND = "selected by hand"
 SAMPLED = "sampled into matched sets (a person counts once in each)"
@@ -196,16 +197,21 @@ class Ledger:
 
     def warn(self) -> None:
         """Warn of the counts that are new since the ledger was read."""
-        if self._new:
-            counts = joined(
-                (
-                    Message("{reason}: {n}", reason=Label(reason), n=Count(n))
-                    for reason, n in self._new.items()
-                ),
-                "; ",
-            )
-            message = Message("Some records were set aside or merged. {counts}.", counts=counts)
-            warn(RecordWarning, message)
+        if not self._new:
+            return
+        largest = sorted(self._new, key=self._new.__getitem__, reverse=True)[:_REASONS_SHOWN]
+        counts = [
+            Message("{reason}: {n}", reason=Label(reason), n=Count(n))
+            for reason, n in self._new.items()
+            if reason in largest
+        ]
+        if n_more := len(self._new) - len(largest):
+            template = "and {n} more. For all of the counts, see cohort.pharmaco.describe()"
+            counts.append(Message(template, n=Label(n_more)))
+        message = Message(
+            "Some records were set aside or merged. {counts}.", counts=joined(counts, "; ")
+        )
+        warn(RecordWarning, message)
 
     def _total(self, reason: str, n_rows: int) -> None:
         if n_rows:

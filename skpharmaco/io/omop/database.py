@@ -6,23 +6,32 @@ from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
 
+from skpharmaco.array_types import Ints
 from skpharmaco.exceptions import RecordError
 from skpharmaco.io.formats.paths import naming
-from skpharmaco.io.omop.cdm_tables import CONCEPT_ANCESTOR, CdmTable, MissingTableError
+from skpharmaco.io.omop.cdm_tables import (
+    CONCEPT_ANCESTOR,
+    ENDLESS,
+    VISIT_KINDS,
+    CdmTable,
+    MissingTableError,
+)
 from skpharmaco.io.parsing.cells import Sheet
 from skpharmaco.messages import shorten
 from skpharmaco.runtime.workers import progress
 
 ROWS_PER_FETCH = 50_000
+_POSTGRESQL_DATES = (1082, 1114, 1184)  # The type codes of date, timestamp and timestamptz.
+_FEW_IDS = 100
 _IDS_PER_LIST = 1_000  # Oracle's limit.
 _IDS_PER_QUERY = 20_000  # Some databases limit the length of a query.
 
 
 class SqlTable(NamedTuple):
-    """A table's quoted `path`, and its columns as the database spells them."""
+    """A table's quoted `path`, and the name and the driver's type code of each of its `columns`."""
 
     path: str
-    columns: Sequence[str]
+    columns: dict[str, Any]
 
 
 class Client(Protocol):
@@ -33,8 +42,8 @@ class Client(Protocol):
     def find(self, schema: str | None, name: str) -> SqlTable | None:
         """Return None for a table that is absent. Raise if it is unreadable."""
 
-    def fetch(self, sql: str) -> Iterator[Sequence[pa.Array]]:
-        """Yield the columns of each batch of rows."""
+    def fetch(self, sql: str, by_index: bool) -> Iterator[Sequence[pa.Array]]:
+        """Yield the columns of each batch of rows. `by_index` asks not to scan the table."""
 
 
 class Database:
@@ -49,7 +58,25 @@ class Database:
     def read_matching(self, table: CdmTable, key: str, ids: Sequence[int]) -> pa.Table:
         """Return the rows whose `key` is one of `ids`."""
         path, columns = self._find(table)
-        return self._fetch(table, path, columns, _filters(columns[table.required[key]], ids))
+        filters = _filters(columns[table.required[key]], ids)
+        return self._fetch(table, path, columns, filters, by_index=len(ids) > _FEW_IDS)
+
+    def read_visit_kinds(
+        self, visit_ids: Ints, origins: Iterable[tuple[CdmTable, Sequence[int]]]
+    ) -> pa.Table:
+        """Return these visits, which are those of some concepts' records in the `origins`."""
+        if len(visit_ids) <= _IDS_PER_QUERY:
+            return self.read_matching(VISIT_KINDS, "visit_id", visit_ids.tolist())
+        path, columns = self._find(VISIT_KINDS)
+        filters = []
+        for table, concepts in origins:
+            origin, own = self._find(table)
+            linked = f"SELECT {own['visit_occurrence_id']} FROM {origin}"
+            filters += [
+                f" WHERE {columns['visit_occurrence_id']} IN ({linked}{where})"
+                for where in _filters(own[table.required["concept_id"]], concepts)
+            ]
+        return self._fetch(VISIT_KINDS, path, columns, filters)
 
     def _find(self, table: CdmTable) -> tuple[str, dict[str, str]]:
         """Return the table's path, and the SQL for each of the model's columns that it has."""
@@ -66,17 +93,29 @@ class Database:
                 "is in another schema."
             )
         with naming(table.name):
-            spelled = dict(zip(table.header.names(found.columns), found.columns, strict=True))
-        return found.path, {
-            k: self._client.quote(spelled[k]) for k in table.columns if k in spelled
-        }
+            spelled = dict(zip(table.header.names(list(found.columns)), found.columns, strict=True))
+        columns = {}
+        for key in (key for key in table.columns.values() if key in spelled):
+            sql, kind = self._client.quote(spelled[key]), found.columns[spelled[key]]
+            if key.endswith("_end_date") and type(kind) is int and kind in _POSTGRESQL_DATES:
+                # Python's dates cannot hold 'infinity'.
+                sql = f"CASE WHEN {sql} > '{ENDLESS}' THEN '{ENDLESS}' ELSE {sql} END"
+            columns[key] = sql
+        return found.path, columns
 
     def _fetch(
-        self, table: CdmTable, path: str, columns: dict[str, str], filters: Iterable[str]
+        self,
+        table: CdmTable,
+        path: str,
+        columns: dict[str, str],
+        filters: Iterable[str],
+        by_index: bool = False,
     ) -> pa.Table:
         sql = f"SELECT {', '.join(columns.values())} FROM {path}"
         with _reading(table):
-            arriving = (batch for where in filters for batch in self._client.fetch(sql + where))
+            arriving = (
+                batch for where in filters for batch in self._client.fetch(sql + where, by_index)
+            )
             batches = list(progress(arriving, 0, table.name))
         values = [(name, _join([batch[k] for batch in batches])) for k, name in enumerate(columns)]
         with naming(table.name):
@@ -139,13 +178,17 @@ def rows_to_columns(rows: Sequence[Iterable[Any]]) -> list[pa.Array]:
 
 
 def _as_array(values: Sequence[Any]) -> pa.Array:
-    if len(set(map(type, values)) - {type(None)}) <= 1:
+    # One column of SQLite can mix integers, floats and empty text. And Arrow would take a local
+    # time for UTC, since importing pandera sets PYARROW_IGNORE_TIMEZONE.
+    has_zone = getattr(next(filter(None, values), None), "tzinfo", None) is not None
+    if len(set(map(type, values)) - {type(None)}) <= 1 and not has_zone:
         return pa.array(values)
-    # One column of SQLite can mix integers, floats and empty text.
     return pa.array([None if each is None else str(each) for each in values], pa.string())
 
 
 def _join(parts: Sequence[pa.Array]) -> pa.ChunkedArray:
     kinds = {part.type for part in parts} - {pa.null()}
+    if len(kinds) > 1 and all(map(pa.types.is_decimal, kinds)):  # Each batch has its own precision.
+        kinds = {pa.decimal256(76, max(kind.scale for kind in kinds))}
     kind = kinds.pop() if len(kinds) == 1 else pa.string()
     return pa.chunked_array([part.cast(kind) for part in parts], kind)

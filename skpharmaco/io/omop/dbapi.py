@@ -48,7 +48,7 @@ class DbapiClient:
             path = ".".join(map(self.quote, [*within, spelling]))
             try:
                 with self._query(f"SELECT * FROM {path} WHERE 1 = 0") as cursor:
-                    columns = [column[0] for column in cursor.description]
+                    columns = {column[0]: column[1] for column in cursor.description}
                     cursor.fetchall()
                 return SqlTable(path, columns)
             except Exception as error:
@@ -56,8 +56,11 @@ class DbapiClient:
                     raise
         return None
 
-    def fetch(self, sql: str) -> Iterator[Sequence[pa.Array]]:
-        with self._query(sql, server_side=True) as cursor:
+    def fetch(self, sql: str, by_index: bool) -> Iterator[Sequence[pa.Array]]:
+        with (
+            preferring_indexes(self._connection, by_index),
+            self._query(sql, server_side=True) as cursor,
+        ):
             if self._driver == "duckdb" and hasattr(cursor, "to_arrow_table"):
                 yield from (batch.columns for batch in cursor.to_arrow_table().to_batches())
                 return
@@ -177,6 +180,25 @@ def rolled_back(connection: Any) -> Iterator[None]:
             if has_savepoint:
                 _try_to_execute(connection, "ROLLBACK TO SAVEPOINT skpharmaco")
                 _try_to_execute(connection, "RELEASE SAVEPOINT skpharmaco")
+
+
+@contextmanager
+def preferring_indexes(connection: Any, is_wanted: bool) -> Iterator[None]:
+    """Most concepts of a large set have no record, but PostgreSQL expects all to be common.
+
+    It would then scan the whole table. Redshift, which reports version 8, has no indexes.
+    """
+    is_postgresql = _driver_name(connection) in _PSYCOPG and connection.info.server_version > 90_000
+    if not (is_wanted and is_postgresql):
+        yield
+        return
+    with rolled_back(connection):
+        with closing(connection.cursor()) as cursor:
+            cursor.execute(
+                "SELECT set_config(name, 'off', true) FROM pg_settings "
+                "WHERE name IN ('enable_seqscan', 'jit')"
+            )
+        yield
 
 
 def _try_to_execute(connection: Any, sql: str) -> bool:

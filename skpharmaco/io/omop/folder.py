@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from skpharmaco.array_types import Ints
 from skpharmaco.exceptions import RecordError, RecordWarning
 from skpharmaco.io.formats.chunks import Chunk, Options, join_chunks
 from skpharmaco.io.formats.file_types import file_chunks
 from skpharmaco.io.formats.paths import list_files, naming
-from skpharmaco.io.omop.cdm_tables import CdmTable, MissingTableError, read_ids
+from skpharmaco.io.omop.cdm_tables import VISIT_KINDS, CdmTable, MissingTableError, read_ids
 from skpharmaco.io.parsing.cells import Column, is_text
 from skpharmaco.io.parsing.dates import DateColumn
 from skpharmaco.messages import Label, Message, shorten, warn
@@ -35,9 +35,12 @@ class Folder:
 
     def read_matching(self, table: CdmTable, key: str, ids: Sequence[int]) -> pa.Table:
         """Return the rows whose `key` is one of `ids`."""
-        return self._read(table, (table.required[key], ids))
+        return self._read(table, (table.required[key], np.unique(ids)))
 
-    def _read(self, table: CdmTable, only: tuple[str, Sequence[int]] | None) -> pa.Table:
+    def read_visit_kinds(self, visit_ids: Ints, origins: object) -> pa.Table:
+        return self._read(VISIT_KINDS, (VISIT_KINDS.required["visit_id"], visit_ids))
+
+    def _read(self, table: CdmTable, only: tuple[str, Ints] | None) -> pa.Table:
         files = list_files(self._find(table.name))
         chunks = file_chunks(files, table.header, Options(table.name))
         parts = []
@@ -90,9 +93,12 @@ class Folder:
         return [self._path / name for name in whole or parts]
 
 
-def _with_ids(chunk: Chunk, name: str, ids: Sequence[int]) -> Chunk:
+def _with_ids(chunk: Chunk, name: str, sorted_ids: Ints) -> Chunk:
+    """Millions of visit ids are searched, since Arrow would hash them again for every chunk."""
     found = read_ids(Column.of(name, dict(chunk.columns)[name], chunk.rows))
-    return chunk.where(np.asarray(pc.is_in(found, pa.array(ids, pa.int64()))))
+    ids = found.fill_null(0).to_numpy()
+    nearest = sorted_ids.take(np.searchsorted(sorted_ids, ids), mode="clip")
+    return chunk.where((nearest == ids) & np.asarray(found.is_valid()))
 
 
 def _date_orders(chunk: Chunk, known: Container[str]) -> dict[str, bool | None]:

@@ -18,6 +18,7 @@ from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY
 
 _FEMALE, _MALE = 8532, 8507
+_STRAY_DAYS, _STRAY_SHARE = 31, 0.01
 
 
 def complete_rows(table: pa.Table, keys: list[str], reason: str, ledger: Ledger) -> pa.Table:
@@ -71,11 +72,17 @@ def persons_table(
 def _last_day_of_data(periods: Intervals, record_days: Ints) -> int:
     """Return the day on which the periods of those who never left end."""
     is_open = open_ends(periods, record_days)
-    closed = periods.last[~is_open]
-    latest = int(closed.max(initial=-MAX_DAY))
+    closed = pd.Series(periods.last[~is_open]).groupby(periods.person[~is_open]).max()
+    day, n_ending = np.unique(closed.to_numpy(), return_counts=True)
+    latest, n_latest = -MAX_DAY, 1
+    if len(day):
+        # A few periods may run on past the day on which the others were cut off.
+        n_later = len(closed) - np.cumsum(n_ending)
+        is_late = (day[-1] - day <= _STRAY_DAYS) | (n_later <= max(1, _STRAY_SHARE * len(closed)))
+        n_cut_off = np.where(is_late & (n_ending > n_later), n_ending, 0)
+        latest, n_latest = int(day[n_cut_off == n_cut_off.max()][-1]), n_cut_off.max()
     # Open ends may be a few strays, or the source's way to mark all who are still observed.
-    are_strays = is_open.sum() < max((closed == latest).sum(), 1)
-    return latest if are_strays else int(periods.last[is_open].min())
+    return latest if is_open.sum() < n_latest else int(periods.last[is_open].min())
 
 
 def _distinct_persons(person: pa.Table, ledger: Ledger) -> pa.Table:
@@ -105,9 +112,7 @@ def _death_days(deaths: pa.Table | None, ids: pd.Index, ledger: Ledger) -> Ints:
     """Return each person's day of death, or MAX_DAY. Of several, the model takes the latest."""
     if deaths is None:
         return np.full(len(ids), MAX_DAY)
-    dated = pa.table(
-        {"person_id": deaths["person_id"], "date": pc.coalesce(deaths["date"], deaths["timestamp"])}
-    )
+    dated = deaths.select(["person_id", "date"])
     dated = complete_rows(dated, dated.column_names, "deaths without a person or a date", ledger)
     row = ids.get_indexer(dated["person_id"].to_numpy())
     ledger.count("deaths of unknown persons", (row < 0).sum())

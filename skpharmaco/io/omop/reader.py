@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -15,16 +14,16 @@ from skpharmaco.cohort.observation import CohortOptions, StudyPeriod
 from skpharmaco.exceptions import RecordError, RecordWarning
 from skpharmaco.io.omop import cdm_tables as cdm
 from skpharmaco.io.omop.concepts import Concepts, read_concept_sets
+from skpharmaco.io.omop.model import Model
 from skpharmaco.io.omop.persons import persons_table
-from skpharmaco.io.omop.records import Request, read_clinical_tables, read_if_present
+from skpharmaco.io.omop.records import Request, read_clinical_tables
 from skpharmaco.io.omop.sources import Source, check_sql_name, open_source, read_source
+from skpharmaco.messages import warn
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import arrow_days
 
 _OUR_TABLES = {"drugs": "prescriptions", "events": "events"}
-_IGNORABLE = [
-    table.name for table in (cdm.DEATH, cdm.CONDITION_OCCURRENCE, *cdm.OTHER_EVENT_TABLES)
-]
+_IGNORABLE = [table.name for table in (cdm.CONDITION_OCCURRENCE, *cdm.OTHER_EVENT_TABLES)]
 
 
 def read_omop(
@@ -43,7 +42,7 @@ def read_omop(
     """Read a cohort from the OMOP Common Data Model, version 5.3 or 5.4.
 
     Every person with an observation period is kept, with or without records. Observation is cut
-    at birth and at death. A drug without an end date lasts its days of supply, or else one day.
+    at birth and at death. A drug without an end date lasts its days of supply.
     A `RecordWarning` and the attrition count every row that was filled in or set aside.
 
     Parameters
@@ -53,12 +52,14 @@ def read_omop(
         file; a SQLAlchemy URL, engine or connection; or a DB-API connection. A database
         filters the records itself. A connection is left open, and its transaction intact.
     drugs, events : dict
-        A name for each drug or event, mapped to one concept id or several. The names are the
-        cohort's codes. Either dict may be empty. Drugs are looked for in `drug_table`,
-        PROCEDURE_OCCURRENCE and DEVICE_EXPOSURE; events in CONDITION_OCCURRENCE, OBSERVATION,
-        MEASUREMENT and those two.
+        A name for each drug or event, mapped to one concept id, several, or a `CodeList` of
+        them, such as a concept set from `read_code_lists`. Its exclusions and its ``where`` are
+        applied. The names are the cohort's codes. Either dict may be empty. Drugs are looked for
+        in `drug_table`, PROCEDURE_OCCURRENCE and DEVICE_EXPOSURE; events in CONDITION_OCCURRENCE,
+        OBSERVATION, MEASUREMENT, VISIT_OCCURRENCE, the causes in DEATH, and those two.
     descendants : bool, default=True
-        Include each concept's descendants, from CONCEPT_ANCESTOR.
+        Include each concept's descendants, from CONCEPT_ANCESTOR. An ATLAS concept set, and a
+        `CodeList` with ``descendants=True``, keep to their own settings.
     drug_table : {"drug_exposure", "drug_era"}, default="drug_exposure"
     schema : str, optional
         The database schema that holds the tables.
@@ -69,8 +70,8 @@ def read_omop(
         are then cohort definition ids. ``{"events": "results.cohort"}`` takes only the events
         from it, and ``{"drugs": ...}`` only the drugs.
     ignore_tables : str or list of str, default=()
-        Tables to leave unread, such as a large ``"measurement"``. Otherwise a table that exists
-        and cannot be read is an error.
+        Tables to leave unread, such as a large ``"measurement"``. Otherwise a table that is
+        absent draws a warning, and one that cannot be read is an error.
     study_period : (first, last), optional
         Clips observation, as in `make_cohort`.
 
@@ -79,7 +80,8 @@ def read_omop(
     DataFrame
         A cohort with ``birth_date``, ``sex``, ``death_date`` and ``censored`` (observation
         ended by death, or before both the study and the data did). Records keep their
-        ``concept_id`` and ``record_id``, and prescriptions have ``end_date`` and ``quantity``.
+        ``concept_id``, ``record_id``, ``end_date`` and ``quantity``, the model's columns of type,
+        status, route and value, and the ``visit_concept_id`` of their visit.
 
     See Also
     --------
@@ -104,7 +106,11 @@ def read_omop(
     ...     CREATE TABLE condition_occurrence AS SELECT 1 person_id,
     ...         192671 condition_concept_id, '2015-06-01' condition_start_date;
     ... ''')
-    >>> cohort = sp.read_omop(database, drugs={}, events={"bleed": 192671}, descendants=False)
+    >>> absent = ["death", "device_exposure", "measurement", "observation",
+    ...           "procedure_occurrence", "visit_occurrence"]
+    >>> cohort = sp.read_omop(
+    ...     database, drugs={}, events={"bleed": 192671}, descendants=False, ignore_tables=absent
+    ... )
     >>> cohort.pharmaco.tables()["events"]
        person_id       date  event  concept_id
     0          1 2015-06-01  bleed      192671
@@ -121,23 +127,22 @@ def read_omop(
         ("events", events, (cdm.CONDITION_OCCURRENCE, *cdm.OTHER_EVENT_TABLES)),
     ):
         defined = cohort_tables.get(argument)
-        id_sets = read_concept_sets(spec, argument, are_cohorts=defined is not None)
-        requests[_OUR_TABLES[argument]] = Request(
-            id_sets, [defined] if defined else searched, descendants and not defined
-        )
-    ledger = Ledger(codes={name: sorted(each.id_sets) for name, each in requests.items()})
-    requests = {name: each for name, each in requests.items() if each.id_sets}
+        sets = read_concept_sets(spec, argument, descendants, are_cohorts=defined is not None)
+        requests[_OUR_TABLES[argument]] = Request(sets, [defined] if defined else searched)
+    ledger = Ledger(codes={name: sorted(each.sets) for name, each in requests.items()})
+    requests = {name: each for name, each in requests.items() if each.sets}
 
     with _as_record_error(), open_source(source, schema, vocabulary_schema) as opened:
         person, periods = opened.read(cdm.PERSON), opened.read(cdm.OBSERVATION_PERIOD)
-        deaths = None if cdm.DEATH.name in ignored else read_if_present(opened, cdm.DEATH)
-        tables, notes = read_clinical_tables(opened, requests, ignored, ledger)
-    for note in notes:
-        warnings.warn(note, RecordWarning, stacklevel=2)
+        model = Model(opened, ignored)
+        deaths = model.deaths(person)
+        tables, notes = read_clinical_tables(model, requests, deaths, ledger)
+    for note in (*model.notes(), *notes):
+        warn(RecordWarning, note)
     days = np.concatenate(
         [np.empty(0, np.int64), *(arrow_days(t["date"]) for t in tables.values())]
     )
-    persons = persons_table(person, periods, deaths, days, study_end, ledger)
+    persons = persons_table(person.drop_columns("death"), periods, deaths, days, study_end, ledger)
     records = tables.get("prescriptions"), tables.get("events")
     cohort = build_cohort(persons, *records, None, study_period, ledger, after_death="cut")
     ledger.warn()

@@ -1,188 +1,243 @@
 """From the model's clinical tables, or a cohort table, to our prescriptions and events."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skpharmaco.exceptions import RecordError
-from skpharmaco.io.omop.cdm_tables import MEASUREMENT, CdmTable, MissingTableError, rows_with
-from skpharmaco.io.omop.concepts import Hierarchy
+from skpharmaco.array_types import Ints
+from skpharmaco.codes.conditions import WhereCounts, levels_of, meeting, warn_of_conditions
+from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.io.omop import cdm_tables as cdm
+from skpharmaco.io.omop.concepts import ConceptSet, Hierarchy
+from skpharmaco.io.omop.model import Model
 from skpharmaco.io.omop.persons import complete_rows
-from skpharmaco.io.omop.sources import OpenSource
-from skpharmaco.messages import shorten
+from skpharmaco.io.omop.provenance import doubtful_records
+from skpharmaco.messages import Label, Message, shorten
+from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import CODE_COLUMNS, arrow_days, arrow_times
 from skpharmaco.timeline.keys import MAX_DURATION
 
-_FIELDS = {
-    "prescriptions": ("end_date", "days_supply", "quantity", "record_id"),
-    "events": ("record_id", "value_as_concept_id", "value_as_number"),
-}
-_NO_HIERARCHY = (
-    "concept_ancestor is empty, or lists none of the concepts in drugs and events, so only exact "
-    "ids were matched and any descendants' records are missing. Load the vocabulary, or list "
-    "every concept and pass descendants=False."
-)
+_FATAL_DAYS = 28  # A death this close to a record of its cause is that event, and not another.
 
 
 @dataclass(frozen=True)
 class Request:
-    """The ids of each drug or of each event, and the `tables` to search, the usual one first."""
+    """The sets of each drug or of each event, and the `tables` to search, the usual one first."""
 
-    id_sets: Mapping[str, list[int]]
-    tables: Sequence[CdmTable]
-    use_descendants: bool
+    sets: Mapping[str, list[ConceptSet]]
+    tables: Sequence[cdm.CdmTable]
 
     @property
-    def ids(self) -> set[int]:
-        return set().union(*self.id_sets.values())
+    def every_set(self) -> list[ConceptSet]:
+        return [each for own in self.sets.values() for each in own]
+
+    def ids(self, hierarchy: Hierarchy) -> set[int]:
+        return set().union(*map(hierarchy.resolve, self.every_set))
 
 
 def read_clinical_tables(
-    source: OpenSource, requests: Mapping[str, Request], ignored: Collection[str], ledger: Ledger
-) -> tuple[dict[str, pa.Table], list[str]]:
+    model: Model, requests: Mapping[str, Request], deaths: pa.Table | None, ledger: Ledger
+) -> tuple[dict[str, pa.Table], list[Message]]:
     """Return our tables by name, and what the user must be warned of."""
-    ancestors = set().union(*(each.ids for each in requests.values() if each.use_descendants))
-    hierarchy = Hierarchy.read(source, sorted(ancestors)) if ancestors else Hierarchy()
-    fetched = _fetch(source, list(requests.values()), hierarchy, ignored)
-    tables, notes = {}, []
+    ancestors = set().union(*(own.ancestors for r in requests.values() for own in r.every_set))
+    hierarchy = Hierarchy.read(model.source, sorted(ancestors)) if ancestors else Hierarchy()
+    fetched = _fetch(model, list(requests.values()), hierarchy)
+    if deaths is not None:
+        fetched[cdm.DEATH.name] = deaths
+    tables, notes = {}, list(_unlisted(ancestors, hierarchy))
     for name, request in requests.items():
-        used = hierarchy if request.use_descendants else Hierarchy()
-        ids = list(used.expand(request.ids))
+        ids = list(request.ids(hierarchy))
         found = {
-            table.name: rows_with(fetched[table.name], "concept_id", ids)
+            table.name: cdm.rows_with(fetched[table.name], "concept_id", ids)
             for table in request.tables
             if table.name in fetched
         }
         if not found:
             raise RecordError(f"ignore_tables leaves no table of {name} to read. Shorten it.")
-        records = _stack(found, request.tables[0], _FIELDS[name])
-        notes += _unmatched(records, request, used, list(found))
-        if n_tests := len(found.get(MEASUREMENT.name, ())):
-            notes.append(
-                f"Events from measurement count whatever their result: {n_tests:,}. Select them "
-                "by value_as_concept_id or value_as_number, or pass ignore_tables=['measurement']."
-            )
-        records = complete_rows(
-            records, ["person_id", "date"], f"{name} without a person or a date", ledger
-        )
+        records = _stack(found)
+        notes += _unmatched(records, request, hierarchy, list(found))
+        reason = f"{name} without a person or a date"
+        records = complete_rows(records, ["person_id", "date"], reason, ledger)
+        records = _labelled(records, CODE_COLUMNS[name], request, hierarchy)
         if name == "prescriptions":
             records = _with_end_dates(records, ledger)
-        families = {label: list(used.expand(each)) for label, each in request.id_sets.items()}
-        records = _labelled(records, CODE_COLUMNS[name], families)
-        id_name = request.tables[0].id_name
-        tables[name] = records.rename_columns(
-            [id_name if key == "concept_id" else key for key in records.column_names]
-        )
-    if ancestors and not hierarchy.descendants:  # It may be why a concept matched nothing.
-        notes = [f"{note} {_NO_HIERARCHY}" for note in notes[:1]] + notes[1:] or [_NO_HIERARCHY]
+        else:
+            records = _with_possible_ends(_without_repeated_deaths(records, ledger), ledger)
+        notes += doubtful_records(records, CODE_COLUMNS[name], request.sets)
+        tables[name] = _tidied(records, name, request.tables[0])
     return tables, notes
 
 
-def read_if_present(
-    source: OpenSource, table: CdmTable, ids: Sequence[int] = ()
-) -> pa.Table | None:
-    """Return None for a table that is absent. One that cannot be read is an error."""
-    try:
-        if ids:
-            return source.read_matching(table, "concept_id", ids)
-        return source.read(table)
-    except MissingTableError:
-        return None
-    except RecordError as error:
-        remedy = f"To do without this table, pass ignore_tables=[{table.name!r}]."
-        raise RecordError(f"{error} {remedy}") from None
-
-
-def _fetch(
-    source: OpenSource, requests: Sequence[Request], hierarchy: Hierarchy, ignored: Collection[str]
-) -> dict[str, pa.Table]:
+def _fetch(model: Model, requests: Sequence[Request], hierarchy: Hierarchy) -> dict[str, pa.Table]:
     """Read each table once, though both drugs and events may lie in it."""
     tables = {table.name: table for request in requests for table in request.tables}
-    fetched = {}
-    for name in (name for name in tables if name not in ignored):
-        table = tables[name]
-        asking = [request for request in requests if table in request.tables]
-        ids = set().union(*(request.ids for request in asking))
-        ids = hierarchy.expand(ids) if asking[0].use_descendants else ids
-        if any(request.tables[0] == table for request in asking):
-            fetched[name] = source.read_matching(table, "concept_id", sorted(ids))
-        elif (rows := read_if_present(source, table, sorted(ids))) is not None:
+    wanted = [request.ids(hierarchy) for request in requests]
+    fetched, origins = {}, []
+    for name, table in tables.items():
+        if name in model.ignored or table is cdm.DEATH:
+            continue
+        asked = (ids for r, ids in zip(requests, wanted, strict=True) if table in r.tables)
+        ids = sorted(set().union(*asked)) or [-1]  # The exclusions may leave no concept.
+        read = partial(model.source.read_matching, table, "concept_id", ids)
+        is_required = any(request.tables[0] == table for request in requests)
+        if (rows := read() if is_required else model.if_present(table, read)) is not None:
             fetched[name] = rows
-    return fetched
+            origins.append((table, ids))
+    return model.with_visit_kinds(fetched, origins)
 
 
-def _stack(found: Mapping[str, pa.Table], usual: CdmTable, fields: Sequence[str]) -> pa.Table:
-    """Put the tables' rows together. `cdm_table` tells them apart, if any lie elsewhere."""
-    is_mixed = any(len(rows) for name, rows in found.items() if name != usual.name)
+def _stack(found: Mapping[str, pa.Table]) -> pa.Table:
+    """Put the tables' rows together, with the name of each one's table."""
     parts = []
     for name, rows in found.items():
-        part = rows.select(["person_id", "concept_id", "date"])
-        for key in fields:
-            values = rows[key] if key in rows.column_names else pa.nulls(len(rows))
-            part = part.append_column(key, values)
-        parts.append(
-            part.append_column("cdm_table", pa.repeat(name, len(rows))) if is_mixed else part
-        )
+        names = pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int8), [name])
+        parts.append(rows.append_column("cdm_table", names))
     return pa.concat_tables(parts, promote_options="default")
+
+
+def _unlisted(ancestors: set[int], hierarchy: Hierarchy) -> Iterator[Message]:
+    if unlisted := hierarchy.unlisted(ancestors):
+        problem = "does not list" if hierarchy.descendants else "is empty, or lists none of"
+        yield Message(
+            "concept_ancestor {problem} the concepts {ids}, so only these exact ids were matched "
+            "and any descendants' records are missing. Use standard concepts and load the whole "
+            "vocabulary, or list every concept and pass descendants=False.",
+            problem=Label(problem),
+            ids=Label(shorten(unlisted)),
+        )
 
 
 def _unmatched(
     records: pa.Table, request: Request, hierarchy: Hierarchy, searched: Sequence[str]
-) -> list[str]:
+) -> Iterator[Message]:
+    """Word warnings of names without records, and of such ids unless they are in a `CodeList`."""
     present = set(pc.unique(records["concept_id"]).to_pylist())
-    tables, id_name = " or ".join(searched), request.tables[0].id_name
-    notes = []
-    for name, ids in request.id_sets.items():
-        absent = [each for each in ids if present.isdisjoint(hierarchy.expand([each]))]
-        if absent == ids:
-            kind = "concept" if id_name == "concept_id" else "cohort"
-            notes.append(f"No row of {tables} has a {kind} of {name!r}. Check its {kind} ids.")
-        elif absent:
-            notes.append(
-                f"No row of {tables} has the {id_name} {shorten(absent)}, of {name!r}. Its other "
-                "ids were found. Correct these, or leave them out if they do not occur here."
+    tables, id_name = Label(" or ".join(searched)), request.tables[0].id_name
+    for name, sets in request.sets.items():
+        plain = (pair for each in sets if each.codes is None for pair in each.included.items())
+        absent = [pair[0] for pair in plain if present.isdisjoint(hierarchy.expand(dict([pair])))]
+        if all(present.isdisjoint(hierarchy.resolve(each)) for each in sets):
+            yield Message(
+                "No row of {tables} has a {kind} of {name!r}. Check its {kind} ids.",
+                tables=tables,
+                kind=Label("concept" if id_name == "concept_id" else "cohort"),
+                name=Label(name),
             )
-    return notes
+        elif absent:
+            yield Message(
+                "No row of {tables} has the {column} {ids}, of {name!r}. Its other ids were "
+                "found. Correct these, or leave them out if they do not occur here.",
+                tables=tables,
+                column=Label(id_name),
+                ids=Label(shorten(absent)),
+                name=Label(name),
+            )
+
+
+def _labelled(records: pa.Table, code: str, request: Request, hierarchy: Hierarchy) -> pa.Table:
+    """Give each row its name; a row that belongs to two names appears under both."""
+    rows = []
+    for sets in request.sets.values():
+        is_named = np.zeros(len(records), dtype=bool)
+        for each in sets:
+            is_named[_rows_of(records, each, hierarchy)] = True
+        rows.append(np.flatnonzero(is_named))
+    label = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+    labels = pa.array(list(request.sets)).take(label)
+    return records.take(np.concatenate(rows)).append_column(code, labels)
+
+
+def _rows_of(records: pa.Table, concepts: ConceptSet, hierarchy: Hierarchy) -> Ints:
+    ids = pa.array(list(hierarchy.resolve(concepts)), pa.int64())
+    rows = np.flatnonzero(pc.is_in(records["concept_id"], ids).to_numpy())
+    if (codes := concepts.codes) is None or not codes.where:
+        return rows
+    if unknown := [key for key in codes.where if key not in records.column_names]:
+        raise DesignError(
+            f"where names the column {unknown[0]!r}, but the records of {codes.label!r} have "
+            f"{shorten(records.column_names, 30)}."
+        )
+    levels = {key: levels_of(arrow_to_series(records[key].take(rows))) for key in codes.where}
+    warn_of_conditions([[WhereCounts.of(codes, levels.__getitem__, len(rows))]])
+    return rows[meeting(codes.where, levels.__getitem__, len(rows))]
 
 
 def _with_end_dates(records: pa.Table, ledger: Ledger) -> pa.Table:
-    """Give every prescription an end, and set aside those that cannot be an exposure."""
+    """End each prescription by its supply, and set aside those that cannot be an exposure."""
     supply, quantity = (
-        records[key].cast(pa.float64()).fill_null(0).to_numpy()
+        records[key].fill_null(0).to_numpy()
+        if key in records.column_names
+        else np.zeros(len(records))
         for key in ("days_supply", "quantity")
     )
-    end = records["end_date"].cast(pa.date32())
+    end = records["end_date"]
     first, has_end = arrow_days(records["date"]), np.asarray(end.is_valid())
     days = np.ceil(supply.clip(1, MAX_DURATION)).astype(np.int64)
     last = np.where(has_end, arrow_days(end), first + days - 1)
+    is_procedure = cdm.is_from(records, cdm.PROCEDURE_OCCURRENCE)
+    is_unknown = ~has_end & (supply == 0) & ~is_procedure
     # A negative quantity is a reversal, which `build_cohort` needs in order to cancel its claim.
     is_reversal = quantity < 0
     counted = {
         "with a negative days_supply": supply < 0,
         "given an end by days_supply": ~has_end & (supply > 0),
-        "given an end on their first day": ~has_end & (supply == 0),
+        "given an end on their first day": is_procedure,
+        "kept without an end or a supply": is_unknown,
         "that end before they start": (last < first) & (supply >= 0),
     }
     for reason, rows in counted.items():
         ledger.count(f"prescriptions {reason}", (rows & ~is_reversal).sum())
-    records = records.drop_columns(["end_date", "days_supply"])
-    records = records.add_column(3, "end_date", arrow_times(np.maximum(last, first), True))
+    records = _with_ends(records, arrow_times(np.maximum(last, first), True, is_unknown))
     return records.filter(pa.array(is_reversal | ((supply >= 0) & (last >= first))))
 
 
-def _labelled(records: pa.Table, code: str, families: Mapping[str, list[int]]) -> pa.Table:
-    """Give each row its name; a row that belongs to two names appears under both."""
-    leading = ["person_id", "date", code, "concept_id"]
+def _with_possible_ends(events: pa.Table, ledger: Ledger) -> pa.Table:
+    if "end_date" not in events.column_names:
+        return events
+    is_early = pc.less(events["end_date"], events["date"])
+    ledger.count(
+        "events kept without their end, as it is before their start", pc.sum(is_early).as_py() or 0
+    )
+    return _with_ends(events, pc.if_else(is_early, None, events["end_date"]))
+
+
+def _with_ends(records: pa.Table, ends: pa.Array) -> pa.Table:
+    return records.set_column(records.column_names.index("end_date"), "end_date", ends)
+
+
+def _without_repeated_deaths(events: pa.Table, ledger: Ledger) -> pa.Table:
+    """Count a death once for each event that caused it, and not beside a record of that event."""
+    is_death = cdm.is_from(events, cdm.DEATH)
+    if not is_death.any():
+        return events
+    keys = ["person_id", "event"]
+    rows = events.select(keys).to_pandas().assign(day=arrow_days(events["date"]))
+    deaths = rows[is_death].sort_values("day").drop_duplicates(keys, keep="last")
+    pairs = pd.merge(deaths.reset_index(), rows[~is_death], on=keys)
+    recorded = pairs.loc[(pairs["day_x"] - pairs["day_y"]).abs() <= _FATAL_DAYS, "index"]
+    kept = ~is_death
+    kept[deaths.index.difference(recorded)] = True
+    ledger.count("causes of death that repeat a record of the event", (~kept).sum())
+    return events.filter(pa.array(kept))
+
+
+def _tidied(records: pa.Table, name: str, usual: cdm.CdmTable) -> pa.Table:
+    """Drop the empty columns. `cdm_table` stays if any record lies outside the `usual` table."""
+    leading = ["person_id", "date", CODE_COLUMNS[name], "concept_id"]
+    leading += ["end_date"] * (name == "prescriptions")
     others = [
         key
         for key in records.column_names
-        if key not in leading and (key == "end_date" or records[key].null_count < len(records))
+        if key not in (*leading, "days_supply", "cdm_table")
+        and records[key].null_count < len(records)
     ]
-    concept = records["concept_id"].to_numpy()
-    rows = [np.flatnonzero(np.isin(concept, ids)) for ids in families.values()]
-    labels = pa.array(list(families)).take(np.repeat(np.arange(len(rows)), list(map(len, rows))))
-    return records.take(np.concatenate(rows)).append_column(code, labels).select(leading + others)
+    columns = {usual.id_name if k == "concept_id" else k: records[k] for k in leading + others}
+    if not cdm.is_from(records, usual).all():
+        columns["cdm_table"] = records["cdm_table"].cast(pa.string())
+    return pa.table(columns)

@@ -17,7 +17,7 @@ from skpharmaco.io.omop.database import (
     rows_to_columns,
     schema_parts,
 )
-from skpharmaco.io.omop.dbapi import rolled_back
+from skpharmaco.io.omop.dbapi import preferring_indexes, rolled_back
 
 
 class AlchemyClient:
@@ -35,12 +35,16 @@ class AlchemyClient:
             if spelled := self._spelling(owner, name):
                 path = ".".join(map(self.quote, [*within, spelled]))
                 with self._connection.exec_driver_sql(f"SELECT * FROM {path} WHERE 1 = 0") as empty:
-                    return SqlTable(path, list(empty.keys()))
+                    kinds = (column[1] for column in empty.cursor.description)
+                    return SqlTable(path, dict(zip(empty.keys(), kinds, strict=True)))
         return None
 
-    def fetch(self, sql: str) -> Iterator[Sequence[pa.Array]]:
+    def fetch(self, sql: str, by_index: bool) -> Iterator[Sequence[pa.Array]]:
         options = {"stream_results": True, "max_row_buffer": ROWS_PER_FETCH}
-        with self._connection.exec_driver_sql(sql, execution_options=options) as result:
+        with (
+            preferring_indexes(self._connection.connection.driver_connection, by_index),
+            self._connection.exec_driver_sql(sql, execution_options=options) as result,
+        ):
             yield from map(rows_to_columns, result.partitions(ROWS_PER_FETCH))
 
     def _spelling(self, schema: str | None, name: str) -> str | None:

@@ -26,7 +26,7 @@ def read_labels(column: Column, are_ids: bool) -> pa.Array:
         column.refuse_rows(
             matches(text, _SHEET_ERROR), "is a spreadsheet's error", "Mend these cells."
         )
-        stated = column.stated()
+        stated = pc.replace_substring_regex(column.stated(), r"^0E-\d+$", "0")
         if are_ids and all_true(matches(stated, rf"-?\d+{NO_FRACTION}?|{_EXPONENT}")):
             text = stated
             # 12.0 beside 12.00 may be two ids, but a float is written the same way each time.
@@ -61,7 +61,8 @@ def _as_integers(text: pa.Array) -> pa.Array:
 def _from_typed(column: Column) -> pa.Array:
     values = column.values
     if pa.types.is_decimal(values.type):
-        text = pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$", "")
+        # A zero with many decimal places is written as 0E-9.
+        text = pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$|^(0)E-\d+$", r"\1")
         return read_labels(Column.of(column.name, text, column.rows), are_ids=False)
     if pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_nan(values), None, values)

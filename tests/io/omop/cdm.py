@@ -62,6 +62,8 @@ FORMS = ("csv", "parquet", "sqlite", "sqlite text", "sqlite seconds", "duckdb")
 STRICT_WARNINGS = pytest.mark.filterwarnings(
     "error::UserWarning",
     "ignore:Some records were set aside",
+    "ignore:These tables were not found",
+    "ignore:concept_ancestor (does not list|is empty)",
     # The few records here all lie years from these two days.
     "ignore:The observation_(start|end) of .* as (1969|2012)-12-31",
 )

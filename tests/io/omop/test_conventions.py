@@ -19,7 +19,7 @@ pytestmark = STRICT_WARNINGS
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_conventions_of_the_model(source, form):
-    with pytest.warns(RecordWarning, match="observation periods of unknown persons: 1"):
+    with pytest.warns(RecordWarning, match=r"days after death: 184; and 9 more.*describe\(\)"):
         cohort = sp.read_omop(source(form), **CONCEPTS)
     tables = cohort.pharmaco.tables()
     keys = ("person_id", "observation_start", "observation_end", "birth_date", "sex", "censored")
@@ -34,8 +34,8 @@ def test_the_conventions_of_the_model(source, form):
     assert rows(tables["prescriptions"], "person_id", "drug", "concept_id", "date", "end_date") == [
         ["1", "a", "10", "2010-02-01", "2010-02-11"],
         ["1", "a", "11", "2010-03-01", "2010-03-10"],
-        ["2", "a", "12", "2010-03-01", "2010-03-01"],
-        ["2", "b'; --", "12", "2010-03-01", "2010-03-01"],
+        ["2", "a", "12", "2010-03-01", ""],
+        ["2", "b'; --", "12", "2010-03-01", ""],
         [str(BIG), "b'; --", "20", "2013-01-01", "2013-01-01"],
     ]
     assert rows(tables["events"], "person_id", "event", "date") == [["1", "bleed", "2010-02-05"]]
@@ -44,7 +44,7 @@ def test_the_conventions_of_the_model(source, form):
     assert counts.filter(like="beforehand").rename(lambda key: key[12:]).to_dict() == {
         "prescriptions without a person or a date": 1,
         "prescriptions given an end by days_supply": 1,
-        "prescriptions given an end on their first day": 1,
+        "prescriptions kept without an end or a supply": 2,
         "prescriptions that end before they start": 1,
         "prescriptions of unknown persons": 1,
         "observation periods of unknown persons": 1,

@@ -5,6 +5,7 @@ import sqlalchemy as sa
 from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
+from tests.io.omop import admissions
 from tests.io.omop.cdm import COHORT, CONCEPTS, STRICT_WARNINGS, cdm_tables, typed, whole_report
 from tests.io.omop.postgresql import find_programs, libpq_url, running_server
 
@@ -165,3 +166,52 @@ def test_a_refused_login_shows_no_password(url, kind, change):
     assert caught.value.__context__ is None
     our_frames = caught.traceback[1:]
     assert not any(url.password in repr(dict(frame.locals)) for frame in our_frames)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.DesignWarning")
+def test_the_example_of_the_manual_equals_a_plain_loop(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("skpharmaco.io.omop.database._IDS_PER_QUERY", 50)  # Visits by a subquery.
+    records = admissions.simulate()
+    with psycopg.connect(libpq_url(url)) as connection:
+        connection.execute("CREATE SCHEMA example")
+        for name, table in admissions.model_tables(*records).items():
+            create(connection, "example", name, table)
+    ratio = admissions.ratio_of_the_example(libpq_url(url), schema="postgres.example")
+    assert ratio == pytest.approx(admissions.ratio_of_a_plain_loop(*records))
+
+
+@pytest.mark.parametrize("kind", ["psycopg", "sqlalchemy"])
+def test_decimal_ids_infinite_ends_and_time_zones(url, kind, monkeypatch):
+    for module in ("dbapi", "sqlalchemy_client"):
+        monkeypatch.setattr(f"skpharmaco.io.omop.{module}.ROWS_PER_FETCH", 2)
+    options = CONCEPTS | {"study_period": ("2010-01-01", "2012-12-31")}
+    with opened(url, kind) as connection:
+        expected = sp.read_omop(connection, **options)
+        getattr(connection, "exec_driver_sql", connection.execute)("""
+            SET LOCAL TIME ZONE 'UTC';
+            ALTER TABLE person ALTER gender_concept_id TYPE numeric(38, 9),
+                ALTER person_id TYPE numeric(38, 3);
+            ALTER TABLE condition_occurrence ALTER condition_start_date TYPE timestamptz;
+            ALTER TABLE observation_period ALTER observation_period_end_date TYPE timestamptz;
+            UPDATE observation_period SET observation_period_end_date = 'infinity'
+                WHERE observation_period_end_date = '2012-12-31';
+            SET LOCAL TIME ZONE 'America/New_York';
+            ALTER TABLE drug_exposure ALTER drug_exposure_start_date TYPE timestamptz""")
+        assert_frame_equal(sp.read_omop(connection, **options), expected)
+
+
+@pytest.mark.parametrize("kind", CONNECTIONS)
+def test_many_ids_ask_for_the_index_and_leave_the_setting_alone(url, kind):
+    with opened(url, kind) as connection:
+        driver = driver_of(connection)
+        # This view has its rows only while scans are turned off.
+        getattr(connection, "exec_driver_sql", driver.execute)(
+            "CREATE TEMP VIEW drug_exposure AS SELECT * FROM public.drug_exposure "
+            "WHERE current_setting('enable_seqscan') = 'off'"
+        )
+        drugs = {"a": sp.CodeList(range(10, 200))}
+        cohort = sp.read_omop(connection, drugs=drugs, events={}, descendants=False)
+        assert cohort.pharmaco.describe()["prescriptions"] == 5
+        assert driver.execute("SELECT * FROM drug_exposure").fetchall() == []
