@@ -113,7 +113,7 @@ class ResultCache:
         rows = json.loads(json.dumps(rows))  # Checksummed as they will be read.
         entry = {"format": FORMAT, "checksum": digest([key, rows]), "rows": rows}
         # The checksum finds a file that a loss of power cut short, so no pair waits for the disk.
-        with replacing(self._path(key), durable=False) as file:
+        with replacing(self._path(key), durable=False, tidy=False) as file:
             file.write(json.dumps(entry).encode())
 
     def _path(self, key: str) -> Path:

@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import skpharmaco as sp
 from skpharmaco.exceptions import RecordWarning
+from skpharmaco.runtime.atomic import replacing
 from tests.series import add_rows, as_dates, base_series, sccs_study
 
 # Written once by save_cohort(varied_cohort()). Never write it again: users hold such files.
@@ -257,3 +258,49 @@ def test_what_cannot_be_saved_is_named(path):
         sp.save_cohort(base_series()["events"], path)
     with pytest.raises(FileNotFoundError):
         sp.load_cohort(path)
+
+
+def test_a_cohort_that_pandas_wrote_opens(path):
+    cohort = (
+        sp.datasets.make_registry(60)
+        .cohort()[::-2]
+        .assign(visits=pd.NA)
+        .astype({"visits": "Int64"})
+    )
+    cohort.to_parquet(path)
+    loaded = sp.load_cohort(path)
+    assert (list(loaded), list(loaded.index), loaded.attrs) == (
+        list(cohort),
+        list(cohort.index),
+        cohort.attrs,
+    )
+    for ours, theirs in zip(
+        loaded.pharmaco.tables().values(), cohort.pharmaco.tables().values(), strict=True
+    ):
+        pd.testing.assert_frame_equal(ours, theirs, check_dtype=False)
+    sp.save_cohort(loaded, path)
+    assert sp.load_cohort(path).equals(loaded)
+
+
+def test_the_next_save_removes_an_abandoned_draft_but_not_one_in_use(tmp_path):
+    path, cohort = tmp_path / "cohort [1].parquet", sp.datasets.make_registry(20).cohort()
+    with replacing(path, durable=False):
+        (draft,) = tmp_path.iterdir()
+        sp.save_cohort(cohort, path)
+        assert draft.exists()
+    assert path.name in draft.name
+    draft.write_text("left by a terminated process")
+    sp.save_cohort(cohort, path)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_errors_name_the_users_path_and_a_read_only_file_stays(tmp_path):
+    path, cohort = tmp_path / "cohort.parquet", sp.datasets.make_registry(20).cohort()
+    with pytest.raises(IsADirectoryError) as caught:
+        sp.save_cohort(cohort, tmp_path)
+    assert (caught.value.filename, caught.value.filename2) == (str(tmp_path), None)
+    path.write_text("kept")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"read-only.*cohort\.parquet"):
+        sp.save_cohort(cohort, path)
+    assert path.read_text() == "kept"

@@ -97,6 +97,7 @@ WAYS_TO_SAVE = {
     "R's write.table with tabs": lambda text: as_r_writes(text, "\t"),
     "R's write.table with commas": lambda text: as_r_writes(text, ","),
     "Zstandard": lambda text: pa.compress(text.encode(), "zstd", asbytes=True),
+    "LZ4": lambda text: pa.compress(text.encode(), "lz4", asbytes=True),
     "count of rows": lambda text: text + "\n(3 rows affected)\n",
     "guarded zeros": lambda text: text.replace("007", '="007"'),
 }
@@ -483,3 +484,29 @@ def test_columns_takes_the_mappings_of_make_cohort(read):
 def test_bad_arguments_are_named(read, options):
     with pytest.raises(sp.DesignError, match=next(iter(options))):
         read(CLEAN, **options)
+
+
+def test_a_last_date_that_is_cut_off_is_refused(read):
+    text = "person_id,event,date\n1,a,2020-01-05\n2,a,2020-01-2"
+    with pytest.raises(sp.RecordError, match=r"table\.csv: The file is cut off"):
+        read(text, "events", bad_rows="set_aside")
+    for whole in (text + "\n", text.replace("-05", "-5")):
+        assert read(whole, "events")["date"][1] == pd.Timestamp("2020-01-02")
+
+
+@pytest.mark.parametrize("last", ["", "\n"])
+def test_as_many_rows_as_excel_holds_are_told(read, monkeypatch, last):
+    monkeypatch.setattr(csv_text, "EXCEL_ROWS", 4)
+    with pytest.warns(RecordWarning, match="table.csv has exactly as many rows as an Excel"):
+        read(CLEAN.rstrip() + last)
+    read(CLEAN + "1,2020-01-01,A,1,1" + last)
+
+
+@pytest.mark.parametrize(
+    ("offset", "value", "cause"), [(6, 1, "encrypted"), (8, 9, "not supported")]
+)
+def test_a_zip_that_python_cannot_open_is_not_called_cut_off(read, offset, value, cause):
+    data = bytearray(zipped(CLEAN))
+    data[offset] = data[data.find(b"PK\x01\x02") + offset + 2] = value
+    with pytest.raises(sp.RecordError, match=rf"table\.csv: .*{cause}.*Unpack it first"):
+        read(bytes(data))

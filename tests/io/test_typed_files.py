@@ -2,8 +2,10 @@
 
 import datetime
 import decimal
+import re
 import sys
 import uuid
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -294,3 +296,34 @@ def test_files_from_polars(tmp_path, write):
     getattr(table.with_columns(pl.col("event").cast(pl.Categorical)), write)(tmp_path / "a")
     events = sp.read_records(tmp_path / "a", "events", codes="a")
     assert events.to_numpy().tolist() == [["007", pd.Timestamp(JANUARY_31), "a"]]
+
+
+@pytest.mark.parametrize("header", [[], [HEADER]])
+def test_a_table_that_goes_on_in_another_sheet_is_told(tmp_path, header):
+    sheets = {
+        "prescriptions": [HEADER, [1, 1, "A", 5]],
+        "more": [*header, [2, 1, "A"]],
+        "notes": [["Extract of 2020"], ["2 rows"]],
+        "persons": [["person_id", "birth_date", "x1000"], [1, 1, 1]],
+    }
+    path = write_book(tmp_path / "a.xlsx", **sheets)
+    with pytest.warns(RecordWarning, match=r"a\.xlsx: .*may go on in 'more'\. "):
+        sp.read_records(path, "prescriptions")
+    assert len(sp.read_records(path, "prescriptions", sheet="prescriptions")) == 1
+
+
+def test_strict_open_xml_is_named(tmp_path):
+    plain, path = write_book(tmp_path / "a.xlsx", data=[HEADER]), tmp_path / "strict.xlsx"
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            transitional = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
+            new.writestr(name, re.sub(transitional, rb"purl.oclc.org/ooxml/\1", old.read(name)))
+    with pytest.raises(sp.RecordError, match=r"strict\.xlsx: .*Strict Open XML"):
+        sp.read_records(path, "prescriptions")
+
+
+def test_an_xport_library_of_two_members_is_refused(tmp_path):
+    write_xport(base_series()["events"], path := tmp_path / "a.xpt")
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
+    with pytest.raises(sp.RecordError, match=r"a\.xpt: .*library of several data sets"):
+        sp.read_records(path, "events")

@@ -13,6 +13,7 @@ from skpharmaco.array_types import Ints, Mask
 from skpharmaco.io.parsing.cells import Sheet
 
 CELLS_A_CHUNK = 5_000_000
+EXCEL_ROWS = 1_048_576
 
 
 @dataclass(frozen=True, repr=False)

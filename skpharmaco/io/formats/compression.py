@@ -1,4 +1,4 @@
-"""Read a file's bytes in blocks, through gzip, bzip2, xz, Zstandard or a zip of one file.
+"""Read a file's bytes in blocks, through gzip, bzip2, xz, Zstandard, LZ4 or a zip of one file.
 
 fsspec and Arrow choose by a file's name, which may be wrong, and Arrow has no xz or zip.
 """
@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from importlib import import_module
 from typing import IO, Any
 
@@ -30,12 +31,13 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     GZIP: _open_gzip,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+    b"\x28\xb5\x2f\xfd": partial(pa.CompressedInputStream, compression="zstd"),
+    b"P*M\x18": partial(pa.CompressedInputStream, compression="zstd"),  # As pzstd writes it.
+    b"\x04\x22\x4d\x18": partial(pa.CompressedInputStream, compression="lz4"),
 }
 _DAMAGE = (
     EOFError,
     OSError,
-    RuntimeError,
     lzma.LZMAError,
     zipfile.BadZipFile,
     zlib.error,
@@ -53,6 +55,8 @@ def unpacked_blocks(file: IO[bytes]) -> Iterator[bytes]:
                 n_unpacked += len(block)
                 check_expansion(n_unpacked, file.tell() - start)
                 yield block
+    except RuntimeError as error:  # A zip with a password, or of a method that Python lacks.
+        raise RecordError(f"The file cannot be unpacked ({error}). Unpack it first.") from None
     except _DAMAGE as error:
         raise RecordError(
             f"The file cannot be unpacked ({error}). It may be cut off: copy it again."

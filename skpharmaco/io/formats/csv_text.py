@@ -18,19 +18,21 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from skpharmaco.array_types import Ints
-from skpharmaco.exceptions import RecordError
-from skpharmaco.io.formats.chunks import Chunk, SetAside
+from skpharmaco.exceptions import RecordError, RecordWarning
+from skpharmaco.io.formats.chunks import EXCEL_ROWS, Chunk, SetAside
 from skpharmaco.io.parsing.header import SEARCHED_ROWS, Header
 from skpharmaco.limits import check_file_size
+from skpharmaco.messages import Label, Message, warn
 
 _FOOTER = re.compile(rb"(?:\A|(?<=[\r\n]))(?:```|\(\d+ rows?(?: affected)?\))\s*\Z")
 HEAD_BYTES = 1 << 20
+_COMPARED_BYTES = 100_000
 _SEPARATORS = ",;\t|"
 _QUOTED_WORDS = rb'"[^"]*"(?: "[^"]*")+\s*'
 
 
 def read_delimited(
-    blocks: Iterator[bytes], header: Header, set_aside: SetAside | None
+    blocks: Iterator[bytes], header: Header, set_aside: SetAside | None, source: str
 ) -> Iterator[Chunk]:
     """Yield at least one chunk. Rows of the wrong length are counted in `set_aside`, if given."""
     runs = _whole_lines(blocks)
@@ -39,10 +41,31 @@ def read_delimited(
         head += lines
     layout = _Layout.of(head, header)
     splitter = _Splitter(layout, header, set_aside)
+    earlier = b""
     for lines, following in pairwise(chain([head[layout.n_bytes :]], runs, [b""])):
         if not following and (footer := _FOOTER.search(lines, max(len(lines) - 100, 0))):
             lines = lines[: footer.start()]
+        if not following:
+            _refuse_cut_off_date(earlier[-_COMPARED_BYTES:] + lines[-_COMPARED_BYTES:])
         yield splitter.split(lines, is_last=not following)
+        earlier = lines
+    if splitter.next_row - 1 == EXCEL_ROWS:
+        message = Message(
+            "{file} has exactly as many rows as an Excel sheet holds, so it was probably cut off "
+            "when it was saved there. Export it again from its source.",
+            file=Label(source),
+        )
+        warn(RecordWarning, message)
+
+
+def _refuse_cut_off_date(text: bytes) -> None:
+    """Cut short, 2020-01-26 is still a date. Other spellings are not, and are refused later."""
+    last = re.search(rb"\d{4}([-/.])\d\d\1[0-3]\Z", text[-9:])
+    if last and not re.search(rb"\d{4}([-/.])(?:\d\1\d|\d\d\1\d\D)", text):
+        raise RecordError(
+            "The file is cut off inside the date that ends its last row. Copy it again or, if "
+            "that date is whole, add a line break after it."
+        )
 
 
 def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
@@ -66,7 +89,7 @@ class _Splitter:
         self._layout, self._set_aside = layout, set_aside
         self._wanted = [k for k, name in enumerate(layout.names) if header.wants(name)]
         self._wanted = [k for k in self._wanted if k >= layout.has_row_names]
-        self._next_row = layout.first_row
+        self.next_row = layout.first_row
         self._unfinished = b""  # A row with a quoted value that goes on in the next run.
 
     def split(self, lines: bytes, is_last: bool) -> Chunk:
@@ -118,8 +141,8 @@ class _Splitter:
         filled, n_lines = _filled_lines(lines, table.num_rows)
         if len(filled) != table.num_rows:  # Arrow lets an unclosed quote swallow later rows.
             return None
-        self._next_row += n_lines
-        return table.columns, filled + (self._next_row - n_lines)
+        self.next_row += n_lines
+        return table.columns, filled + (self.next_row - n_lines)
 
     def _ends_in_quotes(self, lines: bytes) -> bool:
         text = lines.rstrip(b"\r\n")
@@ -157,12 +180,12 @@ class _Splitter:
                         self._wrong_length(len(row), is_cut_off)
                 if is_record:
                     rows.append(row)
-                    numbers.append(self._next_row)
-                self._next_row += 1
+                    numbers.append(self.next_row)
+                self.next_row += 1
         except csv.Error as error:
             if is_last or "end of data" not in str(error):
                 raise RecordError(
-                    f"Row {self._next_row:,} has a quote that is not closed where its value ends "
+                    f"Row {self.next_row:,} has a quote that is not closed where its value ends "
                     f"({error}). Close it, and double any quote inside a value."
                 ) from None
             self._unfinished = b"".join(lines[n_lines:])
@@ -173,7 +196,7 @@ class _Splitter:
         layout = self._layout
         if self._set_aside is None or is_cut_off:
             raise RecordError(
-                f"Row {self._next_row:,} has {n_fields - layout.has_row_names} fields, but the "
+                f"Row {self.next_row:,} has {n_fields - layout.has_row_names} fields, but the "
                 f"header has {len(layout.names) - layout.has_row_names}. The file may be cut off, "
                 f"or a value may hold {layout.separator!r} without quotes. Correct or remove that "
                 "row."

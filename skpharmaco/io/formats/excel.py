@@ -15,20 +15,20 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 import pyarrow as pa
 
-from skpharmaco.exceptions import RecordError
+from skpharmaco.exceptions import RecordError, RecordWarning
 from skpharmaco.io.extras import optional_module
-from skpharmaco.io.formats.chunks import Chunk, Options
-from skpharmaco.io.parsing.header import SEARCHED_ROWS, Header
+from skpharmaco.io.formats.chunks import EXCEL_ROWS, Chunk, Options
+from skpharmaco.io.parsing.header import SEARCHED_ROWS, Header, could_be_record
 from skpharmaco.limits import check_expansion, check_file_size
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Label, Message, shorten, warn
 
-_LAST_ROW = 1_048_576
+_SAVE_AGAIN = "It may be damaged, or in Strict Open XML. Save it as a plain .xlsx or as CSV."
 _EXACT_BELOW = 10**15
 _ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")  # How a workbook stores control characters.
 _LITERAL = r'"[^"0]*"|\\[^0]|[- /()]'
 
 
-def read_workbook(data: bytes, header: Header, options: Options) -> Chunk:
+def read_workbook(data: bytes, header: Header, options: Options, source: str) -> Chunk:
     """Read the sheet that `options` name, or the one that has the header."""
     openpyxl = optional_module("openpyxl", "Reading an Excel workbook")
     try:
@@ -41,12 +41,26 @@ def read_workbook(data: bytes, header: Header, options: Options) -> Chunk:
                 for page in book.worksheets:
                     page.reset_dimensions()  # Some programs state a size that is too small.
                 page = _choose_sheet(book.worksheets, header, options.sheet, options.table)
+                if options.sheet is None:
+                    _warn_of_continuations(page, book.worksheets, header, source)
                 return _read_sheet(page, header, options.labels)
-    except (BadZipFile, LookupError, OSError, SyntaxError, zlib.error) as error:
-        raise RecordError(f"The workbook is damaged ({error}). Save it again.") from None
+    except RecordError:
+        raise
+    except (
+        BadZipFile,
+        LookupError,
+        OSError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+        zlib.error,
+    ) as error:
+        raise RecordError(f"The workbook cannot be read ({error}). {_SAVE_AGAIN}") from None
 
 
 def _choose_sheet(pages: Sequence[Any], header: Header, sheet: str | None, table: str) -> Any:
+    if not pages:
+        raise RecordError(f"openpyxl finds no sheet in the workbook. {_SAVE_AGAIN}")
     titles = [page.title for page in pages]
     if sheet is not None:
         if sheet not in titles:
@@ -64,6 +78,36 @@ def _choose_sheet(pages: Sequence[Any], header: Header, sheet: str | None, table
             "Say which with sheet=..."
         )
     return pages[ranks.index(max(ranks))]
+
+
+def _warn_of_continuations(page: Any, pages: Sequence[Any], header: Header, source: str) -> None:
+    """Name the other sheets with the same header, or with none and rows that would fit it."""
+    if len(pages) == 1:
+        return
+    head = _head(page)
+    names = header.translate(head[header.best_row(head)[0]]) if head else []
+    titles = []
+    for other in (each for each in pages if each is not page):
+        rows = [row for row in _head(other) if row]
+        if rows and (
+            names in map(header.translate, rows)
+            or (
+                max(map(len, rows)) <= len(names)
+                and sum(map(bool, rows[0])) >= max(len(header.required), len(names) / 2)
+                and not header.best_row(rows)[1][1]
+                and could_be_record(rows[0], rows[1:])
+            )
+        ):
+            titles.append(other.title)
+    if titles:
+        message = Message(
+            "{file}: Only the sheet {read!r} was read, but the table may go on in {others}. Save "
+            "each part with its header as a file and pass them all, or else pass sheet={read!r}.",
+            file=Label(source),
+            read=Label(page.title),
+            others=Label(shorten(titles)),
+        )
+        warn(RecordWarning, message)
 
 
 def _head(page: Any) -> list[list[str]]:
@@ -105,7 +149,7 @@ def _filled_rows(page: Any, first_row: int) -> Iterator[tuple[int, list[tuple[in
             n_cells += len(row)
             check_file_size("sheet_cells", n_cells)
         cells = [(k, cell) for k, cell in enumerate(row) if cell.value is not None]
-        if number > _LAST_ROW or (number == _LAST_ROW and cells):
+        if number > EXCEL_ROWS or (number == EXCEL_ROWS and cells):
             raise RecordError(
                 "The sheet is filled to Excel's last row, so records were probably cut off. "
                 "Export the table as CSV or Parquet."

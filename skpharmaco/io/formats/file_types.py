@@ -94,8 +94,9 @@ def _read_content(
     if read := next((each for mark, each in _COLUMNAR.items() if start.startswith(mark)), None):
         return read(pa.BufferReader(b"".join(blocks)), header)
     if start.startswith(ZIP):
-        return iter([read_workbook(b"".join(blocks), header, options)])
-    return read_delimited(as_utf8(blocks, options.encoding, file.name), header, options.set_aside)
+        return iter([read_workbook(b"".join(blocks), header, options, file.name)])
+    text = as_utf8(blocks, options.encoding, file.name)
+    return read_delimited(text, header, options.set_aside, file.name)
 
 
 def _statistical_kind(start: bytes, suffix: str) -> str | None:

@@ -3,6 +3,7 @@
 Dates are converted here, as pyreadstat knows too few of SAS's formats and overflows on others.
 """
 
+import mmap
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -65,12 +66,13 @@ _PROGRAMS = {"dta": "Stata", "sas7bdat": "SAS", "xport": "SAS", "sav": "SPSS"}
 _QUANTITIES = ("days_supply", "quantity", "censored", "case")
 # For each chunk, pyreadstat passes over all earlier rows again, so chunks must not be too many.
 _MOST_CHUNKS = 200
+_XPORT_MEMBER = b"HEADER RECORD*******MEMB"
 
 
 def read_statistical(path: Path, kind: str, header: Header, options: Options) -> Iterator[Chunk]:
     """Read a file of the `kind` "dta", "sas7bdat", "xport" or "sav"."""
-    if kind == "xport" and path.stat().st_size % 80:  # It states no number of rows.
-        raise RecordError("The file is cut off: it ends inside a record. Copy it again.")
+    if kind == "xport":
+        _refuse_partial_xport(path)
     file = _File(path, kind, options.encoding)
     meta = file.read(metadataonly=True)[1]
     ours = header.names([file.decoded(key) for key in meta.column_names])
@@ -153,6 +155,18 @@ class _File:
         encoded = _as_text(column).dictionary_encode()
         distinct = [self.decoded(each) for each in encoded.dictionary.to_pylist()]
         return pa.array(distinct, pa.large_string()).take(encoded.indices)
+
+
+def _refuse_partial_xport(path: Path) -> None:
+    """The format states no number of rows, so pyreadstat takes whatever follows for rows."""
+    size = path.stat().st_size
+    if size == 0 or size % 80:
+        raise RecordError("The file is cut off: it ends inside a record. Copy it again.")
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if data.find(_XPORT_MEMBER, data.find(_XPORT_MEMBER) + 1) > 0:
+            raise RecordError(
+                "This is an XPORT library of several data sets. Export each to a file of its own."
+            )
 
 
 def _complete_labels(

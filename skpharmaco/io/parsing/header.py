@@ -72,7 +72,7 @@ class Header:
         row = rows[at] if rows else []
         is_whole, n_known = self.score(row)
         below = rows[at + 1 :]
-        if not is_whole and n_known < 2 and _could_be_record(row, below):
+        if not is_whole and n_known < 2 and could_be_record(row, below):
             raise RecordError(
                 f"No row names the columns {shorten(self.required)}, and the file seems to have "
                 "no header. Add a first row of column names. If it has one, say which column is "
@@ -99,7 +99,7 @@ class Header:
         return [ours.get(_key(name)) or _lower_case(name) for name in row]
 
 
-def _could_be_record(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+def could_be_record(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """Names seldom start with a digit, hold a long number, or recur in their own column."""
     return any(
         re.search(r"^\W*\d|\d{3}|[\x00-\x08]", cell)

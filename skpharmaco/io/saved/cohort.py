@@ -11,7 +11,7 @@ from skpharmaco.arguments import flag
 from skpharmaco.cohort.partitioned import regroup_by_person
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.io.formats.paths import as_path
-from skpharmaco.io.saved.file import as_table, opened, read_rows, writing
+from skpharmaco.io.saved.file import as_table, opened, read_from_pandas, read_rows, writing
 from skpharmaco.partitions.frames import held_singly, stack
 from skpharmaco.partitions.steps import MappedStep, gather_step
 from skpharmaco.tables.frames import is_dask
@@ -106,6 +106,8 @@ def save_cohort(cohort: Frame, path: FilePath) -> None:
 def load_cohort(path: FilePath, *, partitioned: bool = False) -> Frame:
     """Read a cohort that `save_cohort` wrote, in this release or any earlier one.
 
+    A cohort that pandas' ``to_parquet`` wrote opens too, though not in partitions.
+
     Parameters
     ----------
     path : str or Path
@@ -139,6 +141,8 @@ def load_cohort(path: FilePath, *, partitioned: bool = False) -> Frame:
     """
     if flag(partitioned, "partitioned"):
         return load_partitions(as_path(path).absolute())
+    if (cohort := read_from_pandas(as_path(path))) is not None:
+        return cohort
     with opened(as_path(path)) as saved:
         cohort = read_rows(saved)
     return Ledger.of_cohort(cohort).store_in(cohort) if saved.is_format_1 else cohort

@@ -24,7 +24,7 @@ hold us to that.
 import json
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,7 +37,8 @@ from skpharmaco.exceptions import RecordError
 from skpharmaco.io.formats.paths import naming
 from skpharmaco.io.saved.columns import Note, decode, encode
 from skpharmaco.runtime.atomic import replacing
-from skpharmaco.tables.frames import one_chunk
+from skpharmaco.tables.frames import arrow_to_series, one_chunk
+from skpharmaco.tables.nesting import NESTED_COLUMNS
 from skpharmaco.tables.periods import uses_dates
 
 _FORMAT = 2
@@ -79,6 +80,26 @@ def opened(path: Path) -> Iterator[SavedFile]:
                 f"The file is cut off, damaged or not Parquet ({str(error).strip()[:200]}). "
                 "Copy it again, or save the cohort again."
             ) from None
+
+
+def read_from_pandas(path: Path) -> pd.DataFrame | None:
+    """Return a cohort that ``DataFrame.to_parquet`` wrote, and None for any other file."""
+    with suppress(pa.ArrowException, OSError, UnicodeDecodeError), pq.ParquetFile(path) as file:
+        schema = file.schema_arrow
+        notes = schema.pandas_metadata
+        if not notes or not {*NESTED_COLUMNS} <= {*schema.names}:
+            return None
+        table = file.read()
+        # pandas cannot read back the names that it gave to the types of the nested columns.
+        nested = [field.name for field in schema if pa.types.is_nested(field.type)]
+        notes["columns"] = [each for each in notes["columns"] if each["name"] not in nested]
+        flat = table.drop_columns(nested).replace_schema_metadata({"pandas": json.dumps(notes)})
+        cohort = flat.to_pandas(date_as_object=False)
+        for key in nested:
+            cohort.insert(schema.names.index(key), key, arrow_to_series(table[key]).array)
+        cohort.attrs = json.loads(schema.metadata.get(b"PANDAS_ATTRS", "{}"))
+        return cohort
+    return None
 
 
 def read_rows(saved: SavedFile, groups: range | None = None) -> pd.DataFrame:
@@ -136,7 +157,8 @@ def _encode_column(key: str, column: pd.Series) -> tuple[pa.Array, Note]:
 def _read_layout(metadata: dict[bytes, bytes]) -> dict[str, Any]:
     if _FORMAT_KEY not in metadata:
         raise RecordError(
-            "This Parquet file was not written by save_cohort. Read a long table with read_records."
+            "This Parquet file was not written by save_cohort. Read a long table with "
+            "read_records. A cohort that pandas wrote opens without partitioned=True."
         )
     if (version := metadata[_FORMAT_KEY].decode()) not in ("1", str(_FORMAT)):
         raise RecordError(
