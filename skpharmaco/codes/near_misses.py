@@ -9,7 +9,7 @@ import numpy as np
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.notations import as_meant
-from skpharmaco.codes.spellings import Code, Item, find, is_whole, stem_of, undotted
+from skpharmaco.codes.spellings import Code, Item, chosen_codes, find, is_whole, stem_of, undotted
 
 _PUNCTUATION = re.compile(r"[.\s_/,'\"-]")
 _WRITTEN_AS_FLOAT = re.compile(r"^(\d{4,})\.0$")  # Up to three digits, it may be ICD-9.
@@ -162,7 +162,7 @@ def _parts_of_cells(codes: tuple[Code, ...]) -> tuple[list[str], Ints]:
 
 def _those(marked: Mask, codes: Sequence[Code], passes: Callable[[str], object]) -> Mask:
     kept = marked.copy()
-    kept[marked] = [bool(passes(str(codes[k]))) for k in np.flatnonzero(marked)]
+    kept[marked] = [bool(passes(str(code))) for code in chosen_codes(codes, marked)]
     return kept
 
 
