@@ -106,7 +106,7 @@ def test_the_lasso_meets_the_conditions_for_a_maximum(n_cases, n_drugs, share, s
 def test_the_drug_of_interest_can_still_be_separated(penalty):
     with pytest.warns(SeparationWarning):
         row = sp.SCCS(penalty=penalty).fit(two_strata().assign(outcome=[4, 0, 3, 0])).summary()
-    share = np.exp(-3.841459 / 8)
+    share = 0.05 ** (1 / 4)  # The mid-p limit.
     assert row.loc["A", ["estimate", "lower"]].tolist() == pytest.approx(
         [np.inf, share / (1 - share)], rel=1e-4
     )

@@ -1,5 +1,7 @@
 """`NewUserTransformer`: from a cohort to a row for each starter of a drug or its comparator."""
 
+from __future__ import annotations
+
 from numbers import Real
 from typing import Any
 

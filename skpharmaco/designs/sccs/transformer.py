@@ -1,5 +1,7 @@
 """`SCCSTransformer`: from a cohort to the intervals of a case series."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
