@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import repeat
@@ -99,7 +100,8 @@ def read_code_lists(
     encoding = None if encoding is None else python_encoding(encoding)
     lists: dict[str, list[_Row]] = {}
     for file in list_files(path):
-        if re.match(rb"(?:\xef\xbb\xbf)?\s*\{", first_bytes(file.path)):
+        is_json = code is None and re.match(rb"[^\w{]*\{", first_bytes(file.path))
+        if is_json or file.path.suffix.lower() == ".json":
             with naming(file.name):
                 rows = _concept_sets(file)
         else:
@@ -154,7 +156,7 @@ def _items(row: _Row, is_concept: bool) -> list[Item]:
 def _warn_of_similar_names(names: list[str]) -> None:
     alike = defaultdict(list)
     for name in names:
-        alike[re.sub(r"[\s_.-]", "", name.casefold())].append(name)
+        alike[re.sub(r"[\s_.-]", "", unicodedata.normalize("NFKC", name).casefold())].append(name)
     for group in (group for group in alike.values() if len(group) > 1):
         message = Message(
             "The names {names} differ only in spelling, and each has a list of its own. If they "
@@ -245,5 +247,5 @@ def _warn_of_rows(file: DataFile, column: Column, bad: pa.Array, problem: str, r
 
 
 def _as_text(column: Column) -> Column:
-    text = read_labels(column, are_ids=False).cast(pa.large_string())
+    text = read_labels(column, are_ids=column.name.endswith("concept_id")).cast(pa.large_string())
     return Column(column.name, text, None, column.rows)

@@ -64,7 +64,10 @@ def spelled(value: Any) -> str:
     if value is None or isinstance(value, str | Number | range):
         return repr(value)
     if isinstance(value, CodeList):
-        given = {key: getattr(value, key) for key in ("exclude", "where", "normalize", "name")}
+        given = {
+            key: getattr(value, key)
+            for key in ("exclude", "where", "normalize", "descendants", "name")
+        }
         others = listed({key: own for key, own in given.items() if own})
         return f"CodeList({spelled(list(value.codes))}{', ' * bool(others)}{others})"
     if isinstance(value, Mapping):

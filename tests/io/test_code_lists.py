@@ -128,7 +128,7 @@ def test_a_concept_set_is_the_same_as_json_in_a_cohort_definition_and_as_csv(tmp
     (tmp_path / "a.json").write_text(json.dumps(one))
     (tmp_path / "b").write_text(json.dumps({"ConceptSets": [{"name": "a", "expression": one}]}))
     (tmp_path / "a.csv").write_text(
-        "Concept ID,Exclude,Descendants\n20,false,true\n30,false,false\n22,true,false\n"
+        "Concept ID,Exclude,Descendants\n20,false,true\n30.0,false,false\n22,true,false\n"
     )
     first, *others = (sp.read_code_lists(path)["a"] for path in tmp_path.iterdir())
     assert others == [first] * 2
