@@ -17,7 +17,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from skpharmaco.exceptions import RecordError
-from skpharmaco.limits import check_expansion
+from skpharmaco.limits import HARMLESS_BYTES, check_expansion
 
 try:  # Intel's library unpacks gzip about twice as fast.
     _open_gzip = import_module("isal.igzip").open
@@ -26,6 +26,7 @@ except ImportError:
     _open_gzip, _gzip_error = gzip.open, zlib.error
 
 BLOCK_BYTES = 1 << 23
+_USUAL_EXPANSION = 20
 GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     GZIP: _open_gzip,
@@ -50,11 +51,17 @@ def unpacked_blocks(file: IO[bytes]) -> Iterator[bytes]:
     try:
         with ExitStack() as stack:
             stream = _unpacking(file, stack)
-            start, n_unpacked = file.tell(), 0
+            start, n_unpacked, held = file.tell(), 0, []
             while block := stream.read(BLOCK_BYTES):
                 n_unpacked += len(block)
                 check_expansion(n_unpacked, file.tell() - start)
-                yield block
+                held.append(block)
+                # Read ahead in a suspect file, to refuse it before time goes into parsing.
+                is_suspect = n_unpacked > _USUAL_EXPANSION * (file.tell() - start)
+                if not is_suspect or n_unpacked > 2 * HARMLESS_BYTES:
+                    yield from held
+                    held.clear()
+            yield from held
     except RuntimeError as error:  # A zip with a password, or of a method that Python lacks.
         raise RecordError(f"The file cannot be unpacked ({error}). Unpack it first.") from None
     except _DAMAGE as error:
