@@ -19,8 +19,8 @@ with TemporaryDirectory() as folder:  # A warning will count the reversed and re
     lists = sp.read_code_lists(f"{folder}/codes.csv", code="code", name="list", normalize=True)
 cohort = sp.make_cohort(**tables, max_gap=30, after_death="cut", study_period=extract.study_period)
 series = sp.SCCSTransformer(
-    lists["antipsychotic"], lists["stroke"], anchor="episode", stockpiling=True, washout=[(1, 35)],
-    window=[(-30, -1), (0, 0), (1, 30), (31, None)], confounders={"NSAID": "M01A*"},
+    lists["antipsychotic"], lists["stroke"], anchor="episode", grace_period=14, stockpiling=True,
+    window=[(-30, -1), (0, 0), (1, 30), (31, None)], washout=35, confounders={"NSAID": "M01A*"},
 )
 study = make_pipeline(
     AddFirst("start", drug=lists["antipsychotic"], washout="1y"), Keep("start", "new users"),

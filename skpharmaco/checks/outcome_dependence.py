@@ -189,7 +189,9 @@ def _selection(cohort: CohortArrays, events: Records, periods: Intervals) -> _Pr
                 tally=tally.note,
             )
             remedy = Message("Leave those days out too{how}.", how=_cut_in_words(cut))
-            return _Problem(evidence, remedy, Cause.CHOSEN_BY_EVENT, cut)
+            # A shift comes from one person's dates, so it stays in the message, which can mask it.
+            is_plain = all(isinstance(date, str) for date in cut.values())
+            return _Problem(evidence, remedy, Cause.CHOSEN_BY_EVENT, cut if is_plain else None)
     return None
 
 

@@ -204,7 +204,7 @@ class LatentExposureCaseControl(WaitingTimeModel):
         def controls(study: Study) -> list[tuple[str, Self, pd.DataFrame]]:
             return [("", self, self._users(study.design[study.design["outcome"] == 0]))]
 
-        return [*waiting_time_checks(controls), *super()._checks()]
+        return [*waiting_time_checks(controls, is_latent=True), *super()._checks()]
 
     def _columns(self, design: pd.DataFrame) -> dict[str, list[str]]:
         is_dict = isinstance(self.covariates, Mapping)

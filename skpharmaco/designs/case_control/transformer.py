@@ -40,7 +40,7 @@ from skpharmaco.exposure.rule import Exposure
 from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply, is_supply
 from skpharmaco.matrix.columns import ADJUST, EXPOSURE
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Message, shorten
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import StudyDrug, study_drugs
 from skpharmaco.tables.durations import Duration, whole_days
@@ -385,7 +385,7 @@ class CaseControlTransformer(DesignTransformer):
     def _with_past_users(self, cohort: CohortArrays) -> LookBack:
         """Return the persons who are analysed, for a check that needs past users among them."""
         if self._recency.windows[-1][1] == OPEN_END or self._never_users_only:
-            raise NotEvaluated("no past user is in the reference group")
+            raise NotEvaluated(Message("no past user is in the reference group"))
         return self._eligible(cohort, Attrition(cohort))[0]
 
     def _control_waiting_times(

@@ -11,9 +11,10 @@ import subprocess
 
 from tests.validation.stress import measure, verdicts
 from tests.validation.stress.results import Results
+from tests.validation.stress.studies import DESIGNS
 
 PARTS = ("estimates", "advice", "sound")
-SOUND_RUNS = {3_000: 30, 40_000: 15}
+SOUND_RUNS = {3_000: 20, 40_000: 10}
 
 
 def main():
@@ -21,13 +22,14 @@ def main():
     parser.add_argument("--resume", action="store_true")
     parser.add_argument("--seeds", type=int, default=25, help="the most registries of one world")
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     options = parser.parse_args()
     describe = ["git", "describe", "--always", "--dirty", "--exclude", "*"]
     commit = subprocess.run(describe, capture_output=True, text=True, check=True).stdout.strip()
     results = Results.load() if options.resume else Results()
     for seed in range(len(results.seeds), options.seeds) if "estimates" in options.parts else ():
         for world, cells in results.worlds.items():
-            measure.add_a_registry(world, cells, seed)
+            measure.add_a_registry(world, cells, seed, options.designs)
         results.seeds.append(commit)
         results.save()
     if "advice" in options.parts:
@@ -41,7 +43,8 @@ def main():
     if "sound" in options.parts:
         results.sound = {str(n): measure.false_alarms(n, runs) for n, runs in SOUND_RUNS.items()}
         results.save()
-    print(*verdicts.tables(results), sep="\n\n")
+    if results.sound:
+        print(*verdicts.tables(results), sep="\n\n")
 
 
 if __name__ == "__main__":

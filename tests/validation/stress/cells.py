@@ -36,11 +36,7 @@ ROWS = {
     "Together: grave event": ("refills", "entry", "death", "fatal", "stop", "hospital"),
 }
 
-# No record holds the frailty, so no check can see it. It must explain the whole fault: without it,
-# the cell must be right.
+# Among so much else, no check sees the frailty. It must explain the whole fault: without it, the
+# cell must be right.
 HIDDEN = "frailty"
-LIMITS = [
-    (row, design)
-    for row in ("Frailty", "Together: chronic care")
-    for design in ("Case-control", "Latent exposure")
-]
+LIMITS = [("Together: chronic care", design) for design in ("Case-control", "Latent exposure")]

@@ -8,7 +8,7 @@ from tests.validation.stress.studies import DESIGNS, Run
 
 N_PERSONS = 100_000
 TOLERATED_BIAS, TOLERATED_IN_ADVICE = 0.05, 0.07
-ALARM_RUNS, MOST_ADVICE_RUNS = 3, 8
+ALARM_RUNS, MOST_ADVICE_RUNS = 3, 6
 MOST_RUNS = {
     "Trend-in-trend": 6,
     "Latent exposure": 8,
@@ -55,12 +55,14 @@ def switches_of(world):
     return list(filter(None, world.split(" + ")))
 
 
-def add_a_registry(world, cells, seed):
+def add_a_registry(world, cells, seed, designs):
     """One registry serves all of a world's `cells` that are not yet settled."""
     due = [
         name
         for name, cell in cells.items()
-        if not cell.is_settled() and len(cell.errors) < MOST_RUNS.get(name, np.inf)
+        if name in designs
+        and not cell.is_settled()
+        and len(cell.errors) < MOST_RUNS.get(name, np.inf)
     ]
     run = Run(switches_of(world), N_PERSONS, seed) if due else None
     for name in due:
@@ -72,10 +74,14 @@ def listen_and_follow(world, cells):
     followed, errors = {}, {}
     for seed in range(MOST_ADVICE_RUNS):
         due = [key for key, cell in errors.items() if not cell.is_settled(TOLERATED_IN_ADVICE)]
-        if seed >= ALARM_RUNS and not due:
+        # The last run is needed only to break a tie.
+        listening = {
+            k: cell for k, cell in cells.items() if seed < ALARM_RUNS - 1 or _is_tied(cell)
+        }
+        if not (listening or due):
             break
         run = Run(switches_of(world), N_PERSONS, seed)
-        for name, cell in cells.items() if seed < ALARM_RUNS else ():
+        for name, cell in listening.items():
             heard, first_advice = run.listen(DESIGNS[name])
             cell.heard.append(heard)
             if heard and cell.advice is None:
@@ -89,6 +95,10 @@ def listen_and_follow(world, cells):
                     cell.advice = {"design": design, "calls": calls, "runs": errors[key]}
         for key in due:
             errors[key].add(*run.error(followed[key]))
+
+
+def _is_tied(cell):
+    return 2 * sum(map(bool, cell.heard)) == len(cell.heard)
 
 
 def false_alarms(n_persons, runs):

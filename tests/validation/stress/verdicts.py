@@ -23,10 +23,10 @@ def verdict(results, row, design):
     cell = results.cell(row, design)
     if is_right(cell):
         return "right"
-    if (row, design) in LIMITS and is_right(results.cell(row, design, without=HIDDEN)):
-        return "limit"
     if 2 * sum(map(bool, cell.heard)) > len(cell.heard):
         return "warned"
+    if (row, design) in LIMITS and is_right(results.cell(row, design, without=HIDDEN)):
+        return "limit"
     return "silent" if is_sure(cell) else "unsettled"
 
 

@@ -27,7 +27,8 @@ from skpharmaco.timeline.lookups import count_between, usual_gap
 Histories = Callable[[Study], tuple[LookBack, Iterable[tuple[str, Records]], int]]
 Users = Callable[[Study], tuple[LookBack, list[Records]]]
 
-_TOLERATED_RATIO, _FEWEST_DAYS, _LONGEST_GAP = 1.05, 90, 365
+_TOLERATED_RATIO, _FEWEST_DAYS, _LONGEST_GAP = 1.025, 90, 365
+_CAP = 0.995  # The quantile of use beyond which a few persons would decide the slope.
 _FEWEST_PERSONS = 50
 
 
@@ -68,7 +69,10 @@ def _future_users(persons: LookBack, records: list[Records]) -> Iterator[Finding
 
 
 def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
-    """The ratio is that for as many earlier dispensings as a typical recent user has."""
+    """The ratio is that for as many more earlier dispensings as current users have than others.
+
+    Dispensings are a noisy measure of a person's traits, so the bias is larger than this ratio.
+    """
     persons, drugs, days_at_risk = histories(study)
     design = study.design
     if len(design) == 0 or len(design) != len(persons.person):
@@ -79,23 +83,26 @@ def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
     for name, records in drugs:
         gap = usual_gap(persons.known(records).keys, _LONGEST_GAP)
         days = max(3 * days_at_risk, 2 * gap, _FEWEST_DAYS)
-        recent = persons.with_length(days)
-        is_recent, first = recent.has_record(records), recent.windows.first
+        lengths = sorted({days_at_risk or gap or days, gap or days, 2 * gap or days, days})
+        is_recent = [persons.with_length(length).has_record(records) for length in lengths]
+        before = persons.with_length(days).windows.first
         count = count_between(
-            records.keys, persons.person, np.full_like(first, -MAX_DAY), first - 1
+            records.keys, persons.person, np.full_like(before, -MAX_DAY), before - 1
         )
-        amount, term = np.log1p(count), f"{name} before day -{days - 1 + persons.lag}"
-        if not (amount[is_recent].any() and amount[~is_recent].any()):
-            yield Finding(
-                None, term=term, note=Message("too few persons have earlier use on record")
-            )
+        amount = np.minimum(count, np.quantile(count, _CAP, method="higher"))
+        term, is_current = f"{name} before day -{days - 1 + persons.lag}", is_recent[0]
+        sides = amount[is_current], amount[~is_current]
+        if not (all(map(np.any, sides)) and (excess := sides[0].mean() - sides[1].mean()) > 0):
+            note = Message("current users have no more earlier use on record than others")
+            yield Finding(None, term=term, note=note)
             continue
-        added = {
-            EXPOSURE + term: amount * ~is_recent / amount[is_recent].mean(),
-            f"{ADJUST}recent use of {name}": is_recent.view(np.int8),
+        recency = {
+            f"{ADJUST}{name} within {k}": v.view(np.int8)
+            for k, v in zip(lengths, is_recent, strict=True)
         }
+        added = {EXPOSURE + term: amount / excess, **recency}
         row = converged(model.fit(design.assign(**added))).summary().iloc[0]
-        past = design["person_id"][(design["outcome"] == 1) & (amount > 0) & ~is_recent]
-        note = Message("{n} cases are past users", n=Count(row["n_cases"], past.nunique()))
+        past = design["person_id"][(design["outcome"] == 1) & (amount > 0)]
+        note = Message("{n} cases have earlier use", n=Count(len(past), past.nunique()))
         found = interval_meets(row, _TOLERATED_RATIO, term, note, or_below=True)
         yield found if np.isfinite(row["coef"]) else replace(found, passes=None)

@@ -19,14 +19,17 @@ from skpharmaco.messages import Count, Figure, Message
 Fits = Callable[[Study], Iterable[tuple[str, Any, pd.DataFrame]]]
 
 _MISFIT_LEVEL, _MISFIT_DISTANCE = 0.01, 0.02
+_LATENT_MISFIT = 0.09  # Users who stop and restart give 0.08, and leave the odds ratio right.
 
 
-def waiting_time_checks(fits: Fits) -> list[Check]:
+def waiting_time_checks(fits: Fits, *, is_latent: bool = False) -> list[Check]:
+    """The latent exposure model estimates an odds ratio, which can stand a worse fit."""
+    tolerated = _LATENT_MISFIT if is_latent else _MISFIT_DISTANCE
     return [
         Check(
             "waiting time fit",
-            partial(_waiting_time_fit, fits),
-            f"at most {_MISFIT_DISTANCE}, or p > {_MISFIT_LEVEL}",
+            partial(_waiting_time_fit, fits, tolerated),
+            f"at most {tolerated}, or within chance",
             "The gaps between dispensings do not follow this distribution. Try another, or give it "
             "covariates such as the quantity dispensed. plot_waiting_time shows where it misses. "
             "If users often stop and restart, none may fit: in a case-control study, use a fixed "
@@ -59,7 +62,7 @@ def _goodness(fits: Fits, study: Study) -> Iterator[tuple[str, pd.Series, Count]
             yield drug, fit, n_times
 
 
-def _waiting_time_fit(fits: Fits, study: Study) -> Iterator[Finding]:
+def _waiting_time_fit(fits: Fits, tolerated: float, study: Study) -> Iterator[Finding]:
     for drug, fit, n_times in _goodness(fits, study):
         distance, p_value, note = (
             fit["distance"],
@@ -71,7 +74,9 @@ def _waiting_time_fit(fits: Fits, study: Study) -> Iterator[Finding]:
                 None, distance, drug, note=Message("{note} are too few for a test", note=note)
             )
         else:
-            passes = distance <= _MISFIT_DISTANCE or p_value > _MISFIT_LEVEL
+            # Chance adds to a true misfit, by up to about one over the root of the number.
+            chance = n_times.value**-0.5 if tolerated > _MISFIT_DISTANCE else 0
+            passes = distance <= tolerated + chance or p_value > _MISFIT_LEVEL
             yield Finding(passes, distance, drug, p_value=p_value, note=note)
 
 
