@@ -92,6 +92,11 @@ def find_in_cells(items: Sequence[Item], codes: Sequence[Code]) -> Mask:
     return np.bincount(matching, minlength=len(codes)) > 0
 
 
+def is_cross_reference(code: Code) -> bool:
+    """CPRD lists every chapter of the BNF that has a product. That is usual, and no fault."""
+    return bool(re.fullmatch(r"\d{8}(?:/\d{8})+", str(code)))
+
+
 class Miss(NamedTuple):
     """A way to miss a code: its `status` in a table, and its `relation` to the listed codes."""
 

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations, filterfalse, islice
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from skpharmaco.array_types import Mask
 from skpharmaco.codes.code_list import CodeList, find_items, is_code, widened
 from skpharmaco.codes.conditions import Conditions, can_both_hold
 from skpharmaco.codes.list_checks import list_problems
-from skpharmaco.codes.near_misses import IN_A_CELL, MISSES, SPELLING, Miss
+from skpharmaco.codes.near_misses import IN_A_CELL, MISSES, SPELLING, Miss, is_cross_reference
 from skpharmaco.codes.spellings import Code, chosen_codes, find, find_each, is_whole, normalized
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.messages import Label, Message, Private, shorten, warn
@@ -155,7 +155,7 @@ def check_sets(sets: Sequence[CodeSet], argument: str, known: Sequence[Code]) ->
         )
         _warn(argument, problem)
     for miss, marked in named.misses(known).items():
-        if near := chosen_codes(known, marked):
+        if near := list(filterfalse(is_cross_reference, chosen_codes(known, marked))):
             problem = Message(
                 "the records also have {near}, which {relation} codes of {names} and were not "
                 "counted. {remedy} If they mean something else, name them in "

@@ -131,3 +131,9 @@ def test_code_counts_show_each_near_miss_with_its_records():
         ["I63.9", "below a listed code", 2],
         ["I64", "no record", 0],
     ]
+
+
+def test_a_products_further_bnf_chapter_is_counted_but_draws_no_warning():
+    known = ["04070100", "02090000/04070100"]
+    missed = pooled_set("04*", "drug", known).near_misses(known)
+    assert missed["several codes in one"].tolist() == [False, True]

@@ -3,6 +3,8 @@
 The three studies' figures come from a plain day-by-day script.
 """
 
+import warnings
+
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
@@ -16,7 +18,9 @@ from skpharmaco.io.parsing.header import Header
 from tests.reference import reference_dir
 from tests.series import sccs_study
 
-pytestmark = pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::skpharmaco.exceptions.PharmacoWarning", "error:.*the records also have"
+)
 
 
 def extract(name):
@@ -202,7 +206,6 @@ def test_every_sas_format_of_a_date_gives_the_same_day():
     assert len(set(days.values())) == 1
 
 
-@pytest.mark.filterwarnings("error::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize(
     ("file", "code", "n_codes", "meant", "not_meant"),
     [
@@ -217,7 +220,8 @@ def test_every_sas_format_of_a_date_gives_the_same_day():
 )
 def test_published_code_lists(file, code, n_codes, meant, not_meant):
     path = extract("code_lists") / file
-    (codes,) = sp.read_code_lists(path, code=code, descendants=code == "ICD10code").values()
+    with warnings.catch_warnings(action="error"):
+        (codes,) = sp.read_code_lists(path, code=code, descendants=code == "ICD10code").values()
     assert len(codes.codes) == n_codes
     assert codes.matches(meant).all()
     assert not codes.matches(not_meant).any()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
@@ -149,7 +150,8 @@ def driver_errors(problem: str, remedy: str, url: Any = None) -> Iterator[None]:
         cause = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
         if url is not None:
             cause = cause.replace(url.render_as_string(hide_password=False), "the URL")
-            for secret in filter(None, sum(url.normalized_query.values(), (url.password,))):
+            settings = [[own] if isinstance(own, str) else own for own in url.query.values()]
+            for secret in filter(None, chain([url.password], *settings)):
                 cause = cause.replace(secret, "***")
         raise RecordError(f"{problem} ({cause or type(error).__name__}). {remedy}") from None
 

@@ -62,7 +62,7 @@ def _from_typed(column: Column) -> pa.Array:
     values = column.values
     if pa.types.is_decimal(values.type):
         # A zero with many decimal places is written as 0E-9.
-        text = pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$|^(0)E-\d+$", r"\1")
+        text = pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$|^(0)\.?E-\d+$", r"\1")
         return read_labels(Column.of(column.name, text, column.rows), are_ids=False)
     if pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_nan(values), None, values)
