@@ -32,7 +32,7 @@ from skpharmaco.exceptions import (
     SeparationWarning,
 )
 from skpharmaco.inference.intervals.sandwich import sum_by_cluster
-from skpharmaco.matrix.columns import check_design
+from skpharmaco.matrix.columns import DAYS_AT_RISK, check_design
 from skpharmaco.messages import Label, Message, as_message, joined, shorten, warn
 from skpharmaco.partitions.frames import gather
 from skpharmaco.tables.frames import is_dask
@@ -132,6 +132,8 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         # The default's name is "wald", so only another interval can have been asked for by name.
         is_named = getattr(self, "interval", None) in ("profile", "jeffreys")
         estimates = replace(estimates, as_named=estimates.as_named or is_named).with_few_events()
+        if days_at_risk := getattr(X, "attrs", {}).get(DAYS_AT_RISK):
+            estimates = replace(estimates, attrs={DAYS_AT_RISK: days_at_risk})
         self._store(estimates)
         if estimates.influence is not None or is_dask(design):
             return estimates

@@ -55,6 +55,7 @@ class Estimates:
     model_variance: Floats | None = None
     few_events: Mapping[int, MidP] = field(default_factory=dict)
     as_named: bool = False
+    attrs: Mapping[str, str] = field(default_factory=dict)  # For the tables made from it.
 
     def with_few_events(self) -> Self:
         """Find the effects of a 0/1 exposure that rest on few events, and their mid-p tests."""
@@ -139,7 +140,9 @@ def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:
     }
     notes = np.array(list(applies), dtype=object)[np.argmax(list(applies.values()), axis=0)]
     counts = {name: values[:n_rows] for name, values in estimates.counts.items()}
-    return summary_table(estimates.names[:n_rows], coef, se, lower, upper, p_value, counts, notes)
+    table = summary_table(estimates.names[:n_rows], coef, se, lower, upper, p_value, counts, notes)
+    table.attrs = dict(estimates.attrs)
+    return table
 
 
 def _likelihood_test(

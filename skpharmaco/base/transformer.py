@@ -23,6 +23,7 @@ from skpharmaco.codes.marked_codes import marked_tables
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, DesignWarning, NoCasesWarning
 from skpharmaco.exposure.rule import Exposure
+from skpharmaco.matrix.columns import DAYS_AT_RISK
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.messages import Message, Private, each_warning_once, warn
 from skpharmaco.partitions.steps import gather_step, map_step
@@ -248,8 +249,12 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
             )
         attrition = Attrition(cohort)
         if cache is None:
-            return self._design(cohort, attrition), attrition
-        return self._cached_design(cohort, attrition, cache), attrition
+            design = self._design(cohort, attrition)
+        else:
+            design = self._cached_design(cohort, attrition, cache)
+        if exposures := self._exposures():
+            design.attrs[DAYS_AT_RISK] = ", ".join(exposures[0].windows.labels)
+        return design, attrition
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -16,6 +16,8 @@ from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.tables.frames import as_pandas
 from skpharmaco.tables.problems import join_problems, rule, schema_problems
 
+# In the attrs of a design matrix and of its results, since not every term names its window.
+DAYS_AT_RISK = "skpharmaco days at risk"
 EXPOSURE, COMPARATOR, ADJUST = "exposure__", "comparator__", "adjust__"
 CONFOUNDER = "confounder__"  # Numeric nuisance terms, and the only ones that a penalty shrinks.
 NUISANCE = (ADJUST, CONFOUNDER)

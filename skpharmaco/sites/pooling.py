@@ -23,7 +23,7 @@ from skpharmaco.inference.meta.meta_analysis import (
     heterogeneity,
     random_effects,
 )
-from skpharmaco.matrix.columns import interactions
+from skpharmaco.matrix.columns import DAYS_AT_RISK, interactions
 from skpharmaco.messages import Figure, Label, Message, joined, shorten, warn
 from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 from skpharmaco.sites.tables import GRID, NO_INFORMATION, SEPARATED, Curve, read_site
@@ -103,6 +103,8 @@ def pool(
     pooled = _summary(by_term, model, alpha)
     with captured_warnings() as captured:
         _warn_of_copies(tables)
+    if not any(_having(_ABSENT, curves) for curves in by_term.values()):
+        _warn_of_other_windows(sites)
         for term, curves in by_term.items():
             _warn_of_sites(term, curves, pooled.loc[term], model)
     warn_again(captured)
@@ -223,6 +225,18 @@ def _note(fit: Pooled, curves: Curves) -> Message:
 
 def _having(reason: str, curves: Curves) -> list[Hashable]:
     return [site for site, curve in curves.items() if isinstance(curve, str) and curve == reason]
+
+
+def _warn_of_other_windows(sites: Mapping[Hashable, Table]) -> None:
+    given = (getattr(table, "attrs", {}).get(DAYS_AT_RISK) for table in sites.values())
+    by_window = {window: site for site, window in zip(sites, given, strict=True) if window}
+    if len(by_window) > 1:
+        message = Message(
+            "pool: the sites studied different days at risk ({windows}), so their ratios answer "
+            "different questions. Send all sites the same pipeline.",
+            windows=Label("; ".join(f"{site!r}: {window}" for window, site in by_window.items())),
+        )
+        warn(DesignWarning, message)
 
 
 def _warn_of_copies(tables: Mapping[Hashable, Mapping[str, Curve | str]]) -> None:

@@ -78,6 +78,7 @@ def likelihood_profile(study: StudyLike, cohort: Table) -> pd.DataFrame:
         )
     tables = [_table(result, k) for k in range(result.n_effects)]
     table = pd.concat(tables, ignore_index=True)
+    table.attrs = dict(result.attrs)
     return table.drop(columns="dispersion") if (table["dispersion"] == 1).all() else table
 
 

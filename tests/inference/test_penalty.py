@@ -52,8 +52,9 @@ def test_ridge_by_hand():
 
 
 def test_only_unpenalised_terms_have_intervals_and_those_are_profiled():
-    table = sp.SCCS(penalty="l1").fit(two_strata()).summary(nuisance=True)
-    plain = sp.SCCS(interval="profile").fit(two_strata()).summary()
+    design = two_strata().eval("outcome = 10 * outcome")  # Few events would get mid-p limits.
+    table = sp.SCCS(penalty="l1").fit(design).summary(nuisance=True)
+    plain = sp.SCCS(interval="profile").fit(design).summary()
     columns = ["lower", "upper", "se", "p_value"]
     np.testing.assert_allclose(table.loc[["A"], columns], plain[columns], rtol=1e-6)
     assert table.loc["B", columns].isna().all()

@@ -202,3 +202,15 @@ def test_summaries_of_other_windows_are_told_though_their_index_has_no_name():
     long = pd.DataFrame({"Unnamed: 0": ["A days 0 to 27"], "coef": 0.9, "se": 0.1})
     with pytest.warns(DesignWarning, match="the same windows"):
         assert sp.pool({"a": short, "b": long})["n_sites"].tolist() == [1, 1]
+
+
+def test_other_windows_are_told_though_the_terms_do_not_name_them():
+    cohort = sp.datasets.make_registry(3_000).cohort()
+    short, long = (
+        make_pipeline(sp.CaseCrossoverTransformer("N05A*", "stroke", window=w), sp.CaseCrossover())
+        for w in (14, 28)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        sites = {"a": short.fit(cohort)[-1].summary(), "b": sp.likelihood_profile(long, cohort)}
+    with pytest.warns(DesignWarning, match="different days at risk .'a': days 0 to 13"):
+        sp.pool(sites)
