@@ -48,7 +48,7 @@ def render_page(contents: Contents, figures: Mapping[str, list[Figure]]) -> str:
         "near_misses": _plain(tables.get("near_misses", pd.DataFrame())),
         "codes": _plain(tables["codes"].drop(columns="table")),
     }
-    return _render("study.html", contents, figures, analyses=_headings(estimates), **shown)
+    return _render("analysis.html", contents, figures, analyses=_headings(estimates), **shown)
 
 
 def render_pooled_page(text: Text, figures: Mapping[str, list[Figure]], level: str) -> str:
