@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import skpharmaco as sp
-from tests.benchmarks.harness import report, seconds
+from tests.benchmarks.harness import report, seconds, seconds_in_turn
 
 STEPS = {
     "add_first": lambda p: p.add_first("x", drug="D0"),
@@ -48,7 +48,7 @@ def main():
     sort = seconds(partial(fills.sort_values, ["person_id", "date"]))
     report("pandas' sort of 5,000,000 prescriptions, seconds", sort)
     for name, step in STEPS.items():
-        quarter, whole = (seconds(partial(step, each.pharmaco)) for each in (small, large))
+        quarter, whole = seconds_in_turn(*(partial(step, c.pharmaco) for c in (small, large)))
         report(f"{name}: sorts", whole / sort, at_most=1)
         report("    growth for four times the persons", whole / quarter, at_most=6)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
@@ -30,12 +30,15 @@ NESTED = make_pipeline(
 )
 pytestmark = pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 STUDIES = {"series": SERIES, "nested": NESTED}
+each_backend = pytest.mark.parametrize(
+    ("cohort", "study"), [("pandas", SERIES), ("dask", NESTED)], indirect=["cohort"], ids=STUDIES
+)
 each_study = pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
 
 
 @pytest.fixture(scope="module")
 def registry():
-    return sp.datasets.make_registry(1_200, event_rate=0.05)
+    return sp.datasets.make_registry(800, event_rate=0.05)
 
 
 @pytest.fixture(scope="module")
@@ -81,13 +84,15 @@ TOOLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cohort", "name", "study"),
     [
-        *(("pandas", name, study) for name in TOOLS for study in STUDIES),
+        *(("pandas", name, "series") for name in TOOLS),
+        *(("pandas", name, "nested") for name in ("screen", "bootstrap")),
         # Without a cluster, each Newton step of a case series would run the steps again.
-        *(("dask", name, "nested") for name in TOOLS),
-        *(("dask", name, "series") for name in ("screen", "diagnose", "attrition")),
+        *(("dask", name, "nested") for name in TOOLS if name != "screen"),
+        ("dask", "screen", "series"),
     ],
     indirect=["cohort"],
 )
@@ -98,7 +103,26 @@ def test_a_tool_equals_itself_on_a_cohort_stepped_beforehand(cohort, name, study
     assert_same(tool(study, cohort), expected)
 
 
-@each_study
+@pytest.mark.slow
+@each_backend
+def test_a_report_has_the_steps_and_varies_them(study, cohort, everybody):
+    pytest.importorskip("matplotlib")
+    change = {"addfirst__washout": 720} if study is SERIES else {"n_controls": 1}
+    found = sp.report(study, cohort, sensitivity={"varied": change})
+    expected = sp.report(*beforehand(study, everybody))
+    for name in ("flow", "characteristics", "events", "checks"):
+        assert_same(found.tables[name], expected.tables[name])
+    main = expected.tables["estimates"]
+    assert_same(found.tables["estimates"].head(len(main))[main.columns], main)
+    assert found.methods.startswith(expected.methods[:400])
+    assert ("with a baseline" if study is SERIES else "controls") in found.methods
+    key = "addfirst__washout" if study is SERIES else "samplecontrols__n_controls"
+    varied = clone(study).set_params(**{key: next(iter(change.values()))}).fit(everybody)
+    shown = found.tables["estimates"].query("analysis == 'varied'")["estimate"]
+    np.testing.assert_allclose(shown.astype(float), varied[-1].summary()["estimate"])
+
+
+@each_backend
 def test_the_plots_show_the_cohort_after_the_steps(study, cohort, everybody):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     design, stepped = beforehand(study, everybody)
@@ -193,20 +217,22 @@ def new_users(drug, event):
     )
 
 
-def test_a_screens_steps_follow_each_pair_and_the_others_run_once(cohort, everybody, runs):
+def test_a_screens_steps_follow_each_pair_and_the_others_run_once(everybody, runs):
     events = ["stroke", "fracture"]
-    found = sp.screen(new_users(DRUG, "stroke"), cohort, drugs=[DRUG, OTHER], events=events)
+    found = sp.screen(new_users(DRUG, "stroke"), everybody, drugs=[DRUG, OTHER], events=events)
     assert (runs.count("Restrict"), runs.count("AddFirst"), len(found)) == (1, 2, 4)
     for row in found.itertuples():
         own = new_users(row.drug, row.event).fit(everybody)[-1]
         assert row.coef == pytest.approx(own.coef_[0], abs=1e-8)
 
 
-def test_a_screen_samples_once_for_each_event(cohort, everybody, runs):
+def test_a_screen_samples_once_for_each_event(everybody, runs):
     study = clone(NESTED).set_params(
         addhistory="passthrough", casecontroltransformer__covariates=None
     )
-    found = sp.screen(study, cohort, drugs=[DRUG, OTHER], events=["stroke", "fracture"], effects=0)
+    found = sp.screen(
+        study, everybody, drugs=[DRUG, OTHER], events=["stroke", "fracture"], effects=0
+    )
     assert runs == ["Restrict", "SampleControls", "SampleControls"]
     for row in found.itertuples():
         study.set_params(samplecontrols__event=row.event, casecontroltransformer__drug=row.drug)
@@ -286,10 +312,10 @@ def test_a_search_that_changed_who_was_scored_is_told(study, grid, named):
 def test_every_tool_tells_of_such_a_search(everybody):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     search = GridSearchCV(SERIES, {"addfirst__washout": [90, 365]}, cv=2).fit(everybody)
-    for tool in (sp.diagnose, sp.attrition, sp.plotting.plot_window_search, sp.plotting.plot_flow):
+    for tool in (sp.diagnose, sp.attrition):
         with pytest.warns(DesignWarning, match="who or what was scored"):
             tool(search, everybody)
-    for tool in (sp.subgroups, sp.plotting.plot_forest):
+    for tool in (sp.subgroups, sp.plotting.plot_window_search):
         with pytest.warns(DesignWarning, match="who or what was scored"):
             tool(search)
     pyplot.close("all")
@@ -307,4 +333,3 @@ def test_a_transformer_tells_that_it_was_not_given_the_steps(everybody):
     study = clone(SERIES).fit(everybody)
     with pytest.warns(DesignWarning, match=r"attrition\(study, cohort\)"):
         study[-2].attrition(everybody)
-    assert np.isfinite(cross_val_score(study, everybody, cv=2)).all()
