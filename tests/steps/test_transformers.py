@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco.exceptions import RecordWarning
+from skpharmaco.reporting.run import listed
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.steps import AddFirst, AddHistory, AddMatchedDate, Keep, Restrict, SampleControls
 from skpharmaco.tables.ledger import Ledger
@@ -203,3 +204,7 @@ def test_a_fitted_step_holds_no_patients_data():
     cohort = sp.datasets.make_registry(2_000).cohort().pharmaco.add_first("start", drug="N05A*")
     with captured_warnings():
         assert len(pickle.dumps(AddMatchedDate("day", like="start").fit(cohort))) < 1_000
+
+
+def test_a_reports_record_does_not_list_a_mask():
+    assert "True" not in listed(Keep(pd.Series([True, False]), "some").get_params())
