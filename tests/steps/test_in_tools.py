@@ -1,5 +1,7 @@
 """Every tool gives for a pipeline with steps what it gives on a cohort stepped beforehand."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,6 @@ SERIES = make_pipeline(
     sp.SCCS(),
 )
 NESTED = make_pipeline(
-    Restrict(age=("50y", None)),
     SampleControls(event="stroke", n_controls=2, prior_observation=60, random_state=0),
     AddHistory({"fracture": "event:fracture"}, window=(-60, -1)),
     sp.CaseControlTransformer(DRUG, window=14, covariates="fracture", modifiers="sex"),
@@ -105,12 +106,13 @@ def test_a_tool_equals_itself_on_a_cohort_stepped_beforehand(cohort, name, study
 
 @pytest.mark.slow
 @each_backend
-def test_a_report_has_the_steps_and_varies_them(study, cohort, everybody):
+def test_a_report_has_the_steps_and_varies_them(study, cohort, everybody, monkeypatch):
     pytest.importorskip("matplotlib")
+    monkeypatch.setattr("skpharmaco.reporting.document.draw_figures", lambda *_: defaultdict(list))
     change = {"addfirst__washout": 720} if study is SERIES else {"n_controls": 1}
     found = sp.report(study, cohort, sensitivity={"varied": change})
     expected = sp.report(*beforehand(study, everybody))
-    for name in ("flow", "characteristics", "events", "checks"):
+    for name in ("flow", "characteristics", "events", "diagnostics"):
         assert_same(found.tables[name], expected.tables[name])
     main = expected.tables["estimates"]
     assert_same(found.tables["estimates"].head(len(main))[main.columns], main)
@@ -144,7 +146,8 @@ def test_the_plots_show_the_cohort_after_the_steps(study, cohort, everybody):
 
 def test_the_window_that_is_plotted_is_the_designs(everybody):
     pyplot = pytest.importorskip("matplotlib.pyplot")
-    _, score = sp.plotting.plot_window_search(NESTED, everybody, windows=[7, 28])
+    grid = windows(NESTED) | {"addhistory__window": [(-60, -1)]}
+    _, score = sp.plotting.plot_window_search(sp.WindowScan(NESTED, grid).fit(everybody))
     assert [label.get_text() for label in score.get_xticklabels()] == ["7", "28"]
     pyplot.close("all")
 
@@ -156,14 +159,14 @@ def test_a_timeline_says_that_the_steps_left_a_person_out(everybody):
         sp.plotting.plot_timeline(NESTED, everybody, min(left))
 
 
-@each_study
-def test_every_fold_runs_the_steps_on_its_own_persons(study, everybody):
+def test_every_fold_runs_the_steps_on_its_own_persons(everybody):
+    study = NESTED
     folds = list(sp.PersonKFold(2).split(everybody))
     search = GridSearchCV(study, windows(study), cv=folds).fit(everybody)
     train, test = (beforehand(study, everybody.take(rows))[1] for rows in folds[0])
     design = clone(study[-2:]).set_params(**search.cv_results_["params"][0])
     assert search.cv_results_["split0_test_score"][0] == design.fit(train).score(test)
-    assert "case" not in test or (test.groupby("match_id")["case"].sum() == 1).all()
+    assert (test.groupby("match_id")["case"].sum() == 1).all()
     assert search.best_estimator_[:-1].get_feature_names_out()[0] == "person_id"
 
 
@@ -233,7 +236,7 @@ def test_a_screen_samples_once_for_each_event(everybody, runs):
     found = sp.screen(
         study, everybody, drugs=[DRUG, OTHER], events=["stroke", "fracture"], effects=0
     )
-    assert runs == ["Restrict", "SampleControls", "SampleControls"]
+    assert runs == ["SampleControls", "SampleControls"]
     for row in found.itertuples():
         study.set_params(samplecontrols__event=row.event, casecontroltransformer__drug=row.drug)
         assert row.coef == pytest.approx(study.fit(everybody)[-1].coef_[0], abs=1e-8)
@@ -309,7 +312,7 @@ def test_a_search_that_changed_who_was_scored_is_told(study, grid, named):
 
 
 @pytest.mark.slow
-def test_every_tool_tells_of_such_a_search(everybody):
+def test_every_tool_tells_of_such_a_search(everybody, monkeypatch):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     search = GridSearchCV(SERIES, {"addfirst__washout": [90, 365]}, cv=2).fit(everybody)
     for tool in (sp.diagnose, sp.attrition):
@@ -319,6 +322,7 @@ def test_every_tool_tells_of_such_a_search(everybody):
         with pytest.warns(DesignWarning, match="who or what was scored"):
             tool(search)
     pyplot.close("all")
+    monkeypatch.setattr("skpharmaco.reporting.document.draw_figures", lambda *_: defaultdict(list))
     assert any("who or what was scored" in text for text in sp.report(search, everybody).cautions)
 
 

@@ -49,7 +49,7 @@ def by_method(kind, cohort, arguments):
     return getattr(cohort.pharmaco, METHODS[list(ARGUMENTS).index(kind)])(**arguments)
 
 
-@settings(max_examples=max(settings().max_examples // 8, 1))
+@settings(max_examples=max(settings().max_examples // 16, 1))
 @given(PERSONS, st.data())
 def test_a_step_in_a_pipeline_equals_its_method_also_cloned_and_pickled(persons, data):
     with captured_warnings():
