@@ -36,12 +36,11 @@ from skpharmaco.model_selection.batch import (
 )
 from skpharmaco.model_selection.cache import ResultCache, digest
 from skpharmaco.model_selection.calibration import calibrate
-from skpharmaco.model_selection.pair_steps import Marked, PairSteps, marked
+from skpharmaco.model_selection.pair_steps import PairSteps
 from skpharmaco.model_selection.pairs import Named, Pair, list_pairs, read_names
 from skpharmaco.model_selection.sharing import FitInput, SharedCohort
 from skpharmaco.model_selection.sparse_counts import likelihood_rows
 from skpharmaco.runtime.workers import progress, workers
-from skpharmaco.steps import SampleControls
 from skpharmaco.steps.base import CohortStep
 
 _BATCHES_A_WORKER = 8  # Each batch ships its cohort once, and is cached when it is done.
@@ -125,7 +124,7 @@ def screen(
     cohorts = _Cohorts(cohort)
     pairs = list_pairs(*study.names(drugs, events, cohorts), negative_controls)
     cohorts.check(pairs)
-    study.warn_of_fixed_steps(pairs, cohorts)
+    study.steps.warn_of_fixed(pairs, cohorts.codes)
 
     done: dict[int, list[Row]] = {}
     if (store := None if cache is None else ResultCache(cache)) is not None:
@@ -136,7 +135,7 @@ def screen(
     pending = {k: pair for k, pair in enumerate(pairs) if k not in done}
     batches = workers(n_jobs, cohorts.stay_on_dask(study), "generator_unordered")(
         delayed(study.fit_each)(batch, cohorts.input_for(study, batch))
-        for batch in _batches(pending, effective_n_jobs(n_jobs), study.followed_roles())
+        for batch in _batches(pending, effective_n_jobs(n_jobs), study.steps.roles())
     )
     n_failed = 0
     for k, outcome in progress(chain.from_iterable(batches), len(pending), "screen"):
@@ -199,6 +198,10 @@ class _Study:
     positions: list[int] | None
     alpha: float
 
+    @property
+    def steps(self) -> PairSteps:
+        return PairSteps(steps_of(self.pipeline), _transformer(self.pipeline)[0])
+
     def names(self, drugs: Any, events: Any, cohorts: _Cohorts) -> tuple[Named, Named]:
         transformer, question = _transformer(self.pipeline)
         if drugs is None and (drugs := getattr(transformer, question.drug)) is None:
@@ -206,7 +209,7 @@ class _Study:
         outcome = question.event
         if events is None and cohorts.events:
             events = cohorts.events
-        elif events is None and (own := self._own_event()) is not None:
+        elif events is None and (own := self.steps.event) is not None:
             named = read_names(own, outcome)  # The transformer pools them.
             events = own if len(named) == 1 else {" or ".join(map(str, named)): _pooled(own)}
         elif events is None:
@@ -216,50 +219,9 @@ class _Study:
     def of(self, pair: Pair) -> Any:
         pipeline = clone(self.pipeline)
         transformer, question = _transformer(pipeline)
+        PairSteps(steps_of(pipeline), transformer).follow(pair)
         transformer.set_params(**{question.drug: pair.drug_codes, question.event: pair.event_codes})
-        if _has_steps(pipeline):
-            self._pair_steps().follow(
-                steps_of(pipeline), self._marked(pair.drug_codes, pair.event_codes)
-            )
         return pipeline
-
-    def followed_roles(self) -> list[str]:
-        return (
-            self._pair_steps().roles(steps_of(self.pipeline)) if _has_steps(self.pipeline) else []
-        )
-
-    def warn_of_fixed_steps(self, pairs: list[Pair], cohorts: _Cohorts) -> None:
-        if _has_steps(self.pipeline):
-            drugs, events = (
-                {p.drug: p.drug_codes for p in pairs},
-                {p.event: p.event_codes for p in pairs},
-            )
-            screened = {
-                "drug": [self._marked(codes, None)["drug"] for codes in drugs.values()],
-                "event": [self._marked(None, codes)["event"] for codes in events.values()],
-            }
-            self._pair_steps().warn_of_fixed(steps_of(self.pipeline), screened, cohorts.codes)
-
-    def _own_event(self) -> Any:
-        transformer, question = _transformer(self.pipeline)
-        sampled = [
-            step.event for step in steps_of(self.pipeline) if isinstance(step, SampleControls)
-        ]
-        named = (getattr(transformer, question.event), *sampled)
-        return next((codes for codes in named if codes is not None), None)
-
-    def _marked(self, drug: Any, event: Any) -> dict[str, Marked]:
-        is_marker = _transformer(self.pipeline)[1].table == "prescriptions"
-        return {
-            "drug": marked(drug, "drug"),
-            "event": marked(event, "drug" if is_marker else "event"),
-        }
-
-    def _pair_steps(self) -> PairSteps:
-        transformer, question = _transformer(self.pipeline)
-        comparator = marked(getattr(transformer, question.comparator, None), "drug")
-        own = self._marked(getattr(transformer, question.drug), self._own_event())
-        return PairSteps(own | {"comparator": comparator})
 
     def fit_each(self, batch: dict[int, Pair], X: FitInput) -> list[tuple[int, Outcome]]:
         return [(k, attempt(self._summary, pair, X)) for k, pair in batch.items()]
@@ -274,15 +236,10 @@ class _Study:
         return likelihood_rows(summary, rows, result, self.alpha)
 
 
-def _has_steps(pipeline: Any) -> bool:
-    return any(isinstance(step, CohortStep) for step in steps_of(pipeline))
-
-
 def _transformer(pipeline: Any) -> tuple[Any, Question]:
     """Return the step that takes a drug and an event, and its arguments for them."""
-    asked = (
-        (step, question_of(step)) for step in steps_of(pipeline) if not isinstance(step, CohortStep)
-    )
+    others = (step for step in steps_of(pipeline) if not isinstance(step, CohortStep))
+    asked = ((step, question_of(step)) for step in others)
     found = [(step, q) for step, q in asked if {q.drug, q.event} <= set(step.get_params())]
     if len(found) != 1:
         raise DesignError(

@@ -229,6 +229,16 @@ def test_a_screens_steps_follow_each_pair_and_the_others_run_once(everybody, run
         assert row.coef == pytest.approx(own.coef_[0], abs=1e-8)
 
 
+def test_a_step_that_names_the_drug_and_the_comparator_keeps_the_comparator(everybody):
+    def either(drug):
+        series = sp.SCCSTransformer(drug, "stroke", comparator=OTHER, age_bands=[])
+        steps = AddFirst("start", drug=[OTHER, drug]), Restrict(since="start")
+        return make_pipeline(*steps, series, sp.SCCS())
+
+    found = sp.screen(either("absent"), everybody, drugs={"new": [DRUG]})
+    assert found["coef"].item() == either(DRUG).fit(everybody)[-1].coef_[0]
+
+
 def test_a_screen_samples_once_for_each_event(everybody, runs):
     study = clone(NESTED).set_params(
         addhistory="passthrough", casecontroltransformer__covariates=None
