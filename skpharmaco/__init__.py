@@ -58,6 +58,7 @@ from skpharmaco.model_selection import (
     subgroups,
 )
 from skpharmaco.model_selection.splitting import PersonKFold
+from skpharmaco.monitoring.monitor import Monitor
 from skpharmaco.regression.conditional_logistic import ConditionalLogisticRegression
 from skpharmaco.reporting import Report, report
 from skpharmaco.sites import likelihood_profile, pool
@@ -81,6 +82,7 @@ __all__ = [
     "EventDependentExposureSCCS",
     "EventDependentSCCS",
     "LatentExposureCaseControl",
+    "Monitor",
     "NewUserCohort",
     "NewUserTransformer",
     "PersonKFold",

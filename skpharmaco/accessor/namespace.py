@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from skpharmaco.accessor.rates import RateMethods
 from skpharmaco.api_types import Frame
 from skpharmaco.arguments import one_of
 from skpharmaco.codes.conditions import warn_of_conditions
@@ -44,7 +45,7 @@ def _method_of(step: type[CohortStep], name: str) -> Callable[..., Frame]:
 
 
 @pd.api.extensions.register_dataframe_accessor("pharmaco")
-class PharmacoAccessor:
+class PharmacoAccessor(RateMethods):
     """Inspect a cohort or a table, and say who is studied. No method changes the frame.
 
     ``add_first``, ``add_matched_date``, ``add_history``, ``keep`` and ``restrict`` each apply the

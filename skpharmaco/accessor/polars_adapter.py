@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from skpharmaco.accessor.namespace import PharmacoAccessor
+from skpharmaco.tables.disclosure import MASKED
 from skpharmaco.tables.frames import as_pandas, series_to_arrow
 from skpharmaco.tables.ledger import Ledger, attributes
 from skpharmaco.tables.schemas import TIME_COLUMNS
@@ -16,7 +17,7 @@ from skpharmaco.tables.schemas import TIME_COLUMNS
 if TYPE_CHECKING:
     import polars as pl
 
-_TIMES = {key for keys in TIME_COLUMNS.values() for key in keys}
+_TIMES = {key for keys in TIME_COLUMNS.values() for key in keys} | {"period"}
 
 
 def register_polars() -> None:
@@ -64,6 +65,8 @@ class _PolarsNamespace:
     restrict = _through_pandas(PharmacoAccessor.restrict)
     validate = _through_pandas(PharmacoAccessor.validate)
     episodes = _through_pandas(PharmacoAccessor.episodes)
+    incidence = _through_pandas(PharmacoAccessor.incidence)
+    prevalence = _through_pandas(PharmacoAccessor.prevalence)
 
     def keep(self, condition: Any, label: str, *, negate: bool = False) -> "pl.DataFrame":
         """As on pandas. `condition` may be an expression, and a function gets the Polars frame."""
@@ -82,12 +85,18 @@ def _accessor(frame: "pl.DataFrame") -> PharmacoAccessor:
     return PharmacoAccessor(converted)
 
 
+def _of_one_type(column: pd.Series) -> pd.Series:
+    """A column with a masked number becomes text."""
+    is_masked = column.dtype == object and column.isin([MASKED]).any()
+    return column.map(str, na_action="ignore") if is_masked else column
+
+
 def _as_polars(result: Any) -> Any:
     if isinstance(result, dict):
         return {name: _as_polars(table) for name, table in result.items()}
     if isinstance(result, pd.Series):
         result = result.astype(float).rename_axis("item").reset_index()
-    columns = {key: series_to_arrow(result[key]) for key in result.columns}
+    columns = {key: series_to_arrow(_of_one_type(result[key])) for key in result.columns}
     for key in (_TIMES | set(Ledger.of(result).sources)) & set(columns):
         if pa.types.is_timestamp(columns[key].type):
             columns[key] = columns[key].cast(pa.date32())

@@ -11,7 +11,7 @@ from skpharmaco.arguments import is_listlike, one_of
 from skpharmaco.array_types import Ints
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.exceptions import DesignError
-from skpharmaco.exposure.supply import Supply, is_supply
+from skpharmaco.exposure.supply import Supply, dispensed, has_supply, is_supply
 from skpharmaco.limits import check_size
 from skpharmaco.messages import shorten
 from skpharmaco.tables.durations import Duration, whole_days
@@ -164,6 +164,18 @@ class RiskWindows:
             return replace(supplies, last=supplies.last + washout)
         length = max(0, max(last for _, last in self.fixed) + washout)
         return Intervals(prescriptions.person, prescriptions.day, prescriptions.day + length)
+
+    def lasting(self, records: Records) -> tuple[Intervals, int]:
+        """As `spans`, but a record without a supply lasts one day. Also count the missing ones."""
+        if not self.on_supply:
+            return self.spans(records), 0
+        own_days = Intervals(records.person, records.day, records.day.copy())
+        if (supplied := has_supply(records)) is None:
+            if records.name == "prescriptions" and self.supply != Supply():
+                dispensed(records)  # Refuses, as the options cannot be followed.
+            return own_days, 0
+        own_days.last[supplied] = self.spans(records.where(supplied)).last
+        return own_days, int(np.count_nonzero(~supplied))
 
     def steps(self, prescriptions: Records, level: Ints | None = None) -> Steps:
         """Return 0 on reference days, and otherwise ``1 + level * len(labels) + window``."""

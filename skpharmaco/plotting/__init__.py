@@ -12,7 +12,9 @@ from skpharmaco.plotting.end_of_observation import (
 )
 from skpharmaco.plotting.flow import plot_flow
 from skpharmaco.plotting.forest import plot_forest
+from skpharmaco.plotting.monitor import plot_monitor
 from skpharmaco.plotting.new_user import plot_balance, plot_risks, plot_scores
+from skpharmaco.plotting.rates import plot_rates
 from skpharmaco.plotting.timeline import plot_timeline
 from skpharmaco.plotting.trend import plot_trends
 from skpharmaco.plotting.waiting_time import plot_waiting_time
@@ -29,7 +31,9 @@ __all__ = [
     "plot_forest",
     "plot_mixture_fit",
     "plot_mixture_parameters",
+    "plot_monitor",
     "plot_prescription_density",
+    "plot_rates",
     "plot_risk_curve",
     "plot_risks",
     "plot_scores",

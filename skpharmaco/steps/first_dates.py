@@ -16,7 +16,7 @@ from skpharmaco.codes.wording import days_in_words, records_in_words
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.parts import each_part
 from skpharmaco.exceptions import RecordWarning
-from skpharmaco.exposure.supply import Supply, dispensed, has_supply, is_supply
+from skpharmaco.exposure.supply import Supply, is_supply
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.inference.randomness import RandomState
 from skpharmaco.steps.base import CohortStep, RandomStep
@@ -186,16 +186,10 @@ def _confirmations(keys: Ints, candidates: Ints, within: int) -> tuple[Ints, Int
 
 def _last_days(records: Records, windows: RiskWindows, counts: Counts) -> Ints:
     """Return the end of each window. A record without the supply that it needs lasts one day."""
-    if not windows.on_supply:
-        return windows.spans(records).last
-    if (supplied := has_supply(records)) is None:
-        if records.name == "prescriptions" and windows.supply != Supply():
-            dispensed(records)  # Refuses, as the options cannot be followed.
-        return records.day
-    counts.doubts[RecordWarning, _NO_SUPPLY] = int(np.count_nonzero(~supplied))
-    last = records.day.copy()
-    last[supplied] = windows.spans(records.where(supplied)).last
-    return last
+    days, n_missing = windows.lasting(records)
+    if n_missing:
+        counts.doubts[RecordWarning, _NO_SUPPLY] = n_missing
+    return days.last
 
 
 class AddMatchedDate(RandomStep):

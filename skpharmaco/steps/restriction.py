@@ -1,7 +1,6 @@
 """`Restrict`: cut a cohort's observation down to the days that qualify."""
 
 from collections.abc import Callable, Iterator
-from numbers import Real
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -19,7 +18,8 @@ from skpharmaco.exposure.supply import Supply, is_supply
 from skpharmaco.exposure.windows import RiskWindows, Windows
 from skpharmaco.steps.base import CohortStep
 from skpharmaco.steps.changes import Change, Counts, DateColumn, ShiftedDate, changed, named_records
-from skpharmaco.tables.durations import Duration, duration_days, whole_days
+from skpharmaco.tables.ages import age_in_days
+from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Cut
 from skpharmaco.tables.nesting import GAPS, nest_gaps
@@ -33,8 +33,6 @@ _NO_END = (
     "events that outside names have no end_date, and remove no day. Fill it in if they are stays."
 )
 
-
-_OLDEST_IN_YEARS = 130
 
 Limits = tuple[Any, Any]
 
@@ -155,7 +153,7 @@ def _days_left(
         say(f"The study period ran {range_in_words(*ends)}.")
         yield "not observed in the period", days
     if rules.age is not None:
-        youngest, oldest = _limits(rules.age, "age", _age_days)
+        youngest, oldest = _limits(rules.age, "age", lambda age: age_in_days(age, "age"))
         birth = cohort.days("birth_date", "age", days.person)[days.person]
         days = days.clipped(birth + youngest, birth + oldest)
         say(f"Persons were followed at ages {range_in_words(*rules.age)}.")
@@ -255,15 +253,6 @@ def _limits(pair: Limits, name: str, read: Callable[[Any], int]) -> tuple[int, i
     if last < first:
         raise DesignError(f"{name} ends before it starts: {pair!r}.")
     return first, last
-
-
-def _age_days(age: Duration) -> int:
-    days = duration_days(age, "age", minimum=0)
-    if isinstance(age, Real) and 0 < days <= _OLDEST_IN_YEARS:
-        raise DesignError(
-            f"age: {age} could be years or days. Write '{age}y' for years, or '{age}d' for days."
-        )
-    return int(np.ceil(days))  # The day on which an age band of this age starts.
 
 
 def _observed_in(cohort: CohortArrays, periods: Intervals) -> pd.DataFrame:

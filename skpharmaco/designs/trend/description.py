@@ -10,7 +10,7 @@ from skpharmaco.base.description import DesignDescription, Diagram, ModelDescrip
 from skpharmaco.base.tallies import BASELINE, Bars, Binned, Breakdown, Chart, NamedPlot
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words
-from skpharmaco.designs.trend.periods import Calendar
+from skpharmaco.cohort.calendar import Calendar
 from skpharmaco.exposure.supply import is_supply
 from skpharmaco.tables.durations import whole_days
 
@@ -18,6 +18,7 @@ Arguments = Mapping[str, Any]
 
 _PERIODS = {
     "auto": ("quarter", 91),
+    "week": ("calendar week", 7),
     "month": ("calendar month", 30),
     "quarter": ("calendar quarter", 91),
     "year": ("calendar year", 365),
@@ -87,7 +88,9 @@ def describe_trend_model(arguments: Arguments) -> ModelDescription:
 def _events_by_exposure(arguments: Arguments, study: Study) -> Breakdown:
     """Each cell of the table is two rows: its exposed, and its unexposed."""
     table, cohort = study.design, study.cohort
-    grid = Calendar.learn(arguments["period"], cohort).grid(cohort.periods)
+    grid = Calendar.learn(arguments["period"], cohort.periods, cohort.are_dates).grid(
+        cohort.periods
+    )
     length = np.diff(grid.edges)[np.searchsorted(grid.numbers, table["period"])]
     events = np.r_[table["n11"], table["n01"]]
     persons = events + np.r_[table["n10"], table["n00"]]

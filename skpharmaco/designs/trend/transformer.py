@@ -20,9 +20,9 @@ from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.checks.contract import Check
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.calendar import Calendar, Grid
 from skpharmaco.designs.trend.checks.records import StudyRecords, window_checks
 from skpharmaco.designs.trend.description import describe_trends
-from skpharmaco.designs.trend.periods import Calendar, Grid
 from skpharmaco.designs.trend.schema import IN_BOTH
 from skpharmaco.designs.trend.strata import Stratifier
 from skpharmaco.exceptions import DesignError
@@ -54,7 +54,7 @@ class TrendInTrendTransformer(DesignTransformer):
         the only drug in the data. ``"event:J18*"`` makes a diagnosis the exposure.
     event : code or list, optional
         A list is pooled. None means the only event in the data.
-    period : "month", "quarter", "year" or duration, default="auto"
+    period : "week", "month", "quarter", "year" or duration, default="auto"
         Calendar periods, or a length in days, counted from the first day observed in `fit`.
         "auto" is calendar quarters, or 91 days where the records have day numbers.
     covariates : str or list, optional
@@ -172,7 +172,7 @@ class TrendInTrendTransformer(DesignTransformer):
         if self.window is not None:
             self._windows = RiskWindows.read_length(self.window, supply, lag)
         self._quarantine = whole_days(self.quarantine, "quarantine", minimum=0)
-        self._calendar = Calendar.learn(self.period, cohort)
+        self._calendar = Calendar.learn(self.period, cohort.periods, cohort.are_dates)
         records = self._records(cohort)
         exposed = records.grid.touched(cohort.periods, records.prescribed())
         self._stratifier = stratifier = Stratifier.learn(

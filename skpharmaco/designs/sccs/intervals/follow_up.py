@@ -9,9 +9,10 @@ from skpharmaco.array_types import Ints, Mask
 from skpharmaco.checks.outcome_dependence import check_case_series
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.designs.sccs.time_effects.bands import bands_of, even_cuts, span
+from skpharmaco.designs.sccs.time_effects.bands import bands_of, span
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import StudyDrug, is_sampled, observed_events
+from skpharmaco.tables.ages import even_cuts
 from skpharmaco.tables.durations import DAYS_A_YEAR, duration_days
 from skpharmaco.tables.times import first_day_of, month_of, read_day
 from skpharmaco.timeline.intervals import Intervals

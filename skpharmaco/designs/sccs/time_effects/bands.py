@@ -2,7 +2,6 @@
 
 import calendar
 from dataclasses import dataclass
-from itertools import pairwise
 from numbers import Real
 from typing import Any, Protocol
 
@@ -18,7 +17,8 @@ from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
 from skpharmaco.matrix.covariates import Levels
 from skpharmaco.messages import Figure, Label, Message, Private, warn
-from skpharmaco.tables.durations import DAYS_A_YEAR, duration_days
+from skpharmaco.tables.ages import age_labels, even_cuts
+from skpharmaco.tables.durations import duration_days
 from skpharmaco.tables.times import first_day_of, format_day, month_of, read_day
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.steps import Steps, band_ranges, band_steps
@@ -102,7 +102,7 @@ class AgeBands:
 
     @property
     def _labels(self) -> list[str]:
-        return [band + suffix for suffix in self.groups.suffixes for band in _age_labels(self.cuts)]
+        return [band + suffix for suffix in self.groups.suffixes for band in age_labels(self.cuts)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -264,13 +264,6 @@ def bands_of(periods: Intervals, origin: Ints | int, cuts: Ints, argument: str) 
     return band_steps(periods, origin, cuts)
 
 
-def even_cuts(width: float, lowest: int, highest: int, argument: str) -> Ints:
-    """Return the first whole day of each multiple of `width` above `lowest`, up to `highest`."""
-    first, last = int(lowest // width) + 1, int(highest // width)
-    check_size("terms", last - first + 2, argument)
-    return np.ceil(np.arange(first, last + 1) * width).astype(np.int64)
-
-
 def span(first: Ints, last: Ints) -> tuple[int, int]:
     return (int(first.min()), int(last.max())) if len(first) else (0, 0)
 
@@ -278,17 +271,6 @@ def span(first: Ints, last: Ints) -> tuple[int, int]:
 def _listed_cuts(days: list[Any], argument: str) -> Ints:
     check_size("terms", len(days) + 1, argument)
     return np.unique(np.array(days, dtype=np.int64))
-
-
-def _age_labels(cuts: Ints) -> list[str]:
-    if len(cuts) == 0:
-        return ["all"]
-    if cuts[0] > 3 * DAYS_A_YEAR and np.diff(cuts).min(initial=365) > 40:
-        years = [f"{day / DAYS_A_YEAR:.1f}".removesuffix(".0") for day in cuts]
-        middle = [f"{first} to under {after} years" for first, after in pairwise(years)]
-        return [f"under {years[0]} years", *middle, f"{years[-1]} years and over"]
-    middle = [f"{first} to {after - 1} days" for first, after in pairwise(cuts)]
-    return [f"under {cuts[0]} days", *middle, f"{cuts[-1]} days and over"]
 
 
 def _band_frame(

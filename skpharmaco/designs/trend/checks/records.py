@@ -14,7 +14,7 @@ from skpharmaco.checks.repeated_codes import warn_of_marker_refills, warn_of_rep
 from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.designs.trend.periods import Grid
+from skpharmaco.cohort.calendar import Grid
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.exposure.supply import Supply
 from skpharmaco.exposure.windows import RiskWindows

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from skpharmaco.array_types import Floats, Ints
-from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.tables.durations import whole_days
@@ -18,6 +17,7 @@ from skpharmaco.timeline.keys import blocks
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "M": 1, "Q": 3, "Y": 12}
 _DAYS_A_QUARTER = 91
+_A_MONDAY = 4  # 5 January 1970.
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,20 +87,23 @@ class Calendar:
     origin: int
 
     @classmethod
-    def learn(cls, period: Any, cohort: CohortArrays) -> "Calendar":
+    def learn(cls, period: Any, observed: Intervals, are_dates: bool) -> "Calendar":
         if isinstance(period, str) and period == "auto":
-            period = "quarter" if cohort.are_dates else _DAYS_A_QUARTER
-        first = cohort.periods.first.min(keepdims=True) if len(cohort.periods) else np.zeros(1, int)
-        if not (isinstance(period, str) and period in _MONTHS):
+            period = "quarter" if are_dates else _DAYS_A_QUARTER
+        first = observed.first.min(keepdims=True) if len(observed) else np.zeros(1, int)
+        if not (isinstance(period, str) and period in (*_MONTHS, "week")):
             try:
                 return cls(whole_days(period, "period", minimum=1), False, int(first[0]))
             except DesignError as error:
-                raise DesignError(f"{error} It may also be 'month', 'quarter' or 'year'.") from None
-        if not cohort.are_dates:
+                names = "'week', 'month', 'quarter' or 'year'"
+                raise DesignError(f"{error} It may also be {names}.") from None
+        if not are_dates:
             raise DesignError(
                 f"period={period!r} needs dates, but the records have day numbers. "
                 "Give the period in days."
             )
+        if period == "week":
+            return cls(7, False, int(first[0] - (first[0] - _A_MONDAY) % 7))
         length = _MONTHS[period]
         return cls(length, True, int(month_of(first)[0]) // length * length)
 

@@ -1,0 +1,1 @@
+"""Test for harm again and again as the data arrive, at one overall level."""

@@ -1,0 +1,103 @@
+"""Incidence and prevalence, over time or by stratum."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from skpharmaco.api_types import Table
+from skpharmaco.plotting.canvas import LITERAL, date_axis, legend, one_axes, say_empty
+from skpharmaco.plotting.inputs import with_columns
+from skpharmaco.rates.strata import AGE_BAND, DATE, PARTIAL, PERIOD
+from skpharmaco.tables.frames import as_pandas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELS = 12
+
+
+def plot_rates(table: Table, *, ax: Axes | None = None) -> Axes:
+    """Plot an incidence or a prevalence with its limits, by period or else by the first stratum.
+
+    Each combination of the other strata is a line. A period that the data cover only in part has
+    a hollow marker, and a masked rate leaves a gap.
+
+    Parameters
+    ----------
+    table : table
+        From ``cohort.pharmaco.incidence`` or ``cohort.pharmaco.prevalence``.
+    ax : Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    Axes
+
+    See Also
+    --------
+    plot_monitor : Tests for a rise in risk as the data arrive.
+
+    Examples
+    --------
+    >>> import skpharmaco as sp
+    >>> cohort = sp.datasets.make_registry(1_000).cohort()
+    >>> rates = cohort.pharmaco.incidence(event="stroke", by="sex", period="year", per=1000)
+    >>> sp.plotting.plot_rates(rates).get_ylabel()
+    'Rate per 1,000 person-years'
+    """
+    per, frame = getattr(table, "attrs", {}).get("per"), as_pandas(table, "table")
+    is_share = "share" in frame.columns
+    count, *shown = ("persons", "share") if is_share else ("events", "rate")
+    with_columns(frame, [count, *shown, "lower", "upper"], "an incidence or a prevalence")
+    values = frame[[*shown, "lower", "upper"]].apply(pd.to_numeric, errors="coerce")
+    value, lower, upper = values.to_numpy(dtype=float).T * (100 if is_share else 1)
+    along, *others = frame.columns[: frame.columns.get_loc(count)].tolist() or [None]
+    is_time = along in (PERIOD, DATE)
+    if is_time:
+        x, ticks = frame[along].to_numpy(), None
+    else:
+        x, ticks = pd.factorize(_labels(frame, [along] if along else []))
+    line, names = pd.factorize(_labels(frame, others))
+    is_partial = np.asarray(frame.get(PARTIAL, np.zeros(len(frame))), dtype=bool)
+
+    ax, handles = one_axes(ax), []
+    for k in range(len(names)):
+        own, colour = np.flatnonzero(line == k), f"C{k}"
+        at = x[own] if is_time else x[own] + 0.4 * ((k + 0.5) / len(names) - 0.5)
+        is_curve = (is_time or along == AGE_BAND) and len(own) > 1
+        style: dict[str, Any] = {"color": colour, "marker": "o", "markersize": 4}
+        handles += ax.plot(at, value[own], linestyle="-" if is_curve else "none", **style)
+        if is_time and is_curve:
+            ax.fill_between(at, lower[own], upper[own], color=colour, alpha=0.15, linewidth=0)
+        else:
+            ax.vlines(at, lower[own], upper[own], color=colour)
+        hollow = is_partial[own]
+        ax.scatter(at[hollow], value[own][hollow], 40, "white", edgecolors=colour, zorder=3)
+
+    unit = f" per {per:,g} person-years" if per else ""
+    ax.set_ylabel("Prevalence (%)" if is_share else f"Rate{unit}")
+    ax.set_ylim(bottom=0)
+    note = " (hollow: covered in part)" * bool(is_partial.any())
+    titles = {None: "", PERIOD: f"Start of period{note}", DATE: "Date", AGE_BAND: "Age"}
+    ax.set_xlabel(titles.get(along, along), **LITERAL)
+    if ticks is not None:
+        labelled = slice(None, None, len(ticks) // _MOST_LABELS + 1)
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(ticks) > 4 else {}
+        ax.set_xticks(np.arange(len(ticks))[labelled], ticks[labelled], **slant, **LITERAL)
+        ax.set_xlim(-0.5, max(len(ticks), 1) - 0.5)
+    elif x.dtype.kind == "M":
+        date_axis(ax)
+    if others and 0 < len(names) <= _MOST_LABELS:
+        title = ", ".join("age" if key == AGE_BAND else key for key in others)
+        legend(ax, handles, names, title=title, loc="upper left", bbox_to_anchor=(1, 1))
+    if np.isnan(value).all():
+        say_empty(ax, "No rate to show")
+    return ax
+
+
+def _labels(frame: pd.DataFrame, keys: list[str]) -> pd.Series:
+    rows = frame[keys].astype(object).fillna("missing").to_numpy()
+    return pd.Series([", ".join(map(str, row)) or "All" for row in rows], dtype=object)

@@ -1,0 +1,1 @@
+"""How often: incidence and prevalence by stratum."""
