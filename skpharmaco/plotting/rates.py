@@ -79,7 +79,7 @@ def plot_rates(table: Table, *, ax: Axes | None = None) -> Axes:
 
     unit = f" per {per:,g} person-years" if per else ""
     ax.set_ylabel("Prevalence (%)" if is_share else f"Rate{unit}")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     note = " (hollow: covered in part)" * bool(is_partial.any())
     titles = {None: "", PERIOD: f"Start of period{note}", DATE: "Date", AGE_BAND: "Age"}
     ax.set_xlabel(titles.get(along, along), **LITERAL)

@@ -66,8 +66,11 @@ def _sizes(standard: Any, table: pd.DataFrame, strata: list[str]) -> pd.Series:
     elif is_listlike(standard) and AGE_BAND in strata:
         bands, sizes = table[AGE_BAND].cat.categories, list(standard)
         if len(sizes) != len(bands):
+            bands = bands[bands.isin(table[AGE_BAND])]
+        if len(sizes) != len(bands):
             raise DesignError(
-                f"standard has {len(sizes)} weights, but there are {len(bands)} age bands: "
+                f"standard has {len(sizes)} weights, but there are {len(bands)} age bands "
+                "with persons: "
                 f"{shorten(bands.tolist(), 30)}."
             )
         return pd.Series(sizes, pd.Index(bands, name=AGE_BAND))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from skpharmaco.cohort.parts import each_part
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.tables.ages import age_in_days, age_labels, even_cuts
-from skpharmaco.tables.durations import Duration, duration_days
+from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, duration_days
 from skpharmaco.tables.times import read_day, write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, pack, person_of, run_starts
@@ -108,7 +109,8 @@ class Strata:
         place, band = (table.pop(key).to_numpy() for key in (PERIOD, AGE_BAND))
         named = {key: values[place] for key, values in self.times.items()}
         if self.cuts is not None:
-            named[AGE_BAND] = pd.Categorical.from_codes(band, age_labels(self.cuts), ordered=True)
+            labels = age_labels(self.cuts, in_years=bool((self.cuts % DAYS_A_YEAR < 1).all()))
+            named[AGE_BAND] = pd.Categorical.from_codes(band, labels, ordered=True)
         table = table.assign(**named)
         return table[[*self.columns, *(key for key in table if key not in self.columns)]]
 
@@ -175,7 +177,9 @@ def _read_cuts(spec: Any, ages: Ints) -> Ints:
         return cuts[cuts > 0]
     age_in_days(spec, "age_bands")  # Refuses a number that could be years.
     youngest, oldest = (ages.min(), ages.max()) if len(ages) else (0, 0)
-    return even_cuts(duration_days(spec, "age_bands", minimum=1), youngest, oldest, "age_bands")
+    # The open-ended bands stay empty, so that a band has the same name in any cohort.
+    width = duration_days(spec, "age_bands", minimum=1)
+    return even_cuts(width, max(youngest - ceil(width), 0), oldest + ceil(width), "age_bands")
 
 
 def _groups(cohort: CohortArrays, by: list[str]) -> tuple[Ints, pd.DataFrame]:

@@ -31,10 +31,11 @@ def even_cuts(width: float, lowest: int, highest: int, argument: str) -> Ints:
     return np.ceil(np.arange(first, last + 1) * width).astype(np.int64)
 
 
-def age_labels(cuts: Ints) -> list[str]:
+def age_labels(cuts: Ints, *, in_years: bool = False) -> list[str]:
+    """Name the bands that start at `cuts`: in years if asked to, or if days would be too fine."""
     if len(cuts) == 0:
         return ["all"]
-    if cuts[0] > 3 * DAYS_A_YEAR and np.diff(cuts).min(initial=365) > 40:
+    if in_years or (cuts[0] > 3 * DAYS_A_YEAR and np.diff(cuts).min(initial=365) > 40):
         years = [f"{day / DAYS_A_YEAR:.1f}".removesuffix(".0") for day in cuts]
         middle = [f"{first} to under {after} years" for first, after in pairwise(years)]
         return [f"under {years[0]} years", *middle, f"{years[-1]} years and over"]

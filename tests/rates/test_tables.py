@@ -92,6 +92,15 @@ def test_the_strata_that_a_standard_does_not_name_stay(cohort):
     assert list(table.columns[[0, 1, -1]]) == ["period", "sex", "partial"]
 
 
+def test_a_band_has_the_same_name_in_any_cohort(cohort):
+    def bands(cohort, spec):
+        return cohort.pharmaco.incidence(event="stroke", age_bands=spec)["age_band"].tolist()
+
+    some = cohort.pharmaco.restrict(age=("55y", "70y"))
+    assert bands(some, "10y") == [f"{age} to under {age + 10} years" for age in (50, 60, 70)]
+    assert bands(some, ["0y", "1y", "60y"]) == ["1 to under 60 years", "60 years and over"]
+
+
 def test_a_stratum_of_the_standard_without_persons_is_told():
     cohort = groups([2, 30], [10, 50])
     with pytest.warns(DesignWarning, match="'z', in which nobody is at risk"):
