@@ -118,7 +118,8 @@ def _supply_columns(records: Records) -> list[str]:
 
 
 def _days_supplied(records: Records) -> Ints:
-    columns, days = _supply_columns(records), np.zeros(len(records), dtype=np.int64)
+    columns = _supply_columns(records)
+    days: Ints = np.zeros(len(records), dtype=np.int64)
     if "days_supply" in columns:
         days = arrow_days(records.table["days_supply"].take(records.rows))
     if "end_date" in columns:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from skpharmaco.array_types import Floats
 
@@ -74,7 +74,7 @@ class Trials(NamedTuple):
     def chances(self) -> Floats:
         """Return the chance of each exposed count. Unequal chances would give a thinner tail."""
         share = np.clip(self.expected / self.n, 0, 1) if self.n else 0.0
-        return stats.binom.pmf(np.arange(self.n + 1), self.n, share)
+        return np.diff(special.bdtrc(np.arange(self.n, -2, -1), self.n, share))[::-1]
 
 
 @dataclass(frozen=True, repr=False)

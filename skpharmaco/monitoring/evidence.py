@@ -13,6 +13,7 @@ from skpharmaco.base.summary import Estimates
 from skpharmaco.base.transformer import exposures_of
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs import SCCS, SCCSTransformer
+from skpharmaco.designs.sccs.time_effects.bands import has_no_bands
 from skpharmaco.exposure.windows import read_days
 from skpharmaco.inference.intervals.likelihood_root import LikelihoodRoot
 from skpharmaco.matrix.columns import EXPOSURE
@@ -83,8 +84,7 @@ def is_binomial(parts: Parts, cohort: CohortArrays) -> bool:
         return False
     # These learn their terms from the data, so one look's terms do not tell the next one's.
     learnt = (series.by, series.modifiers, series.confounders, series.season, series.calendar_bands)
-    ages = series.age_bands
-    has_ages = cohort.has("birth_date") and not (ages is None or np.size(ages) == 0)
+    has_ages = cohort.has("birth_date") and not has_no_bands(series.age_bands)
     return (
         series.control_window is not None
         and all(each is None or each is False for each in learnt)

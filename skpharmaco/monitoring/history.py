@@ -84,7 +84,7 @@ def read_history(history: Any, settings: str) -> tuple[list[Row], bool | None]:
         )
     text = {key: table[key].astype(object).fillna("").astype(str) for key in _LAST[:-1]}
     rows = pd.DataFrame({**columns, **text, "until": times.days, "signal": signal.astype(bool)})
-    return rows.to_dict("records"), times.are_dates  # type: ignore[return-value]
+    return rows.to_dict("records"), times.are_dates
 
 
 def study_digest(study: Any) -> str:

@@ -99,7 +99,7 @@ def needed_delay(records: Floats, days: Floats, delay: int) -> tuple[int, float]
     best = deviance.argmin()
     # Seasons, trends and holidays make weeks differ by more than chance.
     excess = (deviance - deviance[best]) / max(deviance[best] / (len(records) - 2), 1)
-    share = float(arrived[best, min(max(delay // _WEEK, is_observed.argmax()), _N_WEEKS - 1)])
+    share = float(arrived[best, np.clip(delay // _WEEK, is_observed.argmax(), _N_WEEKS - 1)])
     if excess[needed <= delay].min() < _LEAST_DEVIANCE or share > _TOLERATED_SHARE:
         return None
     longest = needed[excess <= 1].max()  # One standard error above the best.

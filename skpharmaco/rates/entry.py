@@ -1,5 +1,7 @@
 """Warn when earlier users or patients pass for new ones, as their earlier records are missing."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import special
 
@@ -34,9 +36,9 @@ def counts_at_entry(
         birth = read_times(cohort.frame["birth_date"])
         start[birth.known & (start - birth.days < _EARLY_DAYS)] = MAX_DAY
 
-    def split(own: Records, *edges: int) -> Floats:
+    def split(own: Records, *edges: int) -> list[int]:
         since = own.day - start[own.person]
-        return -np.diff([np.count_nonzero(since >= edge) for edge in edges])
+        return [int(np.sum((first <= since) & (since < after))) for first, after in pairwise(edges)]
 
     own = start[at_risk.person]
     early = np.maximum(np.minimum(at_risk.last + 1, own + _EARLY_DAYS) - at_risk.first, 0)

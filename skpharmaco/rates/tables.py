@@ -44,8 +44,8 @@ def incidence_table(cohort: Any, arguments: Arguments) -> pd.DataFrame:
     data, strata = _strata(cohort, arguments)
     parts = each_part(data, count_incident, subject, strata, washout)
     counts = _total(parts, strata)
-    if washout != 0:
-        warn_of_unseen_history(np.sum([part.at_entry for part in parts], axis=0))
+    if at_entry := [part.at_entry for part in parts if part.at_entry is not None]:
+        warn_of_unseen_history(np.sum(at_entry, axis=0))
 
     table = counts.drop(columns=["days", "cases", "persons"])
     table["events"] = gate.counts(counts["events"], counts["cases"])
@@ -132,7 +132,7 @@ def _standardised(
     result = table[left].take(np.unique(row, return_index=True)[1]).reset_index(drop=True)
 
     def total(values: Any) -> Floats:
-        return np.bincount(row, values, len(result))
+        return np.bincount(row, values, len(result)).astype(float)
 
     events, years = table["events"].to_numpy(), table["person_years"].to_numpy()
     weight, heaviest = per * share / years, np.zeros(len(result))

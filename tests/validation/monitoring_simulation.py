@@ -9,6 +9,7 @@ A test holds that shortcut to `Monitor.look`.
 import sys
 import time
 import warnings
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -148,9 +149,9 @@ SITUATIONS = {
 def monitor_all(situation, world, runs, is_exact):
     """Return each study's monitor, and one that looked only at the end."""
     transformer, estimator = clone(situation.study)
+    fresh = (sp.Monitor(situation.study, max_events=n) for n in (situation.max_events, 1))
     monitors, finals = (
-        [sp.Monitor(situation.study, max_events=n) for _ in range(runs)]
-        for n in (situation.max_events, 1)
+        [deepcopy(each, {id(each.study): None}) for _ in range(runs)] for each in fresh
     )
     is_late = (world.events["arrives"] > world.events["date"]).any()
     whole = CohortArrays(world.cohort())

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from skpharmaco.api_types import DayLike
-from skpharmaco.arguments import Columns, column_names, flag, is_listlike
+from skpharmaco.arguments import Columns, column_names, flag
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.gathering import Reads
 from skpharmaco.base.partitioned import gathered
@@ -26,7 +26,7 @@ from skpharmaco.designs.sccs.rows import LEAVES_DAYS_OUT
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
 from skpharmaco.designs.sccs.terms import LearntTerms
 from skpharmaco.designs.sccs.time_effects import splines
-from skpharmaco.designs.sccs.time_effects.bands import AgeBands
+from skpharmaco.designs.sccs.time_effects.bands import AgeBands, has_no_bands
 from skpharmaco.designs.sccs.time_effects.smooth import (
     SplineEffect,
     learn_time_effects,
@@ -297,7 +297,7 @@ class SCCSTransformer(DesignTransformer):
         unread = super()._unread()
         if self.segment_length is None:
             unread["segment_start"] = "a segment_length, such as '2y'"
-        if is_listlike(self.age_bands) and len(self.age_bands) == 0:
+        if has_no_bands(self.age_bands):
             unread["stratify_age_by"] = "age_bands"
         if not any(each.on_supply for each in windows):
             unread |= dict.fromkeys(SUPPLY_OPTIONS, "window='supply' or anchor='episode'")

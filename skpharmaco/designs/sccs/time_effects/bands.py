@@ -159,16 +159,16 @@ class Seasons:
         ]
 
 
+def has_no_bands(spec: Any) -> bool:
+    return spec is None or (is_listlike(spec) and len(spec) == 0)
+
+
 def learn_age_bands(
     spec: Any, stratify_by: list[str], cohort: CohortArrays, periods: Intervals, events: Records
 ) -> AgeBands | None:
     """Read `age_bands` against the cases' `periods` and `events`; None for no age effect."""
     is_auto = isinstance(spec, str) and spec == "auto"
-    if (
-        spec is None
-        or (is_listlike(spec) and len(spec) == 0)
-        or (is_auto and not cohort.has("birth_date"))
-    ):
+    if has_no_bands(spec) or (is_auto and not cohort.has("birth_date")):
         if stratify_by:
             raise DesignError("stratify_age_by needs age bands, and so a birth_date.")
         return None
