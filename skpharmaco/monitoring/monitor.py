@@ -41,7 +41,7 @@ from skpharmaco.timeline.keys import MAX_DAY
 
 _MOST_EXACT_EVENTS = 1000
 # Early looks have few events as a matter of course. Their rows' notes say so.
-_EXPECTED = (NoCasesWarning, SeparationWarning, IdentifiabilityWarning)
+_EXPECTED = (NoCasesWarning, SeparationWarning)
 
 
 class Monitor:
@@ -163,13 +163,12 @@ class Monitor:
         data = cohort if is_dask(cohort) else CohortArrays.of(cohort)
         kinds, ends = zip(*each_part(data, _kind_and_end), strict=True)
         day = self._read_until(until, kinds[0])
-        last_day, study = min(day - self.delay, max(ends)), clone(self.study)
+        last_day, study = day - self.delay, clone(self.study)
         parts = Parts.of(study)
         with captured_warnings() as caught:
             fit = parts.fit(as_it_was(data, last_day, kinds[0]), gather=True)
             analysed = CohortArrays.of(fit.cohort)
             n_events = int(parts.transformer.attrition(analysed)["events"].iloc[-1])
-        warn_again(each for each in caught if not issubclass(each[0], _EXPECTED))
         question = question_of(parts.transformer)
         event = getattr(parts.transformer, question.event, None)
         warn_of_late_records(data, event, question.table, day, self.delay)
@@ -190,7 +189,10 @@ class Monitor:
                 "note": str(summary.loc[term, "note"]),
             }
             evidence = Root.of(fit.result, summary.index.get_loc(term))
+        expected = _EXPECTED + (IdentifiabilityWarning,) * (not 0 < row["estimate"] < np.inf)
+        warn_again(each for each in caught if not issubclass(each[0], expected))
         if self._is_exact(parts, analysed):
+            last_day = min(last_day, max(ends))
             evidence = Counts.of(*event_chances(parts.transformer, analysed, fit.design, last_day))
         if self.finished_:
             message = Message(

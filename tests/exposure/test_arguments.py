@@ -76,6 +76,17 @@ def test_the_checks_read_a_diagnosis(steps, recoded):
     assert not checks["note"].astype(str).str.contains("cannot be used|no record has").any()
 
 
+@pytest.mark.slow
+def test_a_diagnosis_on_dask_and_in_a_report(recoded):
+    dd = pytest.importorskip("dask.dataframe")
+    tables = recoded.pharmaco.tables()
+    partitioned = sp.make_cohort(**{k: dd.from_pandas(v, npartitions=2) for k, v in tables.items()})
+    study = make_pipeline(sp.SCCSTransformer(f"event:{DRUG}", "stroke"), sp.SCCS())
+    fits = [quietly(clone(study).fit, X)[-1].summary() for X in (partitioned, recoded)]
+    pd.testing.assert_frame_equal(*fits)
+    assert "from each diagnosis" in quietly(sp.report, study, recoded).methods
+
+
 def test_a_drug_and_a_diagnosis_have_an_effect_each(cohort, recoded):
     both = [
         quietly(sp.SCCSTransformer({"x": code, "y": OTHER}, "stroke").fit_transform, records)

@@ -40,7 +40,8 @@ def twins(fills, as_diagnosis=False):
         events = pd.concat(
             [events, records[["person_id", "date"]].assign(event="A").drop_duplicates()]
         )
-    drugs = records.assign(drug="other" if as_diagnosis else "A")
+    comparator = pd.DataFrame({"person_id": [1], "date": 399, "drug": "B", "days_supply": 1})
+    drugs = pd.concat([records.assign(drug="other" if as_diagnosis else "A"), comparator])
     return sp.make_cohort(persons, drugs, events, study_period=(-400, LAST))
 
 
@@ -107,6 +108,10 @@ def test_every_design_and_step_exposes_the_days_of_the_oracle(fills, rule, lag, 
     if rule["window"] == "supply":
         episodes = cohort.pharmaco.episodes(rule["grace_period"], stockpiling=rule["stockpiling"])
         assert days_in(episodes["date"], episodes["end_date"]) == expected
+        start = fills[0][0]
+        first_episode = {day for day in expected if day > start and covered >= {*range(start, day)}}
+        new_users = sp.NewUserTransformer(drug, "E", comparator="B", common_period=False, **rule)
+        assert exposed_cases(new_users, cohort) == first_episode
 
 
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.DesignWarning")
