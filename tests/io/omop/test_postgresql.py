@@ -169,7 +169,6 @@ def test_a_refused_login_shows_no_password(url, kind, change):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.DesignWarning")
 def test_the_example_of_the_manual_equals_a_plain_loop(url, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("skpharmaco.io.omop.database._IDS_PER_QUERY", 50)  # Visits by a subquery.

@@ -69,7 +69,6 @@ def ratio(cohort, drug="A", event="E", **arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.DesignWarning")
 def test_the_example_of_the_manual_equals_a_plain_loop(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     records = admissions.simulate()
