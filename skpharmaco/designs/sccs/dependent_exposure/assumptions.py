@@ -64,7 +64,7 @@ def _warn_of_missing_cases(design: pd.DataFrame) -> None:
     effects = term_columns(design, EXPOSURE, COMPARATOR)
     rows = design[~np.any([numeric_values(design[key]) != 0 for key in effects], axis=0)]
     stratum, is_early = pd.factorize(rows["stratum"])[0], rows["prescription_day"].isna().to_numpy()
-    days, outcome = np.exp(numeric_values(rows["offset"])), numeric_values(rows["outcome"])
+    days, outcome = np.exp(numeric_values(rows["offset"])), rows["outcome"].to_numpy(float)
     share = (np.bincount(stratum, days * is_early) / np.bincount(stratum, days))[stratum]
     observed, expected = outcome @ is_early, outcome @ share
     if abs(observed - expected) > _Z * np.sqrt(outcome @ (share * (1 - share))) + 0.5:
