@@ -1,7 +1,7 @@
 """A check, the study that it runs on, and what it finds."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -125,10 +125,11 @@ def interval_meets(
     return ratio_within(limits, factor, term, note, or_below=or_below)
 
 
-def gap_within(gap: float, se: float, factor: float, term: str, note: str) -> Finding:
-    """Pass a gap between two log ratios unless it exceeds both `factor` and chance."""
-    found = ratio_within(wald_limits(gap, se), 1, term, note)
-    return replace(found, passes=found.passes or abs(gap) <= np.log(factor))
+def gap_within(gap: float, se: float, factor: float, term: str, note: str, level: float) -> Finding:
+    """Pass a gap between two log ratios unless it exceeds both `factor` and chance at `level`."""
+    ratio, lower, upper = wald_limits(gap, se)
+    passes = abs(gap) <= max(np.log(factor), special.ndtri(1 - level / 2) * se)
+    return Finding(passes, ratio, term, lower, upper, note=note)
 
 
 def converged(estimator: Any) -> Any:

@@ -139,6 +139,8 @@ class _Sets:
         traits = (each[event_free.person] for each in (birth * has_birth, onset, use))
         event_free = event_free.where(np.lexsort((*traits, event_free.first, event_free.last)))
         pool = spread_days(event_free, int(np.clip(30 * n_cases, 20_000, 1_000_000)))
+        # Of the many controls on one day the first are taken, so they must come in no order.
+        pool = pool.where(np.random.default_rng(0).permutation(len(pool.day)))
         both = Days(*map(np.concatenate, zip(cases, pool, strict=True)))
 
         age = np.where(has_birth[both.person], both.day - birth[both.person], 0)

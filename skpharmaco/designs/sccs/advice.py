@@ -187,8 +187,8 @@ def _posed_to(estimator: Any, **arguments: Any) -> Callable[[Plan], Plan | None]
             return replace(plan.with_arguments(**arguments), estimator=estimator)
         if (windows := plan.question.windows) is None:
             return None
-        days = [(first + windows.lag, last + windows.lag) for first, last in windows.at_risk]
-        window = "supply" if windows.on_supply else days[0]
+        first, last = (day + windows.lag for day in windows.at_risk[0])
+        window = "supply" if windows.on_supply else (first, last) if first else last + 1
         own = plan.question.codes | vars(windows.supply) | arguments
         return plan.with_design(SCCSTransformer(window=window, **own), estimator)
 

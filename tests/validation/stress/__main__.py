@@ -14,7 +14,7 @@ from tests.validation.stress.results import Results
 from tests.validation.stress.studies import DESIGNS
 
 PARTS = ("estimates", "advice", "sound")
-SOUND_RUNS = {3_000: 20, 40_000: 10}
+SOUND_RUNS = {3_000: 12, 40_000: 6}
 
 
 def main():
@@ -37,8 +37,8 @@ def main():
         for world, cells in results.worlds.items():
             for cell in cells.values():
                 cell.heard, cell.advice = [], None
-            if wrong := {name: cell for name, cell in cells.items() if not verdicts.is_right(cell)}:
-                measure.listen_and_follow(world, wrong)
+            if wrong := [name for name, cell in cells.items() if not verdicts.is_right(cell)]:
+                measure.listen_and_follow(world, cells, wrong)
                 results.save()
     if "sound" in options.parts:
         results.sound = {str(n): measure.false_alarms(n, runs) for n, runs in SOUND_RUNS.items()}

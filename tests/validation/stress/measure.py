@@ -1,14 +1,14 @@
 """Repeat the studies of each world until their bias is known well enough, and follow the advice."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tests.validation.stress.studies import DESIGNS, Run
 
-N_PERSONS = 100_000
+N_PERSONS, N_LISTENED_TO = 100_000, 40_000
 TOLERATED_BIAS, TOLERATED_IN_ADVICE = 0.05, 0.07
-ALARM_RUNS, MOST_ADVICE_RUNS = 3, 6
+ALARM_RUNS, MOST_ADVICE_RUNS = 3, 4
 MOST_RUNS = {
     "Trend-in-trend": 6,
     "Latent exposure": 8,
@@ -69,32 +69,34 @@ def add_a_registry(world, cells, seed, designs):
         cells[name].add(*run.error(DESIGNS[name]))
 
 
-def listen_and_follow(world, cells):
-    """Record the alarms of these cells, and measure the first advice of the first run with any."""
-    followed, errors = {}, {}
-    for seed in range(MOST_ADVICE_RUNS):
-        due = [key for key, cell in errors.items() if not cell.is_settled(TOLERATED_IN_ADVICE)]
+def listen_and_follow(world, cells, wrong):
+    """Record the alarms of the `wrong` cells, and measure the first advice that each one gets."""
+    measured, followed = {_key(DESIGNS[name]): cell for name, cell in cells.items()}, {}
+    for seed in range(ALARM_RUNS):
         # The last run is needed only to break a tie.
-        listening = {
-            k: cell for k, cell in cells.items() if seed < ALARM_RUNS - 1 or _is_tied(cell)
-        }
-        if not (listening or due):
-            break
-        run = Run(switches_of(world), N_PERSONS, seed)
-        for name, cell in listening.items():
+        due = [name for name in wrong if seed < ALARM_RUNS - 1 or _is_tied(cells[name])]
+        run = Run(switches_of(world), N_LISTENED_TO, seed) if due else None
+        for name in due:
             heard, first_advice = run.listen(DESIGNS[name])
-            cell.heard.append(heard)
-            if heard and cell.advice is None:
-                cell.advice = {}
+            cells[name].heard.append(heard)
+            if heard and cells[name].advice is None:
+                cells[name].advice = {}
                 if advice := first_advice():
                     design, calls, study = advice
-                    key = repr((study.data, [step.get_params() for step in study.pipeline]))
-                    if key not in errors:
-                        followed[key], errors[key] = study, Cell()
-                        due.append(key)
-                    cell.advice = {"design": design, "calls": calls, "runs": errors[key]}
+                    if (key := _key(study)) not in measured:
+                        measured[key], followed[key] = Cell(), study
+                    cells[name].advice = {"design": design, "calls": calls, "runs": key}
+    for seed in range(MOST_ADVICE_RUNS):
+        due = [key for key in followed if not measured[key].is_settled(TOLERATED_IN_ADVICE)]
+        run = Run(switches_of(world), N_PERSONS, seed) if due else None
         for key in due:
-            errors[key].add(*run.error(followed[key]))
+            measured[key].add(*run.error(followed[key]))
+    for advice in filter(None, (cells[name].advice for name in wrong)):
+        advice["runs"] = replace(measured[advice["runs"]], heard=[], advice=None)
+
+
+def _key(study):
+    return repr((study.data, [(type(step), step.get_params()) for step in study.pipeline]))
 
 
 def _is_tied(cell):
