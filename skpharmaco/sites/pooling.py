@@ -103,8 +103,8 @@ def pool(
     pooled = _summary(by_term, model, alpha)
     with captured_warnings() as captured:
         _warn_of_copies(tables)
-    if not any(_having(_ABSENT, curves) for curves in by_term.values()):
-        _warn_of_other_windows(sites)
+        if not any(_having(_ABSENT, curves) for curves in by_term.values()):
+            _warn_of_other_windows(sites)
         for term, curves in by_term.items():
             _warn_of_sites(term, curves, pooled.loc[term], model)
     warn_again(captured)
