@@ -128,7 +128,7 @@ def run_checks(study: Study, fitted: EffectEstimator) -> Found:
     """Return the findings, each failure with its cause's meaning and the advice on them all."""
     with captured_warnings():
         found, advice, plan = examine(study, fitted), "", None
-        if causes_of(found) and study.source is not None and design_of(study.estimator):
+        if causes_of(found) and study.source and design_of(study.transformer, study.estimator):
             given = Plan.of(study, fitted)
             name, plan = next(survivors(given, study.given, found), ("", None))
             advice = _none_survives(found) if plan is None else _use(name, plan, given)

@@ -52,8 +52,8 @@ def examine(study: Study, fitted: EffectEstimator) -> Found:
 
     Only a failure has a `cause`, and what the study already allows for is no failure.
     """
-    checks, design = _checks_of(study, fitted), design_of(study.estimator)
-    plan = None if study.source is None else Plan.of(study, fitted)
+    checks, plan = _checks_of(study, fitted), Plan.of(study, fitted) if study.source else None
+    design = design_of(plan.transformer, plan.estimator) if plan else None
 
     def is_allowed_for(cause: Cause | None, detail: Any = None) -> bool:
         return bool(plan and design and cause and design.allows_for(plan, cause, detail))

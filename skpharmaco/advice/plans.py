@@ -122,7 +122,7 @@ Mend = Callable[[Plan, Any], Plan | None]
 
 @dataclass(frozen=True)
 class Design:
-    """An `estimator`'s `name` in words, and the causes that it `survives`.
+    """A design's `name`, `transformer` and `estimator`, and the causes that it `survives`.
 
     With `pose`, which puts another plan's question in this design's terms or returns None, `advise`
     offers it, by rising `rank`, in place of any design that `is_replaceable`. A design that
@@ -132,6 +132,7 @@ class Design:
     """
 
     name: str
+    transformer: type
     estimator: type
     survives: Mapping[Cause, Mend]
     pose: Callable[[Plan], Plan | None] | None = None
@@ -159,8 +160,10 @@ def declare(design: Design) -> None:
     _DESIGNS[design.estimator] = design
 
 
-def design_of(estimator: Any) -> Design | None:
-    return next((_DESIGNS[each] for each in type(estimator).__mro__ if each in _DESIGNS), None)
+def design_of(transformer: Any, estimator: Any) -> Design | None:
+    """Nothing is known of an estimator behind another design's transformer."""
+    design = next((_DESIGNS[each] for each in type(estimator).__mro__ if each in _DESIGNS), None)
+    return design if design and isinstance(transformer, design.transformer) else None
 
 
 def alternatives() -> list[Design]:

@@ -17,7 +17,7 @@ _MOST_FITS = 4
 
 def survivors(given: Plan, cohort: Any, found: Found) -> Iterator[tuple[str, Plan]]:
     """Yield names and plans, best first. Each is fitted only when it is asked for."""
-    causes, own = causes_of(found), design_of(given.estimator)
+    causes, own = causes_of(found), design_of(given.transformer, given.estimator)
     is_unexplained = any(f.passes is False and f.cause is None for _, f in found)
     if not (causes or is_unexplained) and given.estimator.converged_:
         yield own.name if own else type(given.estimator).__name__, given
@@ -29,9 +29,17 @@ def survivors(given: Plan, cohort: Any, found: Found) -> Iterator[tuple[str, Pla
     in_records = {cause: detail for cause, detail in causes.items() if cause.in_records}
     for design in (each for each in alternatives() if each is not own):
         is_needed = not design.only_for or not causes.keys().isdisjoint(design.only_for)
-        posed = design.pose(given) if design.pose and is_needed else None
-        if posed and (plan := _proven(design, posed, cohort, in_records)):
+        if (posed := _posed(design, given) if is_needed else None) and (
+            plan := _proven(design, posed, cohort, in_records)
+        ):
             yield design.name + plan.caveat, plan
+
+
+def _posed(design: Design, given: Plan) -> Plan | None:
+    try:
+        return design.pose(given) if design.pose else None
+    except (DesignError, RecordError):
+        return None
 
 
 def _proven(design: Design, plan: Plan, cohort: Any, causes: Mapping[Cause, Any]) -> Plan | None:

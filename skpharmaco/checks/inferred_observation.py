@@ -3,45 +3,60 @@
 import numpy as np
 
 from skpharmaco.causes import Cause, warn_of
+from skpharmaco.checks.contract import Finding
 from skpharmaco.checks.counting import Tally
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.messages import Count, Message
+from skpharmaco.messages import Message, as_message
 from skpharmaco.timeline.intervals import Intervals
 
-_FEWEST_EVENTS, _TOLERATED_SHARE, _LEAST_RATIO = 5, 0.01, 5
+LEAST_RATIO = 5
+_FEWEST_EVENTS, _TOLERATED_SHARE = 5, 0.01
 
 
-def warn_of_inferred_observation(cohort: CohortArrays, events: Records, fills: Records) -> bool:
-    """Warn if too many `events` fall on the first or last day of observation, and say so.
+def edges_of_observation(cohort: CohortArrays, events: Records, fills: Records) -> Finding:
+    """Fail if too many `events` fall on the first or last day of a period of observation.
 
     A death puts events on the last day too, but no prescriptions. A study that starts at a dose
     may put them on the first day, but then beside one of these `fills`.
     """
-    if len(events) < _FEWEST_EVENTS:
-        return False
     is_case = cohort.has_any(events.person)
     periods = cohort.periods.where(is_case[cohort.periods.person])
     first, last = (Intervals(periods.person, day, day) for day in (periods.first, periods.last))
+    fills = fills.where(is_case[fills.person])
     apart = events.where(~np.isin(events.keys, fills.keys))
     opening, closing = Tally.of(apart, periods, first), Tally.of(apart, periods, last)
 
     def stands_out(tally: Tally, other_side: str) -> bool:
         if any(cut["rule"] != other_side for cut in cohort.ledger.cuts):
             return False  # A step made these days, and has a check of its own.
-        least = max(_FEWEST_EVENTS, _TOLERATED_SHARE * len(events), _LEAST_RATIO * tally.expected)
+        least = max(_FEWEST_EVENTS, _TOLERATED_SHARE * len(events), LEAST_RATIO * tally.expected)
         return tally.observed >= least and tally.is_excess
 
-    if not stands_out(opening, "until"):
-        fills = fills.where(is_case[fills.person])
-        fills = fills.where(~np.isin(fills.keys, events.keys))
-        if not all(stands_out(k, "since") for k in (closing, Tally.of(fills, periods, last))):
-            return False
-    evidence = Message(
-        "Observation seems to be inferred from the records: its first days hold {opening}, and "
-        "its last days {n_closing}. A person is then observed on those days only because of the "
-        "record, which biases the estimate.",
+    def ends_with_fills() -> bool:
+        others = fills.where(~np.isin(fills.keys, events.keys))
+        return stands_out(Tally.of(others, periods, last), "since")
+
+    fails = stands_out(opening, "until") or (stands_out(closing, "since") and ends_with_fills())
+    note = Message(
+        "the first days of observation hold {opening}, and the last days {closing}",
         opening=opening.note,
-        n_closing=Count(closing.observed, closing.persons),
+        closing=closing.note,
+    )
+    if not (expected := opening.expected + closing.expected):
+        return Finding(None, note=note)
+    return Finding(not fails, (opening.observed + closing.observed) / expected, note=note)
+
+
+def warn_of_inferred_observation(cohort: CohortArrays, events: Records, fills: Records) -> bool:
+    """Return whether it warned."""
+    if len(events) < _FEWEST_EVENTS:
+        return False
+    if (found := edges_of_observation(cohort, events, fills)).passes is not False:
+        return False
+    evidence = Message(
+        "Observation seems to be inferred from the records: {note}. A person is then observed on "
+        "those days only because of the record, which biases the estimate.",
+        note=as_message(found.note),
     )
     remedy = Message(
         "Use the dates of enrolment if you have them. Otherwise leave those two days out, with "

@@ -14,6 +14,7 @@ import numpy as np
 from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study
 from skpharmaco.checks.counting import inside, not_raised
+from skpharmaco.checks.inferred_observation import LEAST_RATIO, edges_of_observation
 from skpharmaco.checks.observed.consequences import Consequences, estimate_consequences
 from skpharmaco.checks.observed.follow_up import Courses, Measured, holds_cases_alone
 from skpharmaco.checks.question import StudyQuestion
@@ -21,7 +22,7 @@ from skpharmaco.cohort.arrays import Records
 from skpharmaco.exposure.late_refills import LateRefills
 from skpharmaco.exposure.rule import Exposure
 from skpharmaco.messages import Count, Label, Message, Persons
-from skpharmaco.selection.rules import is_sampled
+from skpharmaco.selection.rules import is_sampled, study_drugs
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.lookups import count_between, latest_on_or_before, usual_gap
 
@@ -37,6 +38,12 @@ _SHARES = {
     Cause.PROMPTS_TREATMENT: ("prompted starts", "prompt", 0.02, "untreated cases soon start"),
     Cause.DETERS_TREATMENT: ("lost starts", "deter", 0.05, "later starts are lost"),
 }
+_MIMICS = {
+    Cause.ENDS_OBSERVATION: (Cause.INFERRED_OBSERVATION, Cause.CUT_BY_EVENT),
+    Cause.STOPS_TREATMENT: (Cause.UNRECORDED_SUPPLIES,),
+    Cause.PROMPTS_TREATMENT: (Cause.INFERRED_OBSERVATION,),
+    Cause.DETERS_TREATMENT: (Cause.INFERRED_OBSERVATION, Cause.CHOSEN_BY_EVENT),
+}
 
 
 class Survey:
@@ -47,21 +54,39 @@ class Survey:
         self._consequences = cache(self._estimate)
 
     def checks(self) -> list[Check]:
-        checks = [self._share_check(cause) for cause in _SHARES]
-        tolerated = f"not evidently above {_TOLERATED_SKIPS}"
-        remedy = "Add the stays to the events, and leave them out with restrict(outside=...)."
-        cause = Cause.UNRECORDED_SUPPLIES
-        checks.append(Check("skipped refills", self._skipped_refills, tolerated, remedy, cause))
-        if self._question.reads_supply:
-            tolerated = f"few refills are late, or lower limit at most {_TOLERATED_IN_GAPS}"
-            remedy, cause = "Set a longer grace_period.", Cause.LATE_REFILLS
-            checks.append(Check("late refills", self._late_refills, tolerated, remedy, cause))
-        return checks
-
-    def _share_check(self, cause: Cause) -> Check:
-        name, _, tolerated, _ = _SHARES[cause]
-        threshold = f"not evidently above {tolerated}"
-        return Check(name, partial(self._share, cause), threshold, "", cause, _MIMICS[cause])
+        checks = [
+            Check(
+                name,
+                partial(self._share, cause),
+                f"not evidently above {tolerated}",
+                "",
+                cause,
+                _MIMICS[cause],
+            )
+            for cause, (name, _, tolerated, _) in _SHARES.items()
+        ]
+        skipped = Check(
+            "skipped refills",
+            self._skipped_refills,
+            f"not evidently above {_TOLERATED_SKIPS}",
+            "Add the stays to the events, and leave them out with restrict(outside=...).",
+            Cause.UNRECORDED_SUPPLIES,
+        )
+        edges = Check(
+            "first and last days",
+            self._edges,
+            f"not evidently above {LEAST_RATIO}, or deaths explain it",
+            "Use the dates of enrolment.",
+            Cause.INFERRED_OBSERVATION,
+        )
+        late = Check(
+            "late refills",
+            self._late_refills,
+            f"few refills are late, or lower limit at most {_TOLERATED_IN_GAPS}",
+            "Set a longer grace_period.",
+            Cause.LATE_REFILLS,
+        )
+        return [*checks, skipped, edges, *[late] * self._question.reads_supply]
 
     @cached_property
     def _events(self) -> Records:
@@ -134,6 +159,11 @@ class Survey:
             excess = Measured(sides[0].mean() - sides[1].mean(), se)
             yield _not_above(excess, _TOLERATED_SKIPS, exposure.codes.name, note)
 
+    def _edges(self, _: Study) -> Iterator[Finding]:
+        cohort, question = self._cohort, self._question
+        drug = study_drugs(cohort, question.drug, question.comparator, event=question.event)[0]
+        yield edges_of_observation(cohort, self._events, cohort.records_of(drug.codes))
+
     def _late_refills(self, _: Study) -> Iterator[Finding]:
         """Late refills misclassify days only if the drug still acts on those days."""
         periods = self._cohort.periods
@@ -149,14 +179,6 @@ class Survey:
                 note = Message("the days before a late refill; {note}", note=late.note)
                 found = not_raised(self._events, *days, _TOLERATED_IN_GAPS, name, note)
                 yield replace(found, detail=supply.grace_period + late.days)
-
-
-_MIMICS = {
-    Cause.ENDS_OBSERVATION: (Cause.INFERRED_OBSERVATION, Cause.CUT_BY_EVENT),
-    Cause.STOPS_TREATMENT: (Cause.UNRECORDED_SUPPLIES,),
-    Cause.PROMPTS_TREATMENT: (Cause.INFERRED_OBSERVATION,),
-    Cause.DETERS_TREATMENT: (Cause.INFERRED_OBSERVATION, Cause.CHOSEN_BY_EVENT),
-}
 
 
 def _not_above(share: Measured, tolerated: float, term: str, note: Message) -> Finding:

@@ -21,14 +21,14 @@ def records(person, day, **columns):
     return table[table["date"].between(0, DAYS - 1)]
 
 
-def single_starts(*, deterred=0.0, aspirin=0.0, dies=0.0):
+def single_starts(*, deterred=0.0, aspirin=0.0, dies=0.0, rarer=1):
     """An inert drug is started once or never. An event may deter that, start aspirin, or kill."""
-    rng, person = np.random.default_rng(0), np.arange(N)
-    event, start = rng.integers(0, 2 * DAYS, N), rng.integers(0, 3 * DAYS // 2, N)
-    starts = (start <= event) | (rng.random(N) >= deterred)
-    end = np.minimum(np.where(rng.random(N) < dies, event + 10, DAYS), DAYS - 1)
+    rng, n = np.random.default_rng(0), N * rarer
+    event, start = rng.integers(0, 2 * DAYS * rarer, n), rng.integers(0, 3 * DAYS // 2, n)
+    person, starts = np.arange(n), (start <= event) | (rng.random(n) >= deterred)
+    end = np.minimum(np.where(rng.random(n) < dies, event + 10, DAYS), DAYS - 1)
     starts &= start <= end
-    treated = rng.random(N) < aspirin
+    treated = rng.random(n) < aspirin
     fills = [records(person[starts], start[starts], drug="A")]
     fills += [records(person[treated], event[treated] + 5, drug="aspirin")] * bool(aspirin)
     persons = pd.DataFrame({"person_id": person, "observation_start": 0, "observation_end": end})
@@ -110,7 +110,7 @@ def test_a_season_is_seen_outside_a_risk_interval_and_an_effect_is_not_taken_for
 
 
 def test_event_dependent_exposure_needs_the_unexposed_cases():
-    cohort, model = single_starts(deterred=1), sp.EventDependentExposureSCCS()
+    cohort, model = single_starts(deterred=1, rarer=6), sp.EventDependentExposureSCCS()
     series(estimator=model).fit(cohort)
     series(*USERS, estimator=model).fit(single_starts())
     study = series(*USERS, estimator=model)

@@ -14,33 +14,33 @@ QUESTION = {"drug": "N05A*", "event": "stroke"}
 COMPARED = QUESTION | {"comparator": "N06A*"}
 YEAR = {"start": "2015-01-01", "end": "2015-12-31"}
 STUDIES = {
-    "series": (sp.SCCSTransformer(**QUESTION), sp.SCCS(), 16),
-    "crossover": (sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover(), 4),
-    "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 4),
-    "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 8),
-    "waiting time": (sp.WaitingTimeTransformer("N05A*", **YEAR), sp.WaitingTimeDistribution(), 2),
-    "case-control": (sp.CaseControlTransformer(**QUESTION), sp.CaseControl(), 4),
+    "series": (sp.SCCSTransformer(**QUESTION), sp.SCCS(), 17),
+    "crossover": (sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover(), 5),
+    "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 5),
+    "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 9),
+    "waiting time": (sp.WaitingTimeTransformer("N05A*", **YEAR), sp.WaitingTimeDistribution(), 3),
+    "case-control": (sp.CaseControlTransformer(**QUESTION), sp.CaseControl(), 5),
     "probability": (
         sp.CaseControlTransformer(**QUESTION, exposure="probability"),
         sp.CaseControl(),
-        5,
+        6,
     ),
     "latent": (
         sp.CaseControlTransformer(**QUESTION, exposure="latent"),
         sp.LatentExposureCaseControl(),
-        5,
+        6,
     ),
-    "trend": (sp.TrendInTrendTransformer(**QUESTION), sp.TrendInTrend(), 3),
-    "compared series": (sp.SCCSTransformer(**COMPARED), sp.ActiveComparator(sp.SCCS()), 28),
+    "trend": (sp.TrendInTrendTransformer(**QUESTION), sp.TrendInTrend(), 4),
+    "compared series": (sp.SCCSTransformer(**COMPARED), sp.ActiveComparator(sp.SCCS()), 29),
     "compared crossover": (
         sp.CaseCrossoverTransformer(**COMPARED),
         sp.ActiveComparator(sp.CaseCrossover(), "interaction"),
-        10,
+        11,
     ),
     "compared symmetry": (
         sp.SequenceSymmetryTransformer(**COMPARED),
         sp.ActiveComparator(sp.SequenceSymmetry()),
-        15,
+        16,
     ),
 }
 
@@ -118,7 +118,7 @@ def test_a_check_that_cannot_run_says_why_and_the_rest_go_on(cohort):
     undated = FunctionTransformer(lambda X: X.drop(columns=["first_day", "last_day"]))
     report = sp.diagnose(make_pipeline(sp.SCCSTransformer(**QUESTION), undated, sp.SCCS()), cohort)
     verdicts = report["verdict"].tolist()
-    assert verdicts == ["not evaluated"] * 3 + ["pass"] * 2 + ["not evaluated"] * 6 + ["pass"] * 5
+    assert verdicts == ["not evaluated"] * 3 + ["pass"] * 2 + ["not evaluated"] * 6 + ["pass"] * 6
     assert report["note"][:3].str.contains("first_day").all()
 
 

@@ -12,10 +12,18 @@ from skpharmaco.advice.plans import (
 from skpharmaco.causes import Cause
 from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.latent import LatentExposureCaseControl
+from skpharmaco.designs.case_control.transformer import CaseControlTransformer
 
 _SURVIVES: dict[Cause, Mend] = unharmed_by(
     *AFTER_THE_EVENT, Cause.TREND_IN_USE, Cause.TREND_IN_RISK, Cause.UNRECORDED_SUPPLIES
 ) | {Cause.SAME_DAY_TREATMENT: with_a_lag, Cause.FUTURE_USERS: sampled_from_entry}
 
-declare(Design("case-control", CaseControl, _SURVIVES))
-declare(Design("case-control with latent exposure", LatentExposureCaseControl, _SURVIVES))
+declare(Design("case-control", CaseControlTransformer, CaseControl, _SURVIVES))
+declare(
+    Design(
+        "case-control with latent exposure",
+        CaseControlTransformer,
+        LatentExposureCaseControl,
+        _SURVIVES,
+    )
+)

@@ -37,7 +37,7 @@ _PERSONS_TO_MATCH_ON_AGE = 10_000
 def _arguments(plan: Plan) -> dict[str, Any] | None:
     """Return the arguments that put the study's days at risk in one period, if any do."""
     if isinstance(plan.transformer, PeriodTransformer):
-        return plan.arguments
+        return plan.arguments | {"event": plan.question.event}
     if (windows := plan.question.windows) is None:
         return None
     at_risk = sorted(windows.at_risk)
@@ -103,10 +103,20 @@ _READS_NOTHING_LATER: dict[Cause, Mend] = unharmed_by(
     Cause.LASTING_USE: _weighted,
 }
 
-declare(Design("case-crossover", CaseCrossover, _READS_NOTHING_LATER, _as_crossover, rank=3))
+declare(
+    Design(
+        "case-crossover",
+        CaseCrossoverTransformer,
+        CaseCrossover,
+        _READS_NOTHING_LATER,
+        _as_crossover,
+        rank=3,
+    )
+)
 declare(
     Design(
         "case-time-control",
+        CaseTimeControlTransformer,
         CaseTimeControl,
         _READS_NOTHING_LATER
         | unharmed_by(Cause.TREND_IN_USE)

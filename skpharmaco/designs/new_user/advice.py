@@ -8,6 +8,7 @@ from sklearn.base import clone
 from skpharmaco.advice.plans import AFTER_THE_EVENT, Design, Plan, declare, unharmed_by
 from skpharmaco.causes import Cause
 from skpharmaco.designs.new_user.estimator import NewUserCohort
+from skpharmaco.designs.new_user.transformer import NewUserTransformer
 
 
 def _with_overlap_weights(plan: Plan, _: Any) -> Plan | None:
@@ -20,6 +21,7 @@ def _with_overlap_weights(plan: Plan, _: Any) -> Plan | None:
 declare(
     Design(
         "new-user cohort",
+        NewUserTransformer,
         NewUserCohort,
         unharmed_by(*AFTER_THE_EVENT, Cause.UNRECORDED_SUPPLIES)
         | {Cause.ARMS_DIFFER: _with_overlap_weights},

@@ -222,6 +222,7 @@ _CHANGES_TO_TREATMENT = (
 declare(
     Design(
         "case series",
+        SCCSTransformer,
         SCCS,
         _STANDARD | {Cause.COMMON_EVENT: _with_recurrences},
         _posed_to(SCCS()),
@@ -231,6 +232,7 @@ declare(
 declare(
     Design(
         "case series for event-dependent observation",
+        SCCSTransformer,
         EventDependentSCCS,
         _STANDARD | {Cause.ENDS_OBSERVATION: _with_the_unexposed},
         _posed_to(EventDependentSCCS(), first_event_only=True),
@@ -241,6 +243,7 @@ declare(
 declare(
     Design(
         "case series for event-dependent exposure",
+        SCCSTransformer,
         EventDependentExposureSCCS,
         _ANY_SERIES
         | dict.fromkeys(_CHANGES_TO_TREATMENT, _dose_by_dose)

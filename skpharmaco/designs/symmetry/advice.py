@@ -3,10 +3,12 @@
 from skpharmaco.advice.plans import Design, declare, unharmed_by
 from skpharmaco.causes import Cause
 from skpharmaco.designs.symmetry.estimator import SequenceSymmetry
+from skpharmaco.designs.symmetry.transformer import SequenceSymmetryTransformer
 
 declare(
     Design(
         "sequence symmetry",
+        SequenceSymmetryTransformer,
         SequenceSymmetry,
         # It reads only the first use and the first event.
         unharmed_by(Cause.STOPS_TREATMENT, Cause.UNRECORDED_SUPPLIES, Cause.REPEATED_CODES)

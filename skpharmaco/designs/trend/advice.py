@@ -12,6 +12,7 @@ from skpharmaco.advice.plans import (
 )
 from skpharmaco.causes import Cause
 from skpharmaco.designs.trend.estimator import TrendInTrend
+from skpharmaco.designs.trend.transformer import TrendInTrendTransformer
 
 
 def _without_day_zero(plan: Plan, _: Any) -> Plan | None:
@@ -25,6 +26,7 @@ def _by_day(plan: Plan, _: Any) -> Plan | None:
 declare(
     Design(
         "trend-in-trend",
+        TrendInTrendTransformer,
         TrendInTrend,
         unharmed_by(Cause.ENDS_OBSERVATION, Cause.STOPS_TREATMENT, Cause.PROMPTS_TREATMENT)
         | unharmed_by(Cause.DETERS_TREATMENT, Cause.UNRECORDED_SUPPLIES)

@@ -100,7 +100,7 @@ class CheckedModel:
 
 def on_all_days(model: CheckedModel, study: Study) -> tuple[CheckedModel, Study]:
     """Put back the days that a control window or an excluded one left out of the design."""
-    if study.source is None or all(getattr(study.transformer, key) is None for key in _ALL_DAYS):
+    if study.source is None or all(getattr(study.transformer, k, None) is None for k in _ALL_DAYS):
         return model, study
     transformer = clone(study.transformer).set_params(**_ALL_DAYS).fit(study.cohort)
     study = replace(study, source=(transformer, study.cohort))

@@ -86,7 +86,7 @@ def risk_beyond_the_window(model: CheckedModel, study: Study, given: Any) -> Ite
     Only the days that the `given` transformer takes as its reference can bias its estimate.
     """
     control, left_out = (
-        read_days(getattr(given, k), k) for k in ("control_window", "exclude_window")
+        read_days(getattr(given, k, None), k) for k in ("control_window", "exclude_window")
     )
     design, days = with_cases(study), {}
     for exposure in exposures_of(study):
