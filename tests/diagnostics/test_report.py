@@ -18,7 +18,7 @@ STUDIES = {
     "crossover": (sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover(), 5),
     "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 5),
     "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 9),
-    "waiting time": (sp.WaitingTimeTransformer("N05A*", **YEAR), sp.WaitingTimeDistribution(), 3),
+    "waiting time": (sp.WaitingTimeTransformer("N05A*", **YEAR), sp.WaitingTimeDistribution(), 2),
     "case-control": (sp.CaseControlTransformer(**QUESTION), sp.CaseControl(), 5),
     "probability": (
         sp.CaseControlTransformer(**QUESTION, exposure="probability"),

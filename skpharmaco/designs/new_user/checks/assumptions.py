@@ -221,5 +221,5 @@ def _proportional(own: Comparison, _: Study) -> Iterator[Finding]:
         early=Figure(np.exp(early)),
         late=Figure(np.exp(late)),
     )
-    margin = _Z * np.sqrt(of_early @ of_early + of_late @ of_late)
-    yield gap_within(late - early, margin, _FACTOR, "", note)
+    se = np.sqrt(of_early @ of_early + of_late @ of_late)
+    yield gap_within(late - early, se, _FACTOR, "", note, level=0.05)
