@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Number
 from types import FrameType
 from typing import Any, LiteralString, Self
 
@@ -23,7 +23,8 @@ _INTERMEDIARIES = frozenset(
     {"skpharmaco", "sklearn", "joblib", "pandas", "pandera", "polars", "dask", "distributed"}
     | {"contextlib", "functools", "tqdm"}
 )
-_given: ContextVar[set[tuple[type[Warning], str]]] = ContextVar("given")
+Given = set[tuple[type[Warning], str]]
+_given: ContextVar[Given] = ContextVar("given")
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +110,10 @@ class Message(str):
         }
         return self.template.format(**shown)
 
+    def without_numbers(self) -> str:
+        """Return what this message shares with its like about another part of the data."""
+        return self.rendered(lambda field: None if isinstance(field.value, Number) else field)
+
 
 def _typed(field: object) -> Field:
     return field if isinstance(field, Field) else Private(field)
@@ -131,10 +136,10 @@ def joined(messages: Iterable[str], separator: LiteralString = " ") -> Message:
 
 def warn(category: type[Warning], message: Message) -> None:
     """Give a warning that points at the user's line. Its ``args[0]`` is the `message`."""
-    given = _given.get(set())
-    if (category, message) in given:
+    given, kind = _given.get(set()), (category, message.without_numbers())
+    if kind in given:
         return
-    given.add((category, message))
+    given.add(kind)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERMEDIARIES:
@@ -143,11 +148,12 @@ def warn(category: type[Warning], message: Message) -> None:
 
 
 @contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Give no warning twice in this block, as one that both fits and transforms would."""
-    token = _given.set(set())
+def each_warning_once(given: Given | None = None) -> Iterator[Given]:
+    """Give no warning twice in this block, nor one that is `given`, or an outer block gave."""
+    given = _given.get(set()) if given is None else given
+    token = _given.set(given)
     try:
-        yield
+        yield given
     finally:
         _given.reset(token)
 

@@ -20,7 +20,7 @@ from skpharmaco.inference.solvers.concave import (
     Solution,
     fit_concave,
 )
-from skpharmaco.messages import Label, Message, shorten
+from skpharmaco.messages import Message, Private, shorten
 
 
 class HasLoglik(Protocol):
@@ -133,7 +133,7 @@ def _reasons(fit: ConcaveFit, names: list[str], if_constant: str) -> dict[str, s
                 "shows separation together with {terms}: a combination of these terms predicts the "
                 "events perfectly, so its own effect cannot be estimated. Fit the terms one at a "
                 "time, or pool them",
-                terms=Label(shorten([names[k] for k in others], 3) or "others"),
+                terms=Private(shorten([names[k] for k in others], 3) or "others"),
             )
         )
         for term, others in fit.separated_with.items()

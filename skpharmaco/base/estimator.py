@@ -33,7 +33,7 @@ from skpharmaco.exceptions import (
 )
 from skpharmaco.inference.intervals.sandwich import sum_by_cluster
 from skpharmaco.matrix.columns import DAYS_AT_RISK, check_design
-from skpharmaco.messages import Label, Message, as_message, joined, shorten, warn
+from skpharmaco.messages import Label, Message, Private, as_message, joined, shorten, warn
 from skpharmaco.partitions.frames import gather
 from skpharmaco.tables.frames import is_dask
 
@@ -282,9 +282,14 @@ def _warn_about(estimates: Estimates, estimator: str) -> None:
     def tell(category: type[Warning], *sentences: Message) -> None:
         warn(category, Message("{name}: {text}", name=Label(estimator), text=joined(sentences)))
 
+    def named(terms: list[str]) -> Label | Private:
+        """The name of a nuisance term may hold a value from the records."""
+        are_effects = set(terms) <= set(estimates.names[: estimates.n_effects])
+        return (Label if are_effects else Private)(shorten(terms))
+
     def reasons(terms: list[str]) -> Message:
         return joined(
-            Message("{term!r} {why}.", term=Label(term), why=as_message(estimates.reasons[term]))
+            Message("{term} {why}.", term=named([term]), why=as_message(estimates.reasons[term]))
             for term in terms[:5]
             if term in estimates.reasons
         )
@@ -306,14 +311,14 @@ def _warn_about(estimates: Estimates, estimator: str) -> None:
             ),
         )
     if unknown := names[np.isnan(coef)].tolist():
-        message = Message("not estimable, and left as NaN: {terms}.", terms=Label(shorten(unknown)))
+        message = Message("not estimable, and left as NaN: {terms}.", terms=named(unknown))
         tell(IdentifiabilityWarning, message, reasons(unknown))
     if separated := names[np.isinf(coef) & is_effect].tolist():
         tell(
             SeparationWarning,
             Message(
                 "separation: the ratio is 0 or infinite for {terms}.",
-                terms=Label(shorten(separated)),
+                terms=named(separated),
             ),
             reasons(separated)
             or Message("A typical cause is that no event is exposed, or every event is."),
@@ -334,6 +339,6 @@ def _warn_about(estimates: Estimates, estimator: str) -> None:
             Message(
                 "separation in the nuisance terms {terms}, such as a band without events. The "
                 "other estimates remain valid. Wider bands avoid this.",
-                terms=Label(shorten(empty)),
+                terms=named(empty),
             ),
         )

@@ -1,7 +1,7 @@
 """Design matrices and likelihoods that lie in the partitions of a Dask DataFrame."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 from operator import add
 from typing import Any
 
@@ -12,7 +12,7 @@ from skpharmaco.array_types import Floats
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.solvers.concave import ConcaveLikelihood, is_rowwise
 from skpharmaco.inference.solvers.newton import Evaluation, Objective
-from skpharmaco.messages import shorten
+from skpharmaco.messages import Given, each_warning_once, shorten
 from skpharmaco.partitions.frames import defer, from_parts, gather, gather_singly, stack
 from skpharmaco.tables.frames import is_dask
 
@@ -48,12 +48,19 @@ def map_design(build: Build, cohort: Any, empty: pd.DataFrame, renumber: bool) -
     """Return ``build(partition)`` lazily; `renumber` keeps their strata apart."""
     import dask
 
+    with each_warning_once() as given:  # A lazy design may be built many times.
+        build = partial(_build_warning_once, build, given)
     shared = dask.delayed(build, traverse=False)
     parts = [
         dask.delayed(_build_part)(shared, part, number if renumber else None)
         for number, part in enumerate(cohort.to_delayed())
     ]
     return from_parts(parts, _build_part(build, empty, 0 if renumber else None))
+
+
+def _build_warning_once(build: Build, given: Given, cohort: pd.DataFrame) -> pd.DataFrame:
+    with each_warning_once(given):
+        return build(cohort)
 
 
 def _build_part(build: Build, cohort: pd.DataFrame, number: int | None) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from skpharmaco.inference.intervals.few_events import (
     separated_p_value,
 )
 from skpharmaco.inference.intervals.profile_likelihood import Profile
-from skpharmaco.messages import Label, Message, shorten
+from skpharmaco.messages import Label, Message, Private, shorten
 
 Influence = tuple[Floats, pd.Index]  # (n_persons, n_effects), and whose the rows are.
 
@@ -108,10 +108,10 @@ def collinearity_reasons(
     reasons: dict[str, str] = {}
     for term, others in collinear.items():
         for other in others:
-            reasons[names[other]] = Message("is collinear with {term!r}", term=Label(names[term]))
+            reasons[names[other]] = Message("is collinear with {term!r}", term=Private(names[term]))
         listed = shorten([names[other] for other in others], 3)
         reasons[names[term]] = (
-            Message("is collinear with {terms}", terms=Label(listed))
+            Message("is collinear with {terms}", terms=Private(listed))
             if others
             else Message("{why}", why=Label(if_constant))
         )

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from skpharmaco.api_types import Table
 from skpharmaco.array_types import Ints
+from skpharmaco.codes.wording import days_in_words
 from skpharmaco.cohort.observation import (
     DAYS_AFTER_DEATH,
     CohortOptions,
@@ -133,6 +134,9 @@ def make_cohort(
     carriers = [each for table in given.values() for each in ledger_carriers(table)]
     ledger, doubts = Ledger.of_tables(carriers), Doubts()
     reported = dict(ledger.set_aside)
+    if options.max_gap:
+        gap = days_in_words(options.max_gap)
+        ledger.methods.append(f"We treated gaps in observation of up to {gap} as continuous.")
     if any(map(is_dask, given.values())):
         build = partial(assemble, columns=columns, options=options, is_whole=False)
         cohort = partitioned_cohort(given, columns, build, ledger, doubts)

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Number
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.messages import Field, Label, Message, joined
+from skpharmaco.messages import Label, Message, joined
 from skpharmaco.partitions.frames import (
     categorical_types,
     defer,
@@ -130,7 +129,7 @@ def _distinct_warnings(by_partition: Sequence[Captured]) -> Captured:
     alike: dict[tuple[type[Warning], str], list[Message]] = {}
     for captured in by_partition:
         for category, text in dict.fromkeys(captured):
-            alike.setdefault((category, text.rendered(_unless_number)), []).append(text)
+            alike.setdefault((category, text.without_numbers()), []).append(text)
     distinct, n_partitions = [], len(by_partition)
     for (category, _), texts in alike.items():
         if all(texts.count(text) == n_partitions for text in texts):
@@ -143,10 +142,6 @@ def _distinct_warnings(by_partition: Sequence[Captured]) -> Captured:
             )
             distinct.append((category, joined([texts[0], whose])))
     return distinct
-
-
-def _unless_number(field: Field) -> Field | None:
-    return None if isinstance(field.value, Number) else field
 
 
 def _common_header(headers: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The methods of a study, as a paper would state them."""
 
 import calendar
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,11 +34,6 @@ def methods_text(analysis: Analysis, named: list[NamedCodes], gate: Gate) -> str
     """Return three paragraphs: the study and its population, the design, and the analysis."""
     study, design, model = analysis.study, analysis.design, analysis.model
     asked = {*question_of(study.transformer)[:3]} if named else set()
-    population = [
-        _opening(analysis, named),
-        *_observation(analysis.cohort, gate),
-        *analysis.cohort.ledger.methods,
-    ]
     definitions = [
         *dict.fromkeys(
             sentence
@@ -49,6 +45,8 @@ def methods_text(analysis: Analysis, named: list[NamedCodes], gate: Gate) -> str
         *design.from_data(study),
         *_unstated(study.transformer, design, asked),
     ]
+    steps = _steps(analysis.cohort, " ".join(definitions))
+    population = [_opening(analysis, named), *_observation(analysis.cohort, gate), *steps]
     others = [step for step in Parts.of(analysis.pipeline).transformers if not is_ours(step)]
     analyses = [
         *(f"The data also passed through the step {spelled(step)}." for step in others),
@@ -68,6 +66,20 @@ def methods_text(analysis: Analysis, named: list[NamedCodes], gate: Gate) -> str
         analyses.append(f"We suppressed counts of fewer than {gate.min_count} persons{rounding}.")
     analyses.append(f"Analyses used skpharmaco {own_version()}.")
     return "\n\n".join(" ".join(each) for each in (population, definitions, analyses))
+
+
+def _steps(cohort: CohortArrays, later: str) -> list[str]:
+    """A criterion that spells a column out replaces its definition, unless other text names it."""
+    sentences = cohort.ledger.methods
+    for name in cohort.ledger.sources:
+        if meaning := meaning_of(name, sentences):
+            others = [each for each in sentences if each != definition(name, meaning)]
+            criterion = f" patients with {re.sub('^the ', 'a ', meaning)}."
+            rest = " ".join([later, *(each for each in others if not each.endswith(criterion))])
+            is_named = re.search(rf"(?<!the )\b{re.escape(name)}\b", rest)
+            if any(each.endswith(criterion) for each in others) and not is_named:
+                sentences = others
+    return sentences
 
 
 def _observation(cohort: CohortArrays, gate: Gate) -> Iterator[str]:

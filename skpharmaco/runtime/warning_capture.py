@@ -31,7 +31,7 @@ def captured_warnings() -> Iterator[Captured]:
             _start()
         _lists.setdefault(thread, []).append(captured)
     try:
-        with each_warning_once():  # What is captured here has not been given outside.
+        with each_warning_once(set()):  # What is captured here has not been given outside.
             yield captured
     finally:
         with _lock:

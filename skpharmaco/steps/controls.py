@@ -10,6 +10,7 @@ from skpharmaco.arguments import Columns, one_of, whole_number
 from skpharmaco.checks.broken_cohorts import warn_of_repeated_persons
 from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.codes.sets import Codes
+from skpharmaco.codes.wording import seed_in_words
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, NoCasesWarning
 from skpharmaco.inference.randomness import RandomState
@@ -132,6 +133,7 @@ class SampleControls(RandomStep):
         lost = Ledger()
         if is_dask(cohort):
             members, ledger = sample_partitions(cohort, rules, rng, n_controls, lost)
+            ledger.methods += seed_in_words(self.random_state)
             return members.frame(_close(ledger, lost, Size.total(members.summaries)))
         source = CohortArrays(in_order_of_id(cohort.frame))
         warn_of_repeated_persons(source)
@@ -140,6 +142,7 @@ class SampleControls(RandomStep):
         warn_of_conditions([candidates.where_counts])
         warn_of_future_users([candidates.future_use])
         note_sampling(ledger, rules, n_controls, source)
+        ledger.methods += seed_in_words(self.random_state)
         sets = candidates.draw(rng, n_controls, lost)
         matched = with_records(source, sets, rules)
         return _close(ledger, lost, Size.of(matched)).attach(matched)

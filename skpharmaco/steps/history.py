@@ -10,9 +10,13 @@ import pandas as pd
 
 from skpharmaco.api_types import Frame
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.codes.marked_codes import names_a_drug
 from skpharmaco.codes.sets import Codes
-from skpharmaco.codes.wording import in_words, range_in_words, records_in_words
+from skpharmaco.codes.wording import (
+    date_in_words,
+    days_from,
+    definition,
+    records_in_words,
+)
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordWarning
 from skpharmaco.exposure.supply import Supply, is_supply
@@ -36,7 +40,11 @@ DaysFromAnchor = tuple[Duration | None, Duration | None] | Literal["supply"]
 Measure = str | tuple[Literal["last"], str]
 
 _WORTH_AN_INDEX = 5  # Sorting the records by code costs about as much as this many searches.
-_MEASURES = {"any": "any", "count": "the count of every", "days_since": "the days since the last"}
+_MEASURES = {
+    "any": "a",
+    "count": "the number of times that a patient had a",
+    "days_since": "the days since the last",
+}
 _UNOBSERVED = (
     "persons are not observed on {days} of the window of {names}, so their records may be "
     "incomplete. Shorten the window, or require that much observation before {anchor!r}, with "
@@ -139,8 +147,9 @@ def _add_history(
     """Add a column for each name, drug and event."""
     anchor, on_supply, measure = step.anchor, is_supply(step.window), step.measure
     what, offsets = _in_words(measure), [-OPEN_END, 0] if on_supply else _read_window(step.window)
-    days = range_in_words(*(None if abs(day) == OPEN_END else f"day {day}" for day in offsets))
-    when = f"whose supply covered {anchor}" if on_supply else f"{days}, counted from {anchor}"
+    date = date_in_words(anchor, cohort.ledger.methods)
+    since, until = (None if abs(day) == OPEN_END else day for day in offsets)
+    when = f"whose supply covered {date}" if on_supply else days_from(since, until, date)
     origin, known = date_column(cohort, anchor, "anchor")
     first, last = (np.clip(origin + offset, -MAX_DAY, MAX_DAY) for offset in offsets)
     counts, columns = Counts.of(cohort), {}
@@ -166,11 +175,8 @@ def _add_history(
         else:
             columns[name], n_tied = _latest_values(found, measure[1], len(cohort))
             counts.doubts[RecordWarning, _TIED.format(column=measure[1], name=name)] = n_tied
-        if event is None and not names_a_drug(drug, None):
-            drug, event = None, in_words(drug, "or").replace("event:", "")
-        counts.ledger.methods.append(
-            f"We defined {name} as {what} {records_in_words(drug, event)} {when}."
-        )
+        meaning = f"{what} {records_in_words(drug, event)} {when}"
+        counts.ledger.methods.append(definition(name, meaning))
     counts.ledger.methods += supply.sentences * on_supply
 
     observed = cohort.periods.covered_days(np.arange(len(cohort)), first, last)

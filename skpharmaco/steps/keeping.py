@@ -9,6 +9,7 @@ import pandas as pd
 from skpharmaco.api_types import Frame
 from skpharmaco.arguments import flag
 from skpharmaco.array_types import Mask
+from skpharmaco.codes.wording import meaning_of
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordWarning
 from skpharmaco.partitions.frames import paired
@@ -104,8 +105,21 @@ def _keep(cohort: CohortArrays, condition: Condition, label: str, negate: bool) 
     lost_days = int(cohort.periods.days[~kept[cohort.periods.person]].sum())
     removed = Size(int(np.count_nonzero(~kept)), lost_days)
     counts.ledger.entries.append(Entry(label, removed, always_shown=True))
-    counts.ledger.methods.append(f'We kept the persons who met the condition "{label}".')
+    who = _who(cohort, condition, label)
+    counts.ledger.methods.append(f"We {'excluded' if negate else 'included only'} patients {who}.")
     return Change(cohort.frame.take(np.flatnonzero(kept)), counts)
+
+
+def _who(cohort: CohortArrays, condition: Condition, label: str) -> str:
+    """Word a column by its definition. Only the label says what a function or a mask does."""
+    if not isinstance(condition, str):
+        return f'who met the criterion "{label}"'
+    meaning = meaning_of(condition, cohort.ledger.methods) or ""
+    if meaning.startswith("the first "):
+        return f"with a {meaning.removeprefix('the ')}"
+    if meaning.startswith("a "):
+        return f"with {meaning}"
+    return "who died" if condition == "death_date" else f"with {condition}"
 
 
 def _column_flags(cohort: CohortArrays, key: str) -> pd.Series:
