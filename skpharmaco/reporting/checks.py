@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from skpharmaco.advice.examination import WARNING_OF_FIT
 from skpharmaco.checks.contract import Finding
 from skpharmaco.diagnostics import findings_table, run_checks
 from skpharmaco.messages import WITHHELD, Count, Figure, Message
@@ -18,10 +19,13 @@ _NUMBERS = ["value", "lower", "upper", "p_value"]
 _NOT_A_MESSAGE = "The text is withheld, as it may quote the records. Run the study to read it."
 
 
-def checks_table(analysis: Analysis, masking: Masking) -> pd.DataFrame:
-    """A check's numbers are withheld with any count in its note."""
+def checks_table(analysis: Analysis, masking: Masking) -> tuple[pd.DataFrame, str]:
+    """Return the checks, each withheld with any count in its note, and the advice on them all."""
     gate, main = masking.gate, analysis.main
     found = run_checks(analysis.study, analysis.estimator)
+    advice = next((check.advice for check, _ in found if check.advice), "")
+    # A report has the warnings themselves, and gives the advice once.
+    found = [(replace(c, advice=""), own) for c, own in found if c.name != WARNING_OF_FIT.name]
     of_terms = dict(zip(main.summary.index, main.persons, strict=True))
     persons = [
         _persons(finding, of_terms.get(finding.term, analysis.support.n_cases), masking)
@@ -33,7 +37,8 @@ def checks_table(analysis: Analysis, masking: Masking) -> pd.DataFrame:
             for (check, finding), n in zip(found, persons, strict=True)
         ]
     )
-    return table.assign(**{k: masked(gate.figures(table[k], persons), table[k]) for k in _NUMBERS})
+    numbers = {key: masked(gate.figures(table[key], persons), table[key]) for key in _NUMBERS}
+    return table.assign(**numbers), advice
 
 
 def _persons(finding: Finding, of_estimate: float, masking: Masking) -> float:
@@ -75,13 +80,15 @@ def warnings_table(analysis: Analysis, gate: Gate) -> pd.DataFrame:
     return table.drop_duplicates(ignore_index=True)
 
 
-def cautions(checks: pd.DataFrame, warnings: pd.DataFrame) -> Iterator[str]:
+def cautions(checks: pd.DataFrame, warnings: pd.DataFrame, advice: str) -> Iterator[str]:
     failed = checks[checks["verdict"] == "fail"]
     for (check, remedy), own in failed.groupby(["check", "remedy"], sort=False):
         terms = ", ".join(filter(None, own["term"]))
         yield f"Failed check: {check}{f' ({terms})' * bool(terms)}. {remedy}"
     for name, message in zip(warnings["analysis"], warnings["message"], strict=True):
         yield f"Warning{f' in {name}' * (name != MAIN)}: {message}"
+    if advice:
+        yield f"Advice: {advice}"
 
 
 def checks_sentence(checks: pd.DataFrame) -> str:

@@ -73,6 +73,7 @@ def _gather(
     masking.decide()
 
     estimates, groups = fits.estimates(), fits.subgroups()
+    checked, advice = checks.checks_table(analysis, masking)
     near = near_misses_table(named, analysis, masking)
     tables = {
         **flow.tables(),
@@ -81,7 +82,7 @@ def _gather(
         "estimates": published(estimates),
         **({} if groups is None else {"subgroups": published(groups)}),
         **({"compared": published(fits.compared())} if analysis.compared else {}),
-        "diagnostics": checks.checks_table(analysis, masking),
+        "diagnostics": checked,
         **({} if rehearsal is None else {"rehearsal": rehearsal_table(rehearsal)}),
         "warnings": checks.warnings_table(analysis, gate),
         "codes": codes_table(named, analysis, masking),
@@ -97,12 +98,12 @@ def _gather(
         result=wording.result_sentence(analysis, named, estimates, groups),
         remarks=[
             *_adjustment(analysis),
-            checks.checks_sentence(tables["diagnostics"]),
+            checks.checks_sentence(checked),
             *rehearsal_remarks(rehearsal),
         ],
         cautions=[
             *_search_caution(analysis),
-            *checks.cautions(tables["diagnostics"], tables["warnings"]),
+            *checks.cautions(checked, tables["warnings"], advice),
         ],
         methods=methods_text(analysis, named, gate),
         measure=analysis.model.measure,

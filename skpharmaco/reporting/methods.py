@@ -15,7 +15,7 @@ from skpharmaco.base.pipelines import (
 )
 from skpharmaco.base.transformer import question_of
 from skpharmaco.codes.sets import CodeSet
-from skpharmaco.codes.wording import codes_in_words
+from skpharmaco.codes.wording import codes_in_words, definition, meaning_of
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.reporting.analysis import Analysis

@@ -209,6 +209,7 @@ def _headings(estimates: pd.DataFrame) -> dict[int, str]:
 def _diagnostics(table: pd.DataFrame) -> list[Column]:
     pairs = zip(table["check"], table["term"], strict=True)
     checks = [f"{check}: {term}" if term else check for check, term in pairs]
+    causes = table["cause"].map(lambda cause: f". Likely cause: {cause}" * bool(cause))
     return _filled(
         [
             Column("Check", checks),
@@ -216,7 +217,7 @@ def _diagnostics(table: pd.DataFrame) -> list[Column]:
             Column("Value", _with_interval(table, ["value", *RATIOS[1:]], _signed), True),
             Column("p", _cells(table["p_value"], p_text), True),
             Column("Passes if", table["threshold"].tolist()),
-            Column("Note", table["note"].tolist()),
+            Column("Note", (table["note"] + causes).str.removeprefix(". ").tolist()),
         ]
     )
 
