@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from skpharmaco.advice.examination import WARNING_OF_FIT
-from skpharmaco.checks.contract import Finding
+from skpharmaco.checks.contract import WARNING_OF_FIT, Finding
 from skpharmaco.diagnostics import findings_table, run_checks
 from skpharmaco.messages import WITHHELD, Count, Figure, Message
 from skpharmaco.reporting.analysis import MAIN, Analysis

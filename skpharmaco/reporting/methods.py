@@ -32,7 +32,29 @@ _SOLVER_SETTINGS = {"max_iter", "tol", "n_jobs", "threshold"}
 
 def methods_text(analysis: Analysis, named: list[NamedCodes], gate: Gate) -> str:
     """Return three paragraphs: the study and its population, the design, and the analysis."""
-    study, design, model = analysis.study, analysis.design, analysis.model
+    study, model = analysis.study, analysis.model
+    others = [step for step in Parts.of(analysis.pipeline).transformers if not is_ours(step)]
+    analyses = [
+        *(f"The data also passed through the step {spelled(step)}." for step in others),
+        *model.sentences,
+        *model.from_data(study),
+        *_interval_sentences(analysis),
+        *_unstated(analysis.estimator, model, _SOLVER_SETTINGS),
+        *_search_sentences(analysis),
+    ]
+    if analysis.variants:
+        changed = [f"{k} ({listed(short(own.changes))})" for k, own in analysis.variants.items()]
+        analyses.append(f"In sensitivity analyses we used these settings: {'; '.join(changed)}.")
+    if gate.is_on:
+        rounding = f", and rounded the others to the nearest {gate.round_to}" * gate.rounds
+        analyses.append(f"We suppressed counts of fewer than {gate.min_count} persons{rounding}.")
+    analyses.append(f"Analyses used skpharmaco {own_version()}.")
+    return "\n\n".join([*design_paragraphs(analysis, named, gate), " ".join(analyses)])
+
+
+def design_paragraphs(analysis: Analysis, named: list[NamedCodes], gate: Gate) -> list[str]:
+    """Return all that decides the design matrix."""
+    study, design = analysis.study, analysis.design
     asked = {*question_of(study.transformer)[:3]} if named else set()
     definitions = [
         *dict.fromkeys(
@@ -47,25 +69,7 @@ def methods_text(analysis: Analysis, named: list[NamedCodes], gate: Gate) -> str
     ]
     steps = _steps(analysis.cohort, " ".join(definitions))
     population = [_opening(analysis, named), *_observation(analysis.cohort, gate), *steps]
-    others = [step for step in Parts.of(analysis.pipeline).transformers if not is_ours(step)]
-    analyses = [
-        *(f"The data also passed through the step {spelled(step)}." for step in others),
-        *model.sentences,
-        *model.from_data(study),
-        *_interval_sentences(analysis),
-        *_unstated(analysis.estimator, model, _SOLVER_SETTINGS),
-        *_search_sentences(analysis),
-    ]
-    if analysis.variants:
-        changed = [f"{k} ({listed(short(own.changes))})" for k, own in analysis.variants.items()]
-        analyses.append(
-            f"In sensitivity analyses we changed one setting or more: {'; '.join(changed)}."
-        )
-    if gate.is_on:
-        rounding = f", and rounded the others to the nearest {gate.round_to}" * gate.rounds
-        analyses.append(f"We suppressed counts of fewer than {gate.min_count} persons{rounding}.")
-    analyses.append(f"Analyses used skpharmaco {own_version()}.")
-    return "\n\n".join(" ".join(each) for each in (population, definitions, analyses))
+    return [" ".join(population), " ".join(definitions)]
 
 
 def _steps(cohort: CohortArrays, later: str) -> list[str]:
