@@ -27,7 +27,7 @@ study = make_pipeline(
     AddHistory("tia", event=lists["tia"], anchor="start"),
     Keep("tia", "no earlier TIA", negate=True), Restrict(age=("65y", None)), series, sp.SCCS(),
 ).fit(cohort)
-sp.report(study, cohort, min_count=5).save("study.html")
+sp.report(study, cohort, min_count=8, round_to=5).save("study.html")
 
 early, later, other = extract.truth["stroke"].values()
 truth = [other, early, early, later, other]

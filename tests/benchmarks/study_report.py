@@ -4,6 +4,7 @@ import argparse
 import warnings
 from functools import partial
 
+import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
@@ -12,8 +13,9 @@ from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.contents import gather
 from skpharmaco.reporting.figures import draw_figures
 from skpharmaco.reporting.page import render_page
+from skpharmaco.tables.disclosure import Gate
 from tests.benchmarks.designs import ON_EVERYBODY, ON_SAMPLE
-from tests.benchmarks.harness import report, seconds
+from tests.benchmarks.harness import report, seconds, seconds_in_turn
 
 
 def fit(study, cohort):
@@ -36,7 +38,7 @@ def compare(name, study, cohort):
 
     def count():
         analysis = Analysis.fit(study, cohort, None)
-        made[:] = gather(analysis, 5, None), analysis
+        made[:] = gather(analysis, Gate(5)), analysis
 
     one, counting = seconds(partial(fit, study, cohort), 2), seconds(count, 1)
     drawing = seconds(lambda: render_page(made[0], draw_figures(*made)), 1)
@@ -44,14 +46,30 @@ def compare(name, study, cohort):
     report(f"{name}: drawing, seconds", drawing, at_most=3)
 
 
+def compare_gates(n_persons, n_codes):
+    """Time whole reports of a drug that has this many codes."""
+    made = sp.datasets.make_registry(n_persons)
+    number = np.random.default_rng(0).integers(n_codes, size=len(made.prescriptions))
+    doses = made.prescriptions.assign(drug=np.char.add("D", number.astype(str)))
+    cohort = sp.make_cohort(made.persons, doses.drop_duplicates(), made.events)
+    study = make_pipeline(sp.SCCSTransformer("D*", "stroke", window=14), sp.SCCS())
+    gates = [{}, {"min_count": 5}, {"min_count": 8, "round_to": 5}]
+    works = [partial(sp.report, study, cohort, **gate) for gate in gates]
+    plain, *others = seconds_in_turn(*works, repeats=2)
+    for name, own in zip(("masked", "rounded"), others, strict=True):
+        report(f"{n_codes:,} codes, {name}: in reports of {plain:.1f} s", own / plain, at_most=1.5)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--persons", type=int, default=100_000)
-    parser.add_argument("names", nargs="*", help="By default, every study.")
+    parser.add_argument("names", nargs="*", help="Studies, or 'gates'; by default all.")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sp.exceptions.PharmacoWarning)
     warm_up = make_pipeline(*ON_EVERYBODY["SCCS"])  # The first report imports matplotlib.
     sp.report(warm_up, sp.datasets.make_registry(1_000).cohort())
+    for n_codes in (1, 5_000) if "gates" in (arguments.names or ["gates"]) else ():
+        compare_gates(arguments.persons // 5, n_codes)
     for name, study, cohort in studies(arguments.persons):
         if name in (arguments.names or [name]):
             compare(name, study, cohort)
