@@ -106,6 +106,7 @@ class DesignDescription(Description):
     code_arguments: Mapping[str, Any] = field(default_factory=dict)
     has_drug: bool = True
     has_event: bool = True
+    reads_case_column: bool = False  # A sample's own event then decides who is a case.
     events: Callable[[Study], Breakdown] = events_by_effect
     analysed: Callable[[Study], Mapping[str, Ints]] = persons_in_design
     weights: Callable[[Study], Mapping[str, Floats]] = lambda study: {}

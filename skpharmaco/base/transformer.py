@@ -164,7 +164,8 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
     def fit_transform(self, X: Table, y: object = None) -> Frame:
         """Fit, and return the design matrix. Warn, with the attrition, if it is empty."""
         X = self._gathered(X)
-        return self.fit(X).transform(X) if is_dask(X) else super().fit_transform(X)
+        with each_warning_once():
+            return self.fit(X).transform(X) if is_dask(X) else super().fit_transform(X)
 
     def attrition(self, X: Table) -> pd.DataFrame:
         """Return what is left after each rule, in order. The transformer need not be fitted.
@@ -212,7 +213,8 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         self._is_fitted = False  # A failed refit must not pass for the old fit.
         warn_of_repeated_persons(cohort, getattr(self, "anchor", None))
         warn_of_cut_sets(cohort)
-        self._learn(cohort)
+        with each_warning_once():
+            self._learn(cohort)
         used = self._arguments()
         for key, needed in self._unread().items():
             if not _is_default(getattr(self, key), used[key]):
@@ -248,10 +250,11 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
                 "Fit the transformer again."
             )
         attrition = Attrition(cohort)
-        if cache is None:
-            design = self._design(cohort, attrition)
-        else:
-            design = self._cached_design(cohort, attrition, cache)
+        with each_warning_once():
+            if cache is None:
+                design = self._design(cohort, attrition)
+            else:
+                design = self._cached_design(cohort, attrition, cache)
         if exposures := self._exposures():
             design.attrs[DAYS_AT_RISK] = ", ".join(exposures[0].windows.labels)
         return design, attrition

@@ -37,6 +37,10 @@ def study_codes(analysis: Analysis) -> list[NamedCodes]:
     event = None
     if design.has_event and question.event in arguments:
         event = _event(cohort, arguments[question.event], question.table)
+    sampled = sampled_codes(cohort.ledger) if design.reads_case_column else None
+    if event is not None and sampled is not None and sampled.patterns and cohort.has("case"):
+        given, own = (cohort.records_of(each).keys for each in (event, sampled))
+        event = event if np.array_equal(given, own) else sampled
     named = []
     if design.has_drug and question.drug in arguments:
         drug, known = arguments[question.drug], cohort.known_codes("prescriptions")

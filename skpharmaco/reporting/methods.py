@@ -56,11 +56,13 @@ def design_paragraphs(analysis: Analysis, named: list[NamedCodes], gate: Gate) -
     """Return all that decides the design matrix."""
     study, design = analysis.study, analysis.design
     asked = {*question_of(study.transformer)[:3]} if named else set()
+    sampled = analysis.cohort.ledger.sampled_event if design.reads_case_column else None
+    defined = {design.exposure_column, sampled["name"] if sampled else None}  # By their steps.
     definitions = [
         *dict.fromkeys(
             sentence
             for role, codes in named
-            if role not in FROM_STEPS and codes.name != design.exposure_column
+            if role not in FROM_STEPS and codes.name not in defined
             for sentence in _definition(codes)
         ),
         *design.sentences,

@@ -12,6 +12,7 @@ from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.conditions import WhereCounts, warn_of_conditions
 from skpharmaco.codes.marked_codes import exposure_set, outcome_set
 from skpharmaco.codes.sets import Codes, CodeSet, chosen_codes, pooled_set
+from skpharmaco.codes.wording import date_in_words, days_in_words
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.parts import on_arrays
 from skpharmaco.exceptions import DesignError, NoCasesWarning, RecordError
@@ -163,7 +164,7 @@ class ShiftedDate(NamedTuple):
         days, known = date_column(cohort, column, argument)
         return cls(np.where(known, days + shift, MAX_DAY + 1), column, shift)
 
-    @property
-    def words(self) -> str:
+    def words(self, cohort: CohortArrays) -> str:
+        date = date_in_words(self.column, cohort.ledger.methods)
         side = "after" if self.shift > 0 else "before"
-        return f"{abs(self.shift):,} days {side} {self.column}" if self.shift else self.column
+        return f"{days_in_words(abs(self.shift))} {side} {date}" if self.shift else date

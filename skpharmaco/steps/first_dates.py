@@ -12,7 +12,13 @@ from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.codes.marked_codes import names_a_drug
 from skpharmaco.codes.sets import Codes
-from skpharmaco.codes.wording import days_in_words, records_in_words
+from skpharmaco.codes.wording import (
+    date_in_words,
+    days_in_words,
+    definition,
+    records_in_words,
+    seed_in_words,
+)
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.parts import each_part
 from skpharmaco.exceptions import RecordWarning
@@ -130,10 +136,9 @@ def _add_first(
     check_new_column(cohort, name)
     counts = Counts.of(cohort)
     found, counts.ledger.sources[name] = named_records(cohort, drug, event, counts)
-    after = f", after {days_in_words(free_days)} observed without one" * bool(free_days)
-    counts.ledger.methods.append(
-        f"We defined {name} as the first {records_in_words(drug, event)} in observation{after}."
-    )
+    after = f", after at least {days_in_words(free_days)} of observation without one"
+    meaning = f"the first {records_in_words(drug, event)} during follow-up{after * bool(free_days)}"
+    counts.ledger.methods.append(definition(name, meaning))
     if free_days:
         if windows.on_supply:
             counts.ledger.methods += windows.supply.sentences * (found[0].name == "prescriptions")
@@ -153,7 +158,7 @@ def _add_first(
     if step.since is not None:
         since = ShiftedDate.read(cohort, step.since, "since")
         eligible = eligible.clipped(since.days[eligible.person], MAX_DAY)
-        counts.ledger.methods.append(f"That record had to fall on or after {since.words}.")
+        counts.ledger.methods.append(f"That record had to fall on or after {since.words(cohort)}.")
     candidates = [_inside(eligible, *each) for each in candidates]
     if step.confirm_within is not None:
         within = whole_days(step.confirm_within, "confirm_within", minimum=1)
@@ -236,7 +241,9 @@ class AddMatchedDate(RandomStep):
     def _apply(self, cohort: Any) -> Frame:
         seed = int(self._generator().integers(2**63))
         pool = np.concatenate(each_part(cohort, _known_dates, self.like)).astype(np.int32)
-        return changed(cohort, _add_matched_date, self.name, self.like, np.sort(pool), seed)
+        return changed(
+            cohort, _add_matched_date, self.name, self.like, np.sort(pool), seed, self.random_state
+        )
 
 
 def _known_dates(cohort: CohortArrays, like: str) -> Ints:
@@ -244,7 +251,9 @@ def _known_dates(cohort: CohortArrays, like: str) -> Ints:
     return days[known]
 
 
-def _add_matched_date(cohort: CohortArrays, name: str, like: str, pool: Ints, seed: int) -> Change:
+def _add_matched_date(
+    cohort: CohortArrays, name: str, like: str, pool: Ints, seed: int, given_seed: object
+) -> Change:
     """Draw from those days of the sorted `pool` on which each person is observed."""
     check_new_column(cohort, name)
     days, known = date_column(cohort, like, "like")
@@ -261,9 +270,9 @@ def _add_matched_date(cohort: CohortArrays, name: str, like: str, pool: Ints, se
 
     missing, counts = ~known & (n_choices == 0), Counts.of(cohort)
     counts.doubts[RecordWarning, _NO_MATCH.format(like=like, name=name)] = int(missing.sum())
-    counts.ledger.methods.append(
-        f"We defined {name} as {like}, drawn at random from the others' for those without one."
-    )
+    date = date_in_words(like, cohort.ledger.methods)
+    meaning = f"the date of {date} or, for patients without one, such a date drawn at random"
+    counts.ledger.methods += [definition(name, meaning), *seed_in_words(given_seed)]
     if like in cohort.ledger.sources:
         counts.ledger.sources[name] = cohort.ledger.sources[like]
     return with_columns(cohort, {name: write_times(days, cohort.are_dates, missing)}, counts)

@@ -10,7 +10,13 @@ from skpharmaco.api_types import Frame
 from skpharmaco.arguments import warn_of_no_effect
 from skpharmaco.array_types import Ints
 from skpharmaco.codes.sets import Codes
-from skpharmaco.codes.wording import days_in_words, in_words, range_in_words
+from skpharmaco.codes.wording import (
+    days_in_words,
+    duration_in_words,
+    in_words,
+    named_codes,
+    range_in_words,
+)
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
 from skpharmaco.exposure.late_refills import warn_of_late_refills
@@ -144,20 +150,24 @@ def _days_left(
     if rules.prior_observation is not None:
         prior = whole_days(rules.prior_observation, "prior_observation", minimum=0)
         days = days.clipped(days.first + prior, MAX_DAY)
-        say(f"Follow-up began after {days_in_words(prior)} of observation.")
+        if prior:
+            say(f"Follow-up began after {days_in_words(prior)} of continuous observation.")
         yield f"without {prior} days of prior observation", days
     if rules.period is not None:
         limits = _limits(rules.period, "period", lambda t: read_day(t, "period", cohort.are_dates))
         days = days.clipped(*limits)
         ends = (None if abs(t) == MAX_DAY else format_day(t, cohort.are_dates) for t in limits)
-        say(f"The study period ran {range_in_words(*ends)}.")
-        yield "not observed in the period", days
+        say(f"We restricted follow-up to the period {(span := range_in_words(*ends))}.")
+        yield f"not observed {span}", days
     if rules.age is not None:
         youngest, oldest = _limits(rules.age, "age", lambda age: age_in_days(age, "age"))
         birth = cohort.days("birth_date", "age", days.person)[days.person]
         days = days.clipped(birth + youngest, birth + oldest)
-        say(f"Persons were followed at ages {range_in_words(*rules.age)}.")
-        yield "not observed at the ages", days
+        ages = range_in_words(
+            *(None if age is None else f"age {duration_in_words(age)}" for age in rules.age)
+        )
+        say(f"We followed patients {ages}.")
+        yield f"not observed {ages}", days
     if rules.since is not None:
         first, words = _cut_days(cohort, "since", rules.since, counts)
         days = days.clipped(first[days.person], MAX_DAY)
@@ -176,25 +186,28 @@ def _days_left(
             raise DesignError(f"window must reach the day of the record; got {rules.window!r}.")
         at_risk = windows.days(own)
         if windows.whole_supply:
-            warn_of_late_refills(at_risk, windows.supply, in_words(rules.during, "or"))
+            warn_of_late_refills(at_risk, windows.supply, named_codes(rules.during))
         days = days.overlap(at_risk)
         counts.ledger.methods += _during_in_words(in_words(rules.during, "or"), windows)
         yield f"not observed during a {'supply' if windows.on_supply else 'window'}", days
     if rules.outside is not None:
         days = days.without(_days_in_stays(cohort, rules.outside, rules.keep_stays_of, counts))
-        spared = f", unless {in_words(rules.keep_stays_of, 'or')} opened it"
+        spared = f", except stays that began with {named_codes(rules.keep_stays_of)}"
         say(
-            f"The days after admission in each stay ({in_words(rules.outside, 'or')}) were left "
-            f"out{spared * (rules.keep_stays_of is not None)}."
+            f"We excluded from follow-up the days after admission in each stay recorded as "
+            f"{named_codes(rules.outside)}{spared * (rules.keep_stays_of is not None)}."
         )
         yield "not observed outside the stays", days
 
 
 def _during_in_words(codes: str, windows: RiskWindows) -> list[str]:
     if windows.on_supply:
-        return [f"Only the days of a supply of {codes} counted.", *windows.supply.sentences]
+        return [
+            f"We restricted follow-up to the days covered by a supply of {codes}.",
+            *windows.supply.sentences,
+        ]
     days = in_words([days_label(window) for window in windows.at_risk])
-    return [f"Only {days} from each record of {codes} (day 0) counted."]
+    return [f"We restricted follow-up to {days} from each record of {codes} (day 0)."]
 
 
 def _cut_days(
@@ -204,7 +217,7 @@ def _cut_days(
     cut = ShiftedDate.read(cohort, date, rule)
     source = cohort.ledger.sources.get(cut.column)
     counts.ledger.cuts.append(Cut(rule=rule, column=cut.column, source=source, shift=cut.shift))
-    return cut.days, cut.words
+    return cut.days, cut.words(cohort)
 
 
 def _days_in_stays(

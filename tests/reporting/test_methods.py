@@ -85,7 +85,7 @@ OTHER = {
     },
 }  # fmt: skip
 Q = {"drug": {"A": "A*"}, "event": {"E": "E*"}}
-SERIES, SAMPLE = sp.SCCSTransformer(**Q, age_bands=[]), SampleControls("E*", random_state=0)
+SERIES, SAMPLE = sp.SCCSTransformer(**Q, age_bands=[]), SampleControls(event="E*", random_state=0)
 FROM_START = [Restrict(since="start"), SERIES]
 WITH_HISTORY = sp.CaseControlTransformer(**Q, covariates="x")
 # The step whose arguments change has the steps before it and after it. Each comes plain, where
@@ -134,7 +134,9 @@ def cohort():
 
     persons = pd.DataFrame({"person_id": range(n), "birth_date": dates(-30_000, -9_000, n)})
     persons = persons.assign(sex=rng.choice(["F", "M"], n), weight=rng.normal(1, 1, n))
-    persons = persons.assign(visit=dates(300, 900, n), early=dates(0, 200, n), ill=[True, False] * 200)
+    persons = persons.assign(
+        visit=dates(300, 900, n), early=dates(0, 200, n), ill=[True, False] * 200
+    )
     doses = records("drug", ["A1", "A2", "B", "C"], 2_500)
     doses = pd.concat([doses, doses.assign(date=doses["date"] + pd.Timedelta(days=20))])
     doses = doses.assign(days_supply=40, dose=rng.choice(["low", "high"], len(doses)))
@@ -142,6 +144,10 @@ def cohort():
     events = pd.concat([records("event", ["E1", "E2", "F", "F2"], 700), on_day_zero])
     events["end_date"] = events["date"] + pd.Timedelta(days=30)
     return sp.make_cohort(persons, doses, events, study_period=("2011-01-01", "2014-12-31"))
+
+
+def fingerprint(design):
+    return [(key, pd.util.hash_array(np.asarray(own)).tobytes()) for key, own in design.items()]
 
 
 def design_and_methods(X, steps):
@@ -156,10 +162,13 @@ def design_and_methods(X, steps):
         design=design_description(transformer),
         is_gathered=False,
     )
-    return design, design_paragraphs(analysis, study_codes(analysis), Gate())
+    return fingerprint(design), design_paragraphs(analysis, study_codes(analysis), Gate())
 
 
-@pytest.mark.parametrize(("before", "step", "after"), STUDIES, ids=[type(s[1]).__name__ for s in STUDIES])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("before", "step", "after"), STUDIES, ids=[type(s[1]).__name__ for s in STUDIES]
+)
 def test_the_methods_change_exactly_when_the_design_matrix_does(before, step, after):
     others, X = OTHER[type(step)], cohort()
     assert set(others) == set(step.get_params(deep=False)) - {"name"}
@@ -173,8 +182,8 @@ def test_the_methods_change_exactly_when_the_design_matrix_does(before, step, af
         except sp.exceptions.DesignError:
             n_refused += 1
             continue
-        if own.equals(design) != (text == methods):
-            wrong.append((key, "only the " + ("methods" if own.equals(design) else "matrix")))
+        if (own == design) != (text == methods):
+            wrong.append((key, "only the " + ("methods" if (own == design) else "matrix")))
     assert wrong == []
     assert n_refused < len(others) / 2
 
@@ -186,9 +195,13 @@ def test_the_steps_read_as_in_a_paper():
         AddHistory("earlier", event="F", anchor="start"),
         Keep("earlier", "no earlier F", negate=True),
         Restrict(age=("40y", None), since="start"),
-        SampleControls(sp.CodeList("E*", exclude="E2", name="bleeding"), match_on="sex", random_state=1),
+        SampleControls(
+            event=sp.CodeList("E*", exclude="E2", name="bleeding"), match_on="sex", random_state=1
+        ),
         sp.CaseControlTransformer("B"),
         sp.CaseControl(),
     )
     first = "their first prescription of aspirin (the codes A1 or A2)"
-    assert contents_of(study, cohort()).methods.partition("\n\n")[0].split(". ")[1:] == []
+    assert contents_of(study, cohort()).methods.partition("\n\n")[0].split(". ")[1:] == [
+        print(contents_of(study, cohort()).methods)
+    ]

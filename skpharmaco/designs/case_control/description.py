@@ -49,6 +49,7 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
         code_arguments={key: arguments[key] for key in ("confounders", "history")},
         has_drug=exposure in _EXPOSURES,
         exposure_column=None if exposure in _EXPOSURES else exposure,
+        reads_case_column=True,
         events=_persons_by_exposure,
         analysed=partial(_cases_and_controls, eligible),
     )

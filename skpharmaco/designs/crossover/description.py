@@ -57,6 +57,7 @@ def describe_periods(arguments: Arguments, has_time_controls: bool) -> DesignDes
         design="case-time-control study" if has_time_controls else "case-crossover study",
         diagram=Diagram(anchor, spans),
         code_arguments={"confounders": arguments["confounders"]},
+        reads_case_column=True,
         events=_periods_by_exposure,
         analysed=_cases_and_controls,
         charts=partial(_charts, len(periods.back)),
