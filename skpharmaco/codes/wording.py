@@ -111,10 +111,9 @@ def meaning_of(name: str, sentences: Sequence[str]) -> str | None:
 def date_in_words(column: str, sentences: Sequence[str]) -> str:
     """Word a date column by what happened on it, as in "their first prescription of A"."""
     meaning = meaning_of(column, sentences) or ""
-    if found := re.fullmatch(
-        "the (first [^,]*?) (?:during follow-up|in observation)(,.*)?", meaning
-    ):
-        return f"their {found[1]}"
+    found = re.fullmatch("the (first .*?) during follow-up(,.*)?", meaning)
+    if found and sum(f" as the {found[1]} during" in each for each in sentences) == 1:
+        return "their " + re.sub(r" \((the codes?|a list of) .*?\)(?= or|$)", "", found[1])
     return _DATES.get(column, column)
 
 

@@ -164,7 +164,8 @@ class ShiftedDate(NamedTuple):
         days, known = date_column(cohort, column, argument)
         return cls(np.where(known, days + shift, MAX_DAY + 1), column, shift)
 
-    def words(self, cohort: CohortArrays) -> str:
-        date = date_in_words(self.column, cohort.ledger.methods)
+    def words(self, methods: Sequence[str] | None = None) -> str:
+        """Name the date by its column, or by its definition in the earlier steps' `methods`."""
+        date = self.column if methods is None else date_in_words(self.column, methods)
         side = "after" if self.shift > 0 else "before"
         return f"{days_in_words(abs(self.shift))} {side} {date}" if self.shift else date

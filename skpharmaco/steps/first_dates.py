@@ -158,7 +158,9 @@ def _add_first(
     if step.since is not None:
         since = ShiftedDate.read(cohort, step.since, "since")
         eligible = eligible.clipped(since.days[eligible.person], MAX_DAY)
-        counts.ledger.methods.append(f"That record had to fall on or after {since.words(cohort)}.")
+        counts.ledger.methods.append(
+            f"That record had to fall on or after {since.words(cohort.ledger.methods)}."
+        )
     candidates = [_inside(eligible, *each) for each in candidates]
     if step.confirm_within is not None:
         within = whole_days(step.confirm_within, "confirm_within", minimum=1)

@@ -157,8 +157,8 @@ def _days_left(
         limits = _limits(rules.period, "period", lambda t: read_day(t, "period", cohort.are_dates))
         days = days.clipped(*limits)
         ends = (None if abs(t) == MAX_DAY else format_day(t, cohort.are_dates) for t in limits)
-        say(f"We restricted follow-up to the period {(span := range_in_words(*ends))}.")
-        yield f"not observed {span}", days
+        say(f"We restricted follow-up to the period {range_in_words(*ends)}.")
+        yield "not observed in the period", days
     if rules.age is not None:
         youngest, oldest = _limits(rules.age, "age", lambda age: age_in_days(age, "age"))
         birth = cohort.days("birth_date", "age", days.person)[days.person]
@@ -169,15 +169,15 @@ def _days_left(
         say(f"We followed patients {ages}.")
         yield f"not observed {ages}", days
     if rules.since is not None:
-        first, words = _cut_days(cohort, "since", rules.since, counts)
-        days = days.clipped(first[days.person], MAX_DAY)
-        say(f"Follow-up began no earlier than {words}.")
-        yield f"not observed since {words}", days
+        cut = _cut(cohort, "since", rules.since, counts)
+        days = days.clipped(cut.days[days.person], MAX_DAY)
+        say(f"Follow-up began no earlier than {cut.words(cohort.ledger.methods)}.")
+        yield f"not observed since {cut.words()}", days
     if rules.until is not None:
-        last, words = _cut_days(cohort, "until", rules.until, counts)
-        days = days.clipped(-MAX_DAY, last[days.person])
-        say(f"Follow-up ended no later than {words}.")
-        yield f"not observed until {words}", days
+        cut = _cut(cohort, "until", rules.until, counts)
+        days = days.clipped(-MAX_DAY, cut.days[days.person])
+        say(f"Follow-up ended no later than {cut.words(cohort.ledger.methods)}.")
+        yield f"not observed until {cut.words()}", days
     if rules.during is not None:
         (own,), source = named_records(cohort, rules.during, None, counts, "during")
         counts.ledger.cuts.append(Cut(rule="during", column=None, source=source))
@@ -210,14 +210,13 @@ def _during_in_words(codes: str, windows: RiskWindows) -> list[str]:
     return [f"We restricted follow-up to {days} from each record of {codes} (day 0)."]
 
 
-def _cut_days(
+def _cut(
     cohort: CohortArrays, rule: Literal["since", "until"], date: DateColumn, counts: Counts
-) -> tuple[Ints, str]:
-    """Return each person's day, and its name. A missing date never comes."""
+) -> ShiftedDate:
     cut = ShiftedDate.read(cohort, date, rule)
     source = cohort.ledger.sources.get(cut.column)
     counts.ledger.cuts.append(Cut(rule=rule, column=cut.column, source=source, shift=cut.shift))
-    return cut.days, cut.words(cohort)
+    return cut
 
 
 def _days_in_stays(

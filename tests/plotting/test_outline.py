@@ -101,22 +101,19 @@ def texts(ax):
     return [text.get_text() for text in ax.texts]
 
 
-def test_each_rule_has_a_box_and_so_has_what_it_removed():
+def test_each_exclusion_has_a_box_and_a_repair_has_none():
     rows = [
         ("in the cohort", 1200, 90, 0),
-        ("first events", 1200, 81, 0),
+        ("first event on record", 1200, 81, 0),
         ("dates filled in", 1200, 81, 30),
         ("cases", 80, 80, 0),
         ("duplicates", 80, 80, 1),
     ]
     assert texts(plot_flow(flow_table(rows))) == [
         "In the cohort\n1,200 persons, 90 events",
-        "Events left out: 9",
-        "First events\n1,200 persons, 81 events",
-        "Dates filled in: 30",
-        "Persons excluded: 1,120",
-        "Cases\n80 persons, 80 events",
-        "Duplicates: 1",
+        "Excluded: 9 events\nNot the first event on record",
+        "Remaining\n1,200 persons, 81 events",
+        "Excluded: 1,120 persons\nNo event during follow-up",
         "Analysed\n80 persons, 80 events",
     ]
 
@@ -124,9 +121,9 @@ def test_each_rule_has_a_box_and_so_has_what_it_removed():
 def test_masked_counts_stay_masked():
     table = flow_table([("all", 100, 50, 0), ("adults", "masked", "masked", 0), ("cases", 9, 9, 0)])
     assert texts(plot_flow(table.assign(excluded=[0, "masked", "masked"])))[1:4] == [
-        "Persons excluded: masked",
-        "Adults\npersons masked, events masked",
-        "Persons excluded: masked",
+        'Excluded: persons (masked)\nDid not meet the criterion\n"adults"',
+        "Remaining\npersons masked, events masked",
+        "Excluded: persons (masked)\nNo event during follow-up",
     ]
 
 

@@ -52,11 +52,13 @@ def test_the_methods_state_each_step_in_order(cohort):
     )
     study = make_pipeline(sp.SCCSTransformer("A", MAIN_DIAGNOSIS), sp.SCCS())
     assert (
-        "We defined start as the first prescription of A in observation, after 30 days observed "
-        "without one. We defined earlier as any record of I6* up to day -1, counted from start. "
-        'We kept the persons who met the condition "new users". '
-        "Follow-up began after 10 days of observation. The study period ran up to day 390. "
-        "Follow-up ended no later than 200 days after start."
+        "We defined start as the first prescription of A during follow-up, after at least 30 days "
+        "of observation without one. We defined earlier as a record of I6* at any time before "
+        "their first prescription of A. We included only patients who met the criterion "
+        '"new users". Follow-up began after 10 days of continuous observation. We restricted '
+        "follow-up to the period up to day 390. Follow-up ended no later than 200 days after their "
+        "first prescription of A.\n\nWe identified stroke by the code I6*, in records whose "
+        "position was 1."
     ) in sp.report(study, chosen).methods
 
 
@@ -64,7 +66,7 @@ def test_a_saved_sample_remembers_its_event_and_its_matching(sampled, tmp_path):
     sp.save_cohort(sampled, tmp_path / "sets.parquet")
     report = sp.report(case_control(), sp.load_cohort(tmp_path / "sets.parquet"))
     assert report.result.startswith("The odds ratio of stroke")
-    assert "up to 3 controls from those at risk on that day, matched on sex." in report.methods
+    assert "at risk on the case's index date, matched on sex." in report.methods
     events = report.tables["codes"].query("role == 'event'")
     assert events[["code", "records", "persons"]].to_numpy().tolist() == [["I63", 8, 8]]
 

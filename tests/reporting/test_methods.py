@@ -192,8 +192,8 @@ def test_the_steps_read_as_in_a_paper():
     study = make_pipeline(
         AddFirst("start", drug={"aspirin": ["A1", "A2"]}, washout="1y"),
         Keep("start", "new users"),
-        AddHistory("earlier", event="F", anchor="start"),
-        Keep("earlier", "no earlier F", negate=True),
+        AddHistory("had_f", event="F", anchor="start"),
+        Keep("had_f", "no earlier F", negate=True),
         Restrict(age=("40y", None), since="start"),
         SampleControls(
             event=sp.CodeList("E*", exclude="E2", name="bleeding"), match_on="sex", random_state=1
@@ -201,7 +201,38 @@ def test_the_steps_read_as_in_a_paper():
         sp.CaseControlTransformer("B"),
         sp.CaseControl(),
     )
-    first = "their first prescription of aspirin (the codes A1 or A2)"
-    assert contents_of(study, cohort()).methods.partition("\n\n")[0].split(". ")[1:] == [
-        print(contents_of(study, cohort()).methods)
-    ]
+    methods = contents_of(study, cohort()).methods
+    assert "The study period ran from January 2012 to December 2014." in methods
+    assert (
+        "We included only patients with a first prescription of aspirin (the codes A1 or A2) "
+        "during follow-up, after at least 365 days of observation without one. We excluded "
+        "patients with a record of F at any time before their first prescription of aspirin. We "
+        "followed patients from age 40 years on. Follow-up began no earlier than their first "
+        "prescription of aspirin. Cases were the patients with a first record of bleeding (the "
+        "code E*, except the code E2), whose date was their index date."
+    ) in methods
+
+
+@pytest.mark.parametrize(
+    ("after_death", "sentence"),
+    [("cut", "Follow-up ended at death"), ("keep", "not censored at death")],
+)
+def test_gaps_and_deaths_are_stated(after_death, sentence):
+    ids = np.arange(20)
+    periods = [(1, 100), (105, 200), (300, 400)]
+    observation = pd.concat(
+        pd.DataFrame({"person_id": ids, "observation_start": first, "observation_end": last})
+        for first, last in periods
+    )
+    records = pd.DataFrame({"person_id": ids, "date": 9 * ids + 1})
+    made = sp.make_cohort(
+        pd.DataFrame({"person_id": ids, "death_date": pd.array([350] + [None] * 19)}),
+        records.assign(drug="A", date=50),
+        records.assign(event="E"),
+        observation=observation,
+        max_gap=10,
+        after_death=after_death,
+    )
+    methods = contents_of(make_pipeline(sp.SCCSTransformer(), sp.SCCS()), made).methods
+    phrases = ["from day 1 to day 400", "of up to 10 days as continuous", "Gaps between", sentence]
+    assert [each for each in phrases if each not in methods] == []

@@ -50,6 +50,7 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
         has_drug=exposure in _EXPOSURES,
         exposure_column=None if exposure in _EXPOSURES else exposure,
         reads_case_column=True,
+        from_data=_observation_required,
         events=_persons_by_exposure,
         analysed=partial(_cases_and_controls, eligible),
     )
@@ -60,10 +61,8 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
     spans = []
     if text.has_drug:
         spans = _exposure_spans(arguments, lag)
-        days = in_words([span.days or _days(span) for span in spans])
-        text.say(_EXPOSURES[exposure].format(days), "exposure", "lag")
-        if exposure != "supply" or is_listlike(arguments["window"]):
-            text.stated.add("window")
+        days = in_words([span.days or _days(span) for span in spans], "or")
+        text.say(_EXPOSURES[exposure].format(days), "exposure", "lag", "window")
         if len(spans) > 1:
             text.say(
                 "We estimated a separate effect for each window, and classified patients by their "
@@ -81,9 +80,7 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
     text.say_if_set(
         "exclude_past_users", "We excluded past users, so that never-use was the reference."
     )
-    text.say_days_if_set(
-        "look_back", "We required at least {} of continuous observation up to the index date."
-    )
+    text.stated.add("look_back")
     text.say_if_set("covariates", "We adjusted for {}.")
     text.say_if_set("history", "We adjusted for any earlier record of {}.")
     text.say_if_set("modifiers", "We allowed the effect to vary with {}.")
@@ -100,6 +97,11 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
         spans.append(Span("History", first, -max(lag, 1), "apart", "any earlier record"))
     text.diagram = Diagram("the index date", spans)
     return text
+
+
+def _observation_required(study: Study) -> Iterator[str]:
+    if (n_days := study.transformer.look_back_) > 1:
+        yield f"We required {days_in_words(n_days)} of continuous observation up to the index date."
 
 
 def describe_logistic_model(arguments: Arguments, is_conditional: bool) -> ModelDescription:
