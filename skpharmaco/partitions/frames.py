@@ -1,5 +1,6 @@
 """Run functions on the partitions of a Dask DataFrame, and hold or gather the results."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import reduce
@@ -84,7 +85,8 @@ def gather(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) 
     """Compute what `defer` returns, and bring it to this process."""
     import dask
 
-    return list(dask.compute(*defer(function, parts, *arguments)))
+    with warnings.catch_warnings():  # Workers that are threads may leave their filters behind.
+        return list(dask.compute(*defer(function, parts, *arguments)))
 
 
 def gather_singly(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) -> list[Any]:
