@@ -149,6 +149,19 @@ def trend_in_trend():
     return ax
 
 
+def new_user_cohort():
+    ax = canvas("Starter of\nthe drug", "Starter of the\ncomparator")
+    windows(ax, 0, (0, 35, OTHER, "washout, covariates"), (35, 72, RISK, "at risk, on the drug"))
+    mark(ax, 0, 35, "prescription", "day 0")
+    mark(ax, 0, 54, "prescription", "refill")
+    mark(ax, 0, 72, "event")
+    windows(ax, 1, (12, 47, OTHER, "washout, covariates"))
+    windows(ax, 1, (47, 90, REFERENCE, "at risk, on the comparator"))
+    mark(ax, 1, 47, "prescription", "day 0")
+    mark(ax, 1, 90, "date", "treatment ends")
+    return ax
+
+
 DESIGNS = (
     sccs,
     event_dependent_sccs,
@@ -159,6 +172,7 @@ DESIGNS = (
     case_control,
     waiting_time,
     trend_in_trend,
+    new_user_cohort,
 )
 
 if __name__ == "__main__":
