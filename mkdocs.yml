@@ -77,6 +77,7 @@ nav:
       - case-time-control.md
       - sequence-symmetry.md
       - active-comparators.md
+      - new-user-cohort.md
       - case-control.md
       - waiting-time.md
       - trend-in-trend.md
@@ -89,6 +90,7 @@ nav:
       - validation/case-crossover.md
       - validation/sequence-symmetry.md
       - validation/active-comparators.md
+      - validation/new-user-cohort.md
       - validation/case-control.md
       - validation/trend-in-trend.md
       - validation/calibration.md
@@ -109,6 +111,7 @@ nav:
       - api/case-crossover.md
       - api/sequence-symmetry.md
       - api/active-comparators.md
+      - api/new-user-cohort.md
       - api/case-control.md
       - api/waiting-time.md
       - api/trend-in-trend.md

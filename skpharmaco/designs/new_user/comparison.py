@@ -51,6 +51,9 @@ class Comparison:
         """Compare the same arms on something else that ends follow-up."""
         return replace(self, persons=self.persons._replace(event=event))
 
+    def with_weight(self, weight: Floats) -> "Comparison":
+        return replace(self, adjustment=replace(self.adjustment, weight=weight))
+
     def likelihood(self) -> TwoArmCox:
         weight, stratum = self.adjustment.weight, self.adjustment.stratum
         weight = weight if stratum is None else (weight > 0).astype(float)

@@ -76,6 +76,14 @@ def test_censoring_that_differs_by_arm():
         assert list(failures(own)) == expected
 
 
+def test_censoring_at_one_rate_that_takes_the_old_from_one_arm_and_the_young_from_the_other():
+    design = table(choice=0)
+    leaves = (design["adjust__age"] > 75) & (design["exposure__A"] == 1)
+    leaves |= (design["adjust__age"] < 65) & (design["exposure__A"] == 0)
+    design.loc[leaves & (design["days"] > 30), ["days", "outcome"]] = 30, 0
+    assert failures(design)["censoring by arm"] == "age"
+
+
 def test_an_early_effect_is_not_proportional():
     design = table()
     early = (design["exposure__A"] == 1) & (design["person_id"] % 8 == 0)

@@ -108,6 +108,26 @@ def test_dask_gives_the_same_behind_steps():
     assert_same(*both_ways(lambda own: sp.attrition(pipeline, own), cohorts))
 
 
+def test_advice_keeps_a_sound_study_and_replaces_poor_weights():
+    assert next(iter(sp.advise(study(), cohort()).values()))[-1].method == "overlap"
+    starters = study()[0].fit_transform(cohort()).set_index("person_id")["exposure__N05A*"]
+    noise = np.random.default_rng(0).normal(size=len(cohort()))
+    records = cohort().assign(ill=noise + 2.5 * cohort()["person_id"].map(starters).fillna(0))
+    advised = sp.advise(study(sp.NewUserCohort("ate"), covariates="ill"), records)
+    assert [each[-1].method for each in advised.values()] == ["overlap"]
+
+
+@pytest.mark.slow
+def test_a_report_shows_both_arms_before_and_after_and_names_the_population():
+    done = sp.report(study(sp.NewUserCohort("att")), cohort())
+    assert "the estimate applies to the starters of the drug" in done.methods
+    ages = done.tables["characteristics"].query("characteristic == 'age'").set_index("group")
+    assert list(ages.index) == ["drug", "comparator", "drug, weighted", "comparator, weighted"]
+    design = (fitted := study(sp.NewUserCohort("att")).fit(cohort()))[0].transform(cohort())
+    weight = fitted[-1].propensity(design)["weight"].to_numpy() * (1 - design["exposure__N05A*"])
+    assert ages["mean"].iloc[-1] == round(np.average(design["adjust__age"], weights=weight), 1)
+
+
 def test_the_plots_draw_the_fits_own_numbers():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     fit = sp.NewUserCohort().fit(table().rename(columns={"exposure__A": "exposure__$a_$"}))

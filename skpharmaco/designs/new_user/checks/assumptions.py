@@ -73,7 +73,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             "censoring by arm",
             partial(_censoring, own),
             f"the interval of the censoring's hazard ratio reaches within a factor of {_FACTOR}",
-            "Follow-up ends sooner in one arm. That biases the estimate if those who leave are at "
+            "Follow-up ends sooner, or for other persons, in one arm. That biases the estimate if those who leave are at "
             "another risk. Compare a fixed window, such as window=(1, 365), or a longer "
             "grace_period.",
             Cause.MODEL_MISFIT,
@@ -203,6 +203,18 @@ def _censoring(own: Comparison, _: Study) -> Iterator[Finding]:
     ratio, lower, upper = np.exp(coef + np.array([0, -_Z, _Z]) * np.sqrt(influence @ influence))
     note = Message("the drug against the comparator, after adjustment")
     yield Finding(lower <= _FACTOR and upper >= 1 / _FACTOR, ratio, "", lower, upper, note=note)
+    # Equal rates do not help if one arm loses its sick, and the other its healthy.
+    stays = ~lost | (persons.days > np.median(persons.days[lost]))
+    later = own.with_weight(own.adjustment.weight * stays).balance
+    if (excess := np.where(own.balance.excess > 0, 0, later.excess)).max(initial=0) > 0:
+        k, note = (
+            int(np.argmax(excess)),
+            Message(
+                "the arms lose different persons: this is its standardised difference among those "
+                "left when half of the censored have gone"
+            ),
+        )
+        yield Finding(False, later.after[k], later.labels[k], note=note)
 
 
 def _proportional(own: Comparison, _: Study) -> Iterator[Finding]:

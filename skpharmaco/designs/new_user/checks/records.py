@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.observed.follow_up import holds_cases_alone
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.new_user.starters import Starts
-from skpharmaco.exceptions import DesignError, DesignWarning
-from skpharmaco.messages import Label, Message, Persons, warn
+from skpharmaco.exceptions import DesignError
+from skpharmaco.messages import Label, Message, Persons
 from skpharmaco.tables.times import read_times
 
 _FEWEST_CASES = 30
@@ -25,11 +26,11 @@ def refuse_matched_sets(cohort: CohortArrays) -> None:
 def warn_of_cases_alone(cohort: CohortArrays, events: Records, n_starters: int) -> None:
     """Repeated events can be so common that all have one, but then few starters are left."""
     if n_starters >= _FEWEST_CASES and holds_cases_alone(cohort, events):
-        message = Message(
-            "Nearly everybody in this cohort has the event, as in an extract of cases. A new-user "
-            "cohort needs the starters without the event too, or its estimate is biased."
+        warn_of(
+            Cause.CHOSEN_BY_EVENT,
+            Message("Nearly everybody in this cohort has the event, as in an extract of cases."),
+            Message("A new-user cohort is biased without the other starters: include them."),
         )
-        warn(DesignWarning, message)
 
 
 def warn_of_later_covariates(cohort: CohortArrays, starts: Starts, names: Sequence[str]) -> None:
@@ -45,11 +46,11 @@ def warn_of_later_covariates(cohort: CohortArrays, starts: Starts, names: Sequen
             continue
         read_until = read_times(cohort.frame[anchor]).days[starts.person] + reach
         if n_later := int(np.sum(read_until > starts.day)):
-            message = Message(
+            evidence = Message(
                 "covariates: {key!r} reads records from after day 0 for {n} starters. It may "
-                "follow from the drug or from the event, and adjusting for it biases the estimate. "
-                "Name its codes in confounders=, which reads only the days before each start.",
+                "follow from the drug or from the event, and adjusting for it biases the estimate.",
                 key=Label(key),
                 n=Persons(n_later),
             )
-            warn(DesignWarning, message)
+            remedy = Message("Name its codes in confounders=, which reads only earlier days.")
+            warn_of(Cause.ADJUSTED_FOR_CONSEQUENCE, evidence, remedy)
