@@ -159,7 +159,31 @@ class Cause(Enum):
         "The days that count as exposed are not those on which the drug acts.",
         False,
     )
-    ARMS_DIFFER = ("the arms differ", "The two drugs go to different patients.", False)
+    ARMS_DIFFER = (
+        "the arms differ",
+        "The two drugs go to different patients, who may also differ in what is not recorded. A "
+        "closer comparator is the best remedy.",
+        False,
+    )
+    DECIDING_COVARIATE = (
+        "a covariate decides the drug",
+        "Few patients with this covariate could have had either drug. If it is a part of the "
+        "treatment or has no bearing on the event, exclude it. If it is a confounder, keep only "
+        "the persons on one side of it.",
+        False,
+    )
+    UNEQUAL_CENSORING = (
+        "censoring differs between the arms",
+        "Follow-up ends sooner, or for other persons, in one arm. That biases the estimate if "
+        "those who leave are at another risk. Compare a fixed window, such as window=(1, 365).",
+        False,
+    )
+    CHANGING_RATIO = (
+        "the hazard ratio changes with time",
+        "The average of a changing ratio depends on the length of follow-up. Report risks(days), "
+        "or a window for each period.",
+        False,
+    )
     MODEL_MISFIT = (
         "the model does not fit",
         "The records do not follow this design's model.",

@@ -11,11 +11,12 @@ from skpharmaco.designs.new_user.estimator import NewUserCohort
 from skpharmaco.designs.new_user.transformer import NewUserTransformer
 
 
-def _with_overlap_weights(plan: Plan, _: Any) -> Plan | None:
-    if plan.estimator.method == "overlap" and plan.estimator.exposure_model is None:
-        return None
-    estimator = clone(plan.estimator).set_params(method="overlap", exposure_model=None)
-    return replace(plan, estimator=estimator)
+def _with_more_overlap(plan: Plan, _: Any) -> Plan | None:
+    """Take the default weights and score first, and then only the persons in equipoise."""
+    for change in ({"method": "overlap", "exposure_model": None}, {"trim": "equipoise"}):
+        if any(getattr(plan.estimator, key) != value for key, value in change.items()):
+            return replace(plan, estimator=clone(plan.estimator).set_params(**change))
+    return None
 
 
 declare(
@@ -23,8 +24,8 @@ declare(
         "new-user cohort",
         NewUserTransformer,
         NewUserCohort,
-        unharmed_by(*AFTER_THE_EVENT, Cause.UNRECORDED_SUPPLIES)
-        | {Cause.ARMS_DIFFER: _with_overlap_weights},
+        unharmed_by(*set(AFTER_THE_EVENT) - {Cause.CHOSEN_BY_EVENT}, Cause.UNRECORDED_SUPPLIES)
+        | {Cause.ARMS_DIFFER: _with_more_overlap},
         is_replaceable=False,  # Its hazard ratio between two drugs is no other design's question.
     )
 )

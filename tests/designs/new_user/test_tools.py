@@ -114,7 +114,7 @@ def test_advice_keeps_a_sound_study_and_replaces_poor_weights():
     noise = np.random.default_rng(0).normal(size=len(cohort()))
     records = cohort().assign(ill=noise + 2.5 * cohort()["person_id"].map(starters).fillna(0))
     advised = sp.advise(study(sp.NewUserCohort("ate"), covariates="ill"), records)
-    assert [each[-1].method for each in advised.values()] == ["overlap"]
+    assert [(e[-1].method, e[-1].trim) for e in advised.values()] == [("overlap", "equipoise")]
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             "covariate balance",
             partial(_balance, own),
             f"no standardised difference exceeds {LARGEST_IMBALANCE} by more than chance",
-            "The arms still differ. Use method='overlap' with the default exposure_model.",
+            "Use method='overlap' with the default exposure_model.",
             Cause.ARMS_DIFFER,
         ),
         *[rebalancing]
@@ -49,42 +49,36 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             "equipoise",
             partial(_equipoise, own),
             f"at least {_LEAST_EQUIPOISE:.0%} have a preference score from 0.3 to 0.7",
-            "The drugs go to different patients, who may also differ in what is not recorded. "
-            "Choose a closer comparator. With method='overlap' the estimate is for those who "
-            "could have had either.",
+            "With trim='equipoise' the estimate is for those who could have had either drug.",
             Cause.ARMS_DIFFER,
         ),
         Check(
             "effective size",
             partial(_effective_size, own),
             f"at least {_LEAST_SIZE:.0%} of the smaller arm, and no person's weight stands out",
-            "The estimate rests on few persons. Use method='overlap', or a closer comparator.",
+            "The estimate rests on few persons. Use method='overlap'.",
             Cause.ARMS_DIFFER,
         ),
         Check(
             "covariate that decides the drug",
             partial(_deciding, own),
             f"no covariate's odds ratio for the drug is clearly above {_DECISIVE_ODDS}",
-            "If it is a part of the treatment or has no bearing on the event, name it in exclude, "
-            "or drop it. If it is a confounder, keep only the persons on one side of it.",
-            Cause.ARMS_DIFFER,
+            "",
+            Cause.DECIDING_COVARIATE,
         ),
         Check(
             "censoring by arm",
             partial(_censoring, own),
             f"the interval of the censoring's hazard ratio reaches within a factor of {_FACTOR}",
-            "Follow-up ends sooner, or for other persons, in one arm. That biases the estimate if those who leave are at "
-            "another risk. Compare a fixed window, such as window=(1, 365), or a longer "
-            "grace_period.",
-            Cause.MODEL_MISFIT,
+            "",
+            Cause.UNEQUAL_CENSORING,
         ),
         Check(
             "proportional hazards",
             partial(_proportional, own),
             f"the later and the earlier ratio are within a factor of {_FACTOR}, or within chance",
-            "The hazard ratio changes with time, so its average depends on the length of "
-            "follow-up. Report risks(days), or a window for each period.",
-            Cause.MODEL_MISFIT,
+            "",
+            Cause.CHANGING_RATIO,
         ),
     ]
 
@@ -141,8 +135,12 @@ def _equipoise(own: Comparison, study: Study) -> Iterator[Finding]:
     _require_covariates(own)
     if study.estimator.method == "crude" and not study.estimator.trim:
         raise NotEvaluated(Message("method='crude' fits no score"))
-    share = in_equipoise(own.persons.treated, own.logit).mean()
-    margin = _Z * np.sqrt(share * (1 - share) / len(own.logit))
+    found = in_equipoise(own.persons.treated, own.logit)
+    if study.estimator.trim:
+        _require_arms(own)
+        found = found[own.adjustment.weight > 0]
+    share = found.mean()
+    margin = _Z * np.sqrt(share * (1 - share) / len(found))
     note = Message("the score's c-statistic is {c:.2f}", c=Figure(study.estimator.c_statistic_))
     lower, upper = max(share - margin, 0), min(share + margin, 1)
     yield Finding(upper >= _LEAST_EQUIPOISE, share, "", lower, upper, note=note)
