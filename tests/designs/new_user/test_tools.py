@@ -112,7 +112,7 @@ def test_advice_keeps_a_sound_study_and_replaces_poor_weights():
     assert next(iter(sp.advise(study(), cohort()).values()))[-1].method == "overlap"
     starters = study()[0].fit_transform(cohort()).set_index("person_id")["exposure__N05A*"]
     noise = np.random.default_rng(0).normal(size=len(cohort()))
-    records = cohort().assign(ill=noise + 2.5 * cohort()["person_id"].map(starters).fillna(0))
+    records = cohort().assign(ill=noise + 1.5 * cohort()["person_id"].map(starters).fillna(0))
     advised = sp.advise(study(sp.NewUserCohort("ate"), covariates="ill"), records)
     assert [(e[-1].method, e[-1].trim) for e in advised.values()] == [("overlap", "equipoise")]
 

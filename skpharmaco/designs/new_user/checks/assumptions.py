@@ -178,16 +178,16 @@ def _deciding(own: Comparison, _: Study) -> Iterator[Finding]:
         yield Finding(not excess[k] > 0, ratio, found.labels[k], lower, upper, note=note)
 
 
-def _log_ratio(own: Comparison, ends: Mask, what: str) -> tuple[float, Floats]:
-    """Return the log hazard ratio of these `ends` of follow-up, and the influences on it."""
+def _log_ratio(own: Comparison, ends: Mask, what: str) -> tuple[float, float]:
+    """Return the log hazard ratio of these `ends` of follow-up, and its standard error."""
     _require_arms(own)
     fit, influence = own.with_event(ends).hazard_ratio()
     if np.isnan(fit.coef[0]) or sum(np.sum(ends & arm) for arm in own.arms) < 2 * _FEWEST_ENDS:
         raise NotEvaluated(Message("there are too few {what}", what=Label(what)))
     if np.isinf(fit.coef[0]):  # Stand in for the sandwich, which has no variance to give.
-        variance = 1 / own.with_event(ends).likelihood()(fit.shrunk).information[0, 0]
-        return float(fit.shrunk[0]), np.full(len(ends), np.sqrt(variance / len(ends)))
-    return float(fit.coef[0]), influence
+        information = own.with_event(ends).likelihood()(fit.shrunk).information[0, 0]
+        return float(fit.shrunk[0]), float(information**-0.5)
+    return float(fit.coef[0]), float(np.sqrt(influence @ influence))
 
 
 def _censoring(own: Comparison, _: Study) -> Iterator[Finding]:
@@ -197,20 +197,18 @@ def _censoring(own: Comparison, _: Study) -> Iterator[Finding]:
     if not lost.any():
         yield Finding(True, 1.0, note=Message("nobody is censored before the last day"))
         return
-    coef, influence = _log_ratio(own, lost, "censored persons")
-    ratio, lower, upper = np.exp(coef + np.array([0, -_Z, _Z]) * np.sqrt(influence @ influence))
+    coef, se = _log_ratio(own, lost, "censored persons")
+    ratio, lower, upper = np.exp(coef + np.array([0, -_Z, _Z]) * se)
     note = Message("the drug against the comparator, after adjustment")
     yield Finding(lower <= _FACTOR and upper >= 1 / _FACTOR, ratio, "", lower, upper, note=note)
     # Equal rates do not help if one arm loses its sick, and the other its healthy.
     stays = ~lost | (persons.days > np.median(persons.days[lost]))
     later = own.with_weight(own.adjustment.weight * stays).balance
     if (excess := np.where(own.balance.excess > 0, 0, later.excess)).max(initial=0) > 0:
-        k, note = (
-            int(np.argmax(excess)),
-            Message(
-                "the arms lose different persons: this is its standardised difference among those "
-                "left when half of the censored have gone"
-            ),
+        k = int(np.argmax(excess))
+        note = Message(
+            "the arms lose different persons: this is its standardised difference among those "
+            "left when half of the censored have gone"
         )
         yield Finding(False, later.after[k], later.labels[k], note=note)
 
@@ -222,7 +220,7 @@ def _proportional(own: Comparison, _: Study) -> Iterator[Finding]:
     is_early = persons.days <= (np.median(days) if len(days) else 0)
     if any(np.sum(persons.event & arm) < _FEWEST_ENDS for arm in own.arms):
         raise NotEvaluated(Message("one of the arms has too few events"))
-    (early, of_early), (late, of_late) = (
+    (early, early_se), (late, late_se) = (
         _log_ratio(own, persons.event & half, "events on different days")
         for half in (is_early, ~is_early)
     )
@@ -231,5 +229,4 @@ def _proportional(own: Comparison, _: Study) -> Iterator[Finding]:
         early=Figure(np.exp(early)),
         late=Figure(np.exp(late)),
     )
-    se = np.sqrt(of_early @ of_early + of_late @ of_late)
-    yield gap_within(late - early, se, _FACTOR, "", note, level=0.05)
+    yield gap_within(late - early, np.hypot(early_se, late_se), _FACTOR, "", note, level=0.05)
