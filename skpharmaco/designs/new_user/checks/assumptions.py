@@ -10,7 +10,15 @@ from sklearn.base import clone
 
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.causes import Cause
-from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, gap_within
+from skpharmaco.checks.contract import (
+    Check,
+    Finding,
+    NotEvaluated,
+    Study,
+    gap_within,
+    ratio_within,
+    wald_limits,
+)
 from skpharmaco.designs.new_user.checks.fit import has_heavy_weights, heaviest_share
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
 from skpharmaco.designs.new_user.covariates import LARGEST_IMBALANCE
@@ -198,9 +206,8 @@ def _censoring(own: Comparison, _: Study) -> Iterator[Finding]:
         yield Finding(True, 1.0, note=Message("nobody is censored before the last day"))
         return
     coef, se = _log_ratio(own, lost, "censored persons")
-    ratio, lower, upper = np.exp(coef + np.array([0, -_Z, _Z]) * se)
     note = Message("the drug against the comparator, after adjustment")
-    yield Finding(lower <= _FACTOR and upper >= 1 / _FACTOR, ratio, "", lower, upper, note=note)
+    yield ratio_within(wald_limits(coef, se), _FACTOR, "", note)
     # Equal rates do not help if one arm loses its sick, and the other its healthy.
     stays = ~lost | (persons.days > np.median(persons.days[lost]))
     later = own.with_weight(own.adjustment.weight * stays).balance
