@@ -15,6 +15,7 @@ Matrix: TypeAlias = "Floats | sparse.csr_array"
 
 _PENALTY_STEP = 0.7
 _MOST_PENALTIES = 25
+_LEAST_GAIN = 2.0  # In held-out log-likelihood.
 # The penalty that predicts best leaves each code a little out of balance, always to the side of
 # the confounding, and over hundreds of codes that adds up. The share is chosen by simulation.
 _SHARE_OF_BEST_PENALTY = 0.4
@@ -57,18 +58,18 @@ def lasso_logistic(matrix: Matrix, treated: Mask, weights: Floats, fold: Ints) -
         for k in np.unique(fold)
         for own in [fold == k]
     ]
-    best, chosen, starts = -np.inf, np.inf, [coef] * len(folds)
-    for penalty in largest * _PENALTY_STEP ** np.arange(_MOST_PENALTIES):
-        fits = [own[0].fit(penalty, start) for own, start in zip(folds, starts, strict=True)]
-        held_out = sum(Logistic(*own[1:]).loglik(fit) for own, fit in zip(folds, fits, strict=True))
-        if held_out < best - 1:
+    penalties, path, held_out = largest * _PENALTY_STEP ** np.arange(_MOST_PENALTIES), [], []
+    fits = [coef] * len(folds)
+    for penalty in penalties:
+        fits = [own[0].fit(penalty, start) for own, start in zip(folds, fits, strict=True)]
+        path.append(np.mean(fits, axis=0))
+        held_out.append(sum(Logistic(*f[1:]).loglik(c) for f, c in zip(folds, fits, strict=True)))
+        if held_out[-1] < max(held_out) - 1:
             break
-        if held_out > best:
-            best, chosen, coef = held_out, penalty, np.mean(fits, axis=0)
-        starts = fits
-    return LogisticScore(
-        calibrated(matrix, treated, whole.fit(_SHARE_OF_BEST_PENALTY * chosen, coef))
-    )
+    best = int(np.argmax(held_out))
+    if held_out[best] > held_out[0] + _LEAST_GAIN:  # Or a lower penalty would only fit noise.
+        coef = whole.fit(_SHARE_OF_BEST_PENALTY * penalties[best], path[best])
+    return LogisticScore(calibrated(matrix, treated, coef))
 
 
 class _Lasso:

@@ -149,6 +149,12 @@ def test_sparse_and_dense_columns_give_the_same(model):
     assert one == pytest.approx(other)
 
 
+def test_more_useless_codes_than_persons_leave_the_score_to_the_named_covariates():
+    design, noise = table(200), np.random.default_rng(0).random((200, 300)) < 0.05
+    found = effect(design.join(pd.DataFrame(noise).add_prefix("confounder__")))
+    assert found["coef"] == pytest.approx(effect(design)["coef"], abs=0.002)
+
+
 def test_constant_collinear_and_shifted_covariates_change_nothing():
     design = table(600)
     age = design["adjust__age"]
