@@ -129,9 +129,7 @@ def _column_flags(cohort: CohortArrays, key: str) -> pd.Series:
     is_history = source is not None and source["anchor"] is not None
     is_date = key in TIME_COLUMNS["persons"] or (source is not None and not is_history)
     if not is_date and values.dtype.kind != "M" and known.isin([0, 1, False, True]).all():
-        return values.astype(object if values.dtype == "category" else values.dtype).astype(
-            "boolean"
-        )
+        return pd.Series(np.where(values.isna(), None, values.isin([1, True])), dtype="boolean")
     times = read_times(values)
     is_complete = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu"
     is_number = is_history or (is_complete and not is_date and not cohort.are_dates)
