@@ -1,6 +1,7 @@
 """Cross-validation folds that never cut through a person or a matched set."""
 
 from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,7 @@ class PersonKFold(BaseCrossValidator):
         """Yield the row positions of each training set and test set."""
         if is_dask(X):
             keys = [key for key in ("person_id", "match_id") if key in X.columns]
-            X = gathered(X[keys])
+            X = gathered(cast(Any, X)[keys])
         frame = as_pandas(X, "X")
         if "person_id" not in frame.columns:
             raise RecordError(
