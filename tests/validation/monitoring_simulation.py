@@ -7,7 +7,6 @@ A test holds that shortcut to `Monitor.look`.
 """
 
 import sys
-import time
 import warnings
 from copy import deepcopy
 from typing import NamedTuple
@@ -147,7 +146,7 @@ SITUATIONS = {
 
 
 def monitor_all(situation, world, runs, is_exact):
-    """Return each study's monitor, and one that looked only at the end."""
+    """Return each study's monitor, and one that looks once: at `max_events`, or the last month."""
     transformer, estimator = clone(situation.study)
     fresh = (sp.Monitor(situation.study, max_events=n) for n in (situation.max_events, 1))
     monitors, finals = (
@@ -166,27 +165,30 @@ def monitor_all(situation, world, runs, is_exact):
         outcome = design["outcome"].to_numpy()
         chances = event_chances(transformer, cohort, design, last_day) if is_exact else ()
         for monitor, final, *ends in zip(monitors, finals, edges, edges[1:], strict=False):
-            rows, testers = slice(*ends), [monitor] * (not (monitor.signal_ or monitor.finished_))
-            if not (testers := testers + [final] * (until == END)):
+            rows = slice(*ends)
+            n_events = int(outcome[rows].sum())
+            is_final = not final._rows and (n_events >= situation.max_events or until == END)
+            testers = [monitor] * (not (monitor.signal_ or monitor.finished_)) + [final] * is_final
+            if not testers:
                 continue
             if is_exact:
                 evidence = Counts.of(*(each[rows] for each in chances))
             else:
                 evidence = Root.of(estimator._fit(design.iloc[rows]).with_few_events(), 0)
             for each in testers:
-                each._test({"until": until, "n_events": int(outcome[rows].sum())}, evidence)
+                each._test({"until": until, "n_events": n_events}, evidence)
     return monitors, finals
 
 
 def simulate(name, ratio, runs, seed):
-    """Return the share that signal, their median month, and the share at one final look."""
-    situation, rng, signals, at_end = SITUATIONS[name], np.random.default_rng(seed), [], []
+    """Return the share that signal and their mean month: with monthly looks, and with one."""
+    situation, rng, found = SITUATIONS[name], np.random.default_rng(seed), ([], [])
     for size in np.diff([*range(0, runs, 250), runs]):
         world = situation.world(rng, size, ratio)
-        monitors, finals = monitor_all(situation, world, size, situation.study is INTERVAL)
-        signals += [each._rows[-1]["until"] / 30 for each in monitors if each.signal_]
-        at_end += [each.signal_ for each in finals]
-    return len(signals) / runs, np.median(signals) if signals else np.nan, np.mean(at_end)
+        both = monitor_all(situation, world, size, situation.study is INTERVAL)
+        for months, monitors in zip(found, both, strict=True):
+            months += [each._rows[-1]["until"] / 30 for each in monitors if each.signal_]
+    return [x for months in found for x in (len(months) / runs, np.mean(months or np.nan))]
 
 
 def advised_delays(a_week, mean_wait, runs, seed, season=0.0):
@@ -205,11 +207,10 @@ if __name__ == "__main__":
     runs = int(sys.argv[1]) if sys.argv[1:] else 1000
     for name in sys.argv[2:] or SITUATIONS:
         for ratio, n in ((1, runs), (SITUATIONS[name].ratio, runs // 4)):
-            start = time.process_time()
-            share, month, final = simulate(name, ratio, n, seed=0)
+            share, month, final, final_month = simulate(name, ratio, n, seed=0)
             print(
-                f"{name:<26} ratio {ratio:<5} {n:>5} runs: signal {share:.1%}, median month "
-                f"{month:g}; one final look {final:.1%} ({time.process_time() - start:.0f} s)",
+                f"{name:<26} ratio {ratio:<5} {n:>5} runs: signal {share:.1%}, mean month "
+                f"{month:.1f}; one final look {final:.1%}, month {final_month:.1f}",
                 flush=True,
             )
     for a_week, wait, season in (
