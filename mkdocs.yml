@@ -82,6 +82,7 @@ nav:
       - waiting-time.md
       - trend-in-trend.md
       - conditional-logistic.md
+  - How often: [rates.md, monitoring.md]
   - Results: [results.md, window-search.md, bootstrap.md, screening.md, pooling.md, diagnostics.md, plots.md, reports.md]
   - Validation:
       - validation.md
@@ -95,6 +96,7 @@ nav:
       - validation/trend-in-trend.md
       - validation/calibration.md
       - validation/pooling.md
+      - validation/monitoring.md
       - validation/diagnostics.md
       - validation/omop.md
       - validation/who-is-studied.md
