@@ -211,11 +211,12 @@ def _solve(
 
 
 def _survey(partition: pd.DataFrame, schema: pa.DataFrameSchema) -> tuple[pd.DataFrame, pd.Series]:
-    """Return the partition's `representative_strata`, and its persons."""
+    """Return the partition's `representative_strata`, and its persons or else its strata."""
     strata = Strata.of(check_design(partition, schema))
     chosen = representative_strata(strata.design, strata.bounds, strata.outcome)
     rows = expand_ranges(strata.bounds[chosen], np.diff(strata.bounds)[chosen])[1]
-    return strata.design.take(rows), strata.first_values("person_id").drop_duplicates()
+    unit = "person_id" if "person_id" in strata.design.columns else "stratum"
+    return strata.design.take(rows), strata.first_values(unit).drop_duplicates()
 
 
 def _prepare_part(

@@ -1,7 +1,7 @@
 """What a design reads of a cohort, and how just that is gathered from a partitioned one."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -31,15 +31,16 @@ class Reads:
 
     `fit` learns from the `records` of some `persons`. "users" have the drug or the comparator.
     "cases" have the event or the flag ``case``; unless the cohort is matched, their design needs
-    nobody else. "first" is each person's first of each named code, and "all" is those of any code.
-    It also learns the `levels` of a column, from everybody's named records.
+    nobody else. "first" is each person's first of each named code, "of cases" is the named ones of
+    the cases alone, and "all" is those of any code. It also learns the `levels` of a column, from
+    everybody's named records.
 
     The design of each partition is made apart if it goes `by_person`. Otherwise all is gathered.
     """
 
     codes: Mapping[str, Codes]
     persons: Literal["everybody", "users", "cases"] = "everybody"
-    records: Literal["none", "first", "named", "all"] = "named"
+    records: Literal["none", "first", "of cases", "named", "all"] = "named"
     levels: str | None = None
     by_person: bool = True
 
@@ -55,6 +56,9 @@ class Reads:
             persons[own.person[self._first_of_each(own, own.levels(str(self.levels))[0])]] = True
         if self.records == "first":
             records = [own.where(self._first_of_each(own, own.person)) for own in named]
+        elif self.records == "of cases":
+            cases = replace(self, persons="cases")._persons(cohort)
+            records = [own.where(cases[own.person]) for own in named]
         elif self.records == "all":
             records = [cohort.prescriptions, cohort.events]
         elif self.persons == "cases":  # Their other events show a stay that was cut out.
@@ -139,8 +143,10 @@ def gather_subset(
     """
     lists = [each for each in _code_lists(arguments) if each.where]
     found = gather_step(_subset, cohort.to_delayed(), choices, lists, warn=False)
-    subset = in_standard_order(stack([frame for frame, _ in found]))
-    ledger, n_left_behind = Ledger.of(subset), sum(n for _, n in found) - len(subset)
+    n_persons, subset = sum(n for _, n in found), stack([frame for frame, _ in found])
+    del found  # Before the sort makes a third copy.
+    subset = in_standard_order(subset)
+    ledger, n_left_behind = Ledger.of(subset), n_persons - len(subset)
     if n_left_behind and ledger.size is not None:  # They must not pass for persons left out.
         ledger.size = Size(ledger.size.persons - n_left_behind, None)
     return ledger.store_in(subset)

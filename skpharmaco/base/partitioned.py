@@ -1,5 +1,6 @@
 """Design matrices and likelihoods that lie in the partitions of a Dask DataFrame."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce, wraps
 from operator import add
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats
+from skpharmaco.cohort.partitioned import pieces_by_key
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.solvers.concave import ConcaveLikelihood, is_rowwise
 from skpharmaco.inference.solvers.newton import Evaluation, Objective
@@ -31,6 +33,21 @@ def refusal(step: Any, because: str = "") -> DesignError:
 def gathered(design: Any) -> pd.DataFrame:
     """Bring a Dask design matrix to this process."""
     return stack(gather_singly(pd.DataFrame.copy, design.to_delayed(), False))
+
+
+def regrouped(design: Any, key: str) -> Any:
+    """Bring the rows that share a `key` into one partition, and hold the partitions.
+
+    A design with a row for each person is narrow, so fewer partitions do, and need fewer pieces.
+    """
+    import dask
+
+    pieces = pieces_by_key(design, key, math.isqrt(design.npartitions - 1) + 1)
+    return from_parts(dask.persist(*defer(stack, pieces)), _header(design))
+
+
+def _header(design: Any) -> pd.DataFrame:
+    return pd.DataFrame(columns=design.columns).astype(design.dtypes)
 
 
 def require_whole_persons(ids_by_partition: Sequence[pd.Series]) -> None:
@@ -77,7 +94,7 @@ def by_partition(method: Callable[[Any, pd.DataFrame], pd.DataFrame]) -> Callabl
     def either(self: Any, design: Any) -> Any:
         if not is_dask(design):
             return method(self, design)
-        header = method(self, pd.DataFrame(columns=design.columns).astype(design.dtypes))
+        header = method(self, _header(design))
         return from_parts(defer(getattr(self, method.__name__), design.to_delayed()), header)
 
     return either

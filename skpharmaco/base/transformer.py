@@ -181,7 +181,7 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         if not self.__sklearn_is_fitted__():
             return clone(self).fit(data).attrition(data)
         if is_dask(X):
-            return total_attrition(gather_step(self._attrition_steps, X.to_delayed()))
+            return total_attrition(self._attrition_by_partition(X))
         self._warn_of_missing_steps(data)
         return self._run(data)[1].table()
 
@@ -205,6 +205,9 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
                 "skpharmaco.attrition(study, cohort)."
             )
             warn(DesignWarning, message)
+
+    def _attrition_by_partition(self, cohort: Any) -> list[list[Step]]:
+        return gather_step(self._attrition_steps, cohort.to_delayed())
 
     def _attrition_steps(self, partition: pd.DataFrame) -> list[Step]:
         return self._run(CohortArrays(partition))[1].steps

@@ -104,16 +104,21 @@ def ledger_carriers(table: Any) -> list[Any]:
 
 def regroup_by_person(cohort: Any) -> Any:
     """Bring together the rows of each person in a cohort that repeats persons."""
+    join = partial(stack, keep_index=True)
+    return map_step(join, pieces_by_key(cohort, "person_id", cohort.npartitions))
+
+
+def pieces_by_key(frame: Any, key: str, n_groups: int) -> list[Any]:
+    """Return delayed lists of frames. Rows with the same value of `key` are in the same list."""
     import dask
 
-    parts, split = cohort.to_delayed(), dask.delayed(_split, nout=cohort.npartitions)
-    pieces = zip(*(split(part, len(parts)) for part in parts), strict=True)
-    join = partial(stack, keep_index=True)
-    return map_step(join, [dask.delayed(list(own)) for own in pieces])
+    split = dask.delayed(_split, nout=n_groups)
+    pieces = zip(*(split(part, key, n_groups) for part in frame.to_delayed()), strict=True)
+    return [dask.delayed(list(own)) for own in pieces]
 
 
-def _split(partition: pd.DataFrame, n_pieces: int) -> list[pd.DataFrame]:
-    owner = _hash_ids(partition["person_id"]).to_numpy() % np.uint64(n_pieces)
+def _split(partition: pd.DataFrame, key: str, n_pieces: int) -> list[pd.DataFrame]:
+    owner = _hash_ids(partition[key]).to_numpy() % np.uint64(n_pieces)
     return [partition.take(np.flatnonzero(owner == k)) for k in range(n_pieces)]
 
 

@@ -87,7 +87,7 @@ def compare(study, folder, kill):
         found, seconds, memory, n_lost = on_cluster(study, folder, delay)
         report(f"{run}: wall seconds", seconds)
         report(f"{run}: workers lost", n_lost)
-        report(f"{run}: the driver's peak GB", memory)
+        report(f"{run}: the driver's peak GB", memory, at_most=1.5)
         report(
             f"{run}: largest difference, in 1e-12",
             np.abs(found - expected).max() * 1e12,

@@ -3,12 +3,14 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
+from skpharmaco.base.gathering import gather_subset
 from tests.partitioned.both_ways import (
     STUDY,
     assert_same,
     assert_same_rows,
     both_cohorts,
     both_ways,
+    in_partitions,
 )
 from tests.series import base_series
 
@@ -31,6 +33,11 @@ STUDIES = {
         ),
         sp.CaseControl(),
     ),
+    "robust, in a search": (
+        sp.CaseControlTransformer("N05A*", window=14, look_back="2y"),
+        sp.CaseControl(interval="robust"),
+    ),
+    "unconditional": (sp.CaseControlTransformer(**STUDY), sp.CaseControl(conditional=False)),
     "supply": (sp.CaseControlTransformer("N05A*", exposure="supply", lag=1), sp.CaseControl()),
     "probability": (sp.CaseControlTransformer("N05A*", exposure="probability"), sp.CaseControl()),
     "latent": (
@@ -86,6 +93,30 @@ def test_a_matched_study_equals_that_on_pandas(matched, steps):
     assert_same(expected[0], found[0])
     assert_same(expected[1], found[1])
     assert found[2] == pytest.approx(expected[2], abs=1e-8)
+
+
+def test_matched_sets_are_fitted_on_the_workers_however_they_lie(matched, monkeypatch):
+    transformer = sp.CaseControlTransformer(**STUDY, covariates="sex").fit(matched[0])
+    design = transformer.transform(matched[0])
+    expected = sp.CaseControl().fit(design)
+    monkeypatch.setattr("skpharmaco.base.estimator.gathered", None)
+    for partitioned in (transformer.transform(matched[1]), in_partitions(design, 5)):
+        found = sp.CaseControl().fit(partitioned)
+        assert_same(expected.summary(nuisance=True), found.summary(nuisance=True))
+        assert_same(expected.influence(design), found.influence(partitioned))
+
+
+def test_the_driver_gathers_no_records_of_controls(matched, registry):
+    reads = sp.CaseControlTransformer(**STUDY, confounders="N06A*")._reads()
+    subset = gather_subset(matched[1], [reads.to_learn], {})
+    n_records = subset["prescriptions"].list.len()
+    assert len(subset) == len(matched[0])
+    is_ever_a_case = subset["person_id"].isin(
+        registry.events.query("event == 'stroke'")["person_id"]
+    )
+    assert n_records[is_ever_a_case].sum() > 0
+    # A few persons of each partition stand for its span of dates.
+    assert (n_records[~is_ever_a_case] > 0).sum() <= 5 * matched[1].npartitions
 
 
 @pytest.mark.parametrize("name", ["adjusted", "time controls"])

@@ -13,7 +13,6 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
 from skpharmaco.messages import Count, Label, Message, warn
-from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import study_event
 from skpharmaco.tables.problems import row_problem
 from skpharmaco.tables.schemas import as_numbers
@@ -66,9 +65,12 @@ def _warn_if_different(study: LookBack, event: CodeSet) -> None:
         )
 
 
-def note_one_sided_sets(stratum: ExtensionArray, is_case: Mask, attrition: Attrition) -> None:
+def one_sided_sets(stratum: ExtensionArray, is_case: Mask) -> dict[str, int]:
+    """Count the persons in sets without a case, and without a control, for the attrition."""
     code, sets = pd.factorize(pd.Series(stratum))
     n_cases, size = (np.bincount(each, minlength=len(sets)) for each in (code[is_case], code))
-    for lacking, one_sided in (("case", n_cases == 0), ("control", n_cases == size)):
-        reason = f"persons in a set without a {lacking} (they add nothing to a conditional fit)"
-        attrition.note(reason, int(size[one_sided].sum()))
+    reason = "persons in a set without a {} (they add nothing to a conditional fit)"
+    return {
+        reason.format("case"): int(size[n_cases == 0].sum()),
+        reason.format("control"): int(size[n_cases == size].sum()),
+    }

@@ -1,13 +1,15 @@
 """`CaseControl`: logistic regression of case status on an exposure that is taken as known."""
 
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from skpharmaco.arguments import flag
 from skpharmaco.base.concave import ConcaveEstimates, ConcaveEstimator, FitOptions
-from skpharmaco.base.conditional import CONSTANT_IN_STRATA, fit_strata
+from skpharmaco.base.conditional import CONSTANT_IN_STRATA, fit_partitions, fit_strata
 from skpharmaco.base.description import ModelDescription
+from skpharmaco.base.partitioned import regrouped
 from skpharmaco.base.summary import Estimates, Influence
 from skpharmaco.designs.case_control.description import describe_logistic_model
 from skpharmaco.designs.case_control.ordinary import fit_ordinary
@@ -17,10 +19,12 @@ from skpharmaco.matrix.columns import (
     COMPARATOR,
     EXPOSURE,
     NUISANCE,
+    check_design,
     term_columns,
 )
 from skpharmaco.matrix.strata import Strata
-from skpharmaco.regression.conditional_logistic import MatchedSets
+from skpharmaco.regression.conditional_logistic import MatchedSets, conditional_logistic_schema
+from skpharmaco.tables.frames import is_dask
 
 
 class CaseControl(ConcaveEstimator):
@@ -91,6 +95,16 @@ class CaseControl(ConcaveEstimator):
         self.interval = interval
         self.max_iter = max_iter
 
+    def _read(self, X: Any) -> Any:
+        """On Dask, the members of each matched set meet in one partition, and are fitted there."""
+        if not (is_dask(X) and is_matched(X) and self.conditional in (None, True)):
+            return super()._read(X)
+        check_design(pd.DataFrame(columns=X.columns), self._schema)
+        return regrouped(X, _sets_column(X))
+
+    def _fit_partitions(self, design: Any) -> Estimates:
+        return self._fit(design)
+
     def _fit(self, design: pd.DataFrame) -> Estimates:
         self.conditional_ = is_matched(design)
         if self.conditional is not None:
@@ -109,6 +123,8 @@ class CaseControl(ConcaveEstimator):
         if not self.conditional_:
             return fit_ordinary(design, options)
         options = replace(options, if_constant=CONSTANT_IN_STRATA)
+        if is_dask(design):
+            return fit_partitions(design, conditional_logistic_schema, MatchedSets(), options)[0]
         return fit_strata(Strata.of(design), MatchedSets(), options)
 
     def _score(self, design: pd.DataFrame) -> float:
@@ -127,12 +143,16 @@ class CaseControl(ConcaveEstimator):
                 "A conditional fit needs matched sets, but the design matrix has no stratum. "
                 "Give the persons a match_id, or use conditional=False."
             )
-        sets = design["stratum" if "stratum" in design.columns else "match_id"]
+        sets = design[_sets_column(design)]
         # Without person_id the clusters are always the sets, whichever persons a window keeps.
         return design.drop(columns="person_id").assign(stratum=sets)
 
     def _description(self) -> ModelDescription:
         return describe_logistic_model(self.get_params(deep=False), self.conditional_)
+
+
+def _sets_column(design: pd.DataFrame) -> str:
+    return "stratum" if "stratum" in design.columns else "match_id"
 
 
 def is_matched(design: pd.DataFrame) -> bool:

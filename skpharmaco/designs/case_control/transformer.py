@@ -1,7 +1,7 @@
 """`CaseControlTransformer`: from cases and controls to their exposure on the index date."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from skpharmaco.arguments import Columns, column_names, flag, is_listlike
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.gathering import Reads
+from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.checks.contract import Check, NotEvaluated, Study
@@ -19,7 +20,7 @@ from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.case_control.adjustment import Adjustment
-from skpharmaco.designs.case_control.cases import Cases, note_one_sided_sets
+from skpharmaco.designs.case_control.cases import Cases, one_sided_sets
 from skpharmaco.designs.case_control.checks import records as record_checks
 from skpharmaco.designs.case_control.checks.earlier_use import earlier_use_check, later_use_check
 from skpharmaco.designs.case_control.description import describe_case_control
@@ -41,7 +42,7 @@ from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply, is_supply
 from skpharmaco.matrix.columns import ADJUST, EXPOSURE
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
 from skpharmaco.messages import Message, shorten
-from skpharmaco.selection.attrition import Attrition
+from skpharmaco.selection.attrition import Attrition, Step
 from skpharmaco.selection.rules import StudyDrug, study_drugs
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.nesting import NESTED_COLUMNS
@@ -148,6 +149,8 @@ class CaseControlTransformer(DesignTransformer):
 
     _selecting_arguments = ("look_back", "exclude_past_users")
 
+    _strata_go_by_row = False
+
     def __init__(
         self,
         drug: Codes = None,
@@ -240,8 +243,27 @@ class CaseControlTransformer(DesignTransformer):
     def _reads(self) -> Reads:
         is_column = not (isinstance(self.exposure, str) and self.exposure in _DEFAULT_WINDOWS)
         keys = ["drug"] * (not is_column) + ["comparator", "event", "confounders", "history"]
-        # The members of a matched set lie in different partitions.
-        return Reads({key: getattr(self, key) for key in keys}, by_person=False)
+        # Controls show how long supplies last, and whether past users are at risk.
+        of_controls = self._exposure_given() in ("supply", "probability") or bool(self.look_back)
+        codes = {key: getattr(self, key) for key in keys}
+        return Reads(codes, records="named" if of_controls else "of cases")
+
+    def _attrition_by_partition(self, cohort: Any) -> list[list[Step]]:
+        """The members of a matched set lie in different partitions, so count the sets here."""
+        partitions = super()._attrition_by_partition(cohort)
+        if not self._matched:
+            return partitions
+        members = gathered(cast(Any, self.transform(cohort))[["stratum", "outcome"]])
+        counts = one_sided_sets(members["stratum"].array, members["outcome"].to_numpy() == 1)
+        return [
+            [
+                step._replace(set_aside=0 if number else counts[step.step])
+                if step.step in counts
+                else step
+                for step in steps
+            ]
+            for number, steps in enumerate(partitions)
+        ]
 
     def _read_exposure(self, cohort: CohortArrays) -> str:
         exposure = self.exposure
@@ -336,7 +358,8 @@ class CaseControlTransformer(DesignTransformer):
         columns = {"person_id": cohort.person_ids(study.person)}
         if self._matched:
             columns["stratum"] = study.column("match_id", "A matched study").array
-            note_one_sided_sets(columns["stratum"], is_case, attrition)
+            for reason, n_persons in one_sided_sets(columns["stratum"], is_case).items():
+                attrition.note(reason, n_persons)
         columns["outcome"] = is_case.view(np.int8)
         if self._exposure == "latent":
             carried = Carried([], self._adjustment.carried.of_prescription)
