@@ -56,32 +56,37 @@ class MatrixBuilder:
         if self.splitter.has_splines:
             rows, day, smooth = self._cut_for_splines(cohort, rows, values)
 
-        person, prescription_day = rows.person, values["prescription"]
-        columns = {
-            "person_id": cohort.person_ids(person),
-            "stratum": values["stratum"],
-            "outcome": values["event"],
-            "offset": np.log(rows.days, dtype=float),
-            "first_day": rows.first,
-            "last_day": rows.last,
-            "prescription_day": pd.arrays.IntegerArray(prescription_day, prescription_day == NEVER),
-            **self._carried_columns(cohort, rows),
-        }
-        terms = self.terms.columns(cohort, person, values, day)
+        terms = self.terms.columns(cohort, rows.person, values, day)
         for name, effect in self.splitter.time_effects.items():
             if isinstance(effect, SplineEffect):
                 terms |= smooth[name]
             else:
-                terms |= effect.columns(cohort, person, values[name])
-        if not sparse:
+                terms |= effect.columns(cohort, rows.person, values[name])
+        frames = {name: days.columns(rows) for name, days in sparse.items()}
+        # What is no column goes before the widest are made, so the peak is the design's own size.
+        stratum, outcome, prescribed = (values[key] for key in ("stratum", "event", "prescription"))
+        del values, day
+        carried, first, last = self._carried_columns(cohort, rows), rows.first, rows.last
+        person_id = cohort.person_ids(rows.person)
+        del rows
+        columns = {
+            "person_id": person_id,
+            "stratum": stratum,
+            "outcome": outcome,
+            "offset": _log_days(first, last),
+            "first_day": first,
+            "last_day": last,
+            "prescription_day": pd.arrays.IntegerArray(prescribed, prescribed == NEVER),
+            **carried,
+        }
+        if not frames:
             return pd.DataFrame(columns | terms, copy=False)
         # Whole frames are joined, since pandas is slow to hand over a thousand columns one by one.
-        parts = [
-            pd.DataFrame(each, pd.RangeIndex(len(rows)), copy=False) for each in (columns, terms)
+        dense = [
+            pd.DataFrame(own, pd.RangeIndex(len(first)), copy=False) for own in (columns, terms)
         ]
-        for name, days in sparse.items():
-            parts.insert(1 if name == "exposure" else len(parts), days.columns(rows))
-        return pd.concat(parts, axis=1)
+        parts = [dense[0], frames.get("exposure"), dense[1], frames.get("confounder")]
+        return pd.concat([part for part in parts if part is not None], axis=1)
 
     def _cut_for_splines(
         self, cohort: CohortArrays, pieces: Intervals, values: dict[StepName, Ints]
@@ -160,3 +165,9 @@ class MatrixBuilder:
         for key in self.carried:
             columns[key] = cohort.column(key, "covariates", rows.person).array.take(rows.person)
         return columns
+
+
+def _log_days(first: Ints, last: Ints) -> Floats:
+    days = np.subtract(last, first, dtype=float)
+    days += 1
+    return np.log(days, out=days)
