@@ -37,11 +37,11 @@ def seconds_in_turn(*works, repeats=3):
     return best
 
 
-def peak_gigabytes():
-    """The most memory that this process has held; see `in_fresh_process`."""
+def peak_gigabytes(field="VmHWM"):
+    """The most memory that this process has held; see `in_fresh_process`. "VmRSS" is that now."""
     status = Path("/proc/self/status")
     if status.exists():  # ru_maxrss would include the parent's peak on Linux.
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        return int(status.read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.cohort.arrays import Records
@@ -14,6 +13,7 @@ from skpharmaco.designs.sccs.time_effects.splines import Spline
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Levels
+from skpharmaco.matrix.lookups import looked_up
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import StudyDrug
 from skpharmaco.timeline.keys import day_of, expand_ranges, person_of, run_starts, sorted_union
@@ -91,9 +91,9 @@ class DrugExposure:
         """Mark the values of `steps` that lie in the window of the curve."""
         return (label > 0) & ((label - 1) % len(self.windows.labels) == self.windows.main)
 
-    def columns(self, label: Ints, lag: Floats | None) -> dict[str, NDArray[Any]]:
+    def columns(self, label: Ints, lag: Floats | None) -> dict[str, Any]:
         """Return the columns, given each row's value of `steps` and its day on the curve."""
-        columns: dict[str, NDArray[Any]] = {}
+        columns: dict[str, Any] = {}
         pairs = product(self.subjects, enumerate(self.windows.labels))
         for k, (subject, (position, window)) in enumerate(pairs, start=1):
             name, holds = self.drug.prefix + subject, label == k
@@ -102,10 +102,11 @@ class DrugExposure:
                 continue
             # Many rows share a lag. Those outside the window take the last entry, a zero.
             found, lags = pd.factorize(lag[holds])
-            entry = np.full(len(label), len(lags))
+            entry = np.full(len(label), len(lags), dtype=np.int32)
             entry[holds] = found
-            values = [np.r_[weights, 0.0].take(entry) for weights in self.curve.basis(lags).T]
-            columns |= zip((f"{name} day {int(x)}" for x in self.curve.knots), values, strict=True)
+            for knot, weights in zip(self.curve.knots, self.curve.basis(lags).T, strict=True):
+                key = f"{name} day {int(knot)}"
+                columns[key] = looked_up(key, np.r_[weights, 0.0], entry)
         return columns
 
 
