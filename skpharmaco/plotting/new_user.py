@@ -160,7 +160,7 @@ def plot_risks(
     """
     own, names = _fitted(study)
     if days is None:
-        last = min(np.quantile(own.persons.days[arm], 0.9) for arm in own.arms)
+        last = min(float(np.quantile(own.persons.days[arm], 0.9)) for arm in own.arms)
     else:
         last = whole_days(days, "days", minimum=1)
     x = np.linspace(0, last, _N_DAYS + 1)

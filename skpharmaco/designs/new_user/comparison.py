@@ -80,7 +80,7 @@ class Comparison:
             self.starters.matrix,
         )
         if cluster is not None:
-            return np.bincount(cluster, fixed, len(fixed))
+            return np.bincount(cluster, fixed, len(fixed)).astype(float)
         if self.score_inverse is None or slope is None:
             return fixed
         residual = self.persons.treated - special.expit(self.logit)
@@ -107,7 +107,7 @@ class Comparison:
             [of_arms, estimate[2] + sides * se[2], estimate[3] * np.exp(sides * se[3])]
         )
         is_extreme = (risk == 0) | (risk > 1 - 1e-12)
-        for k in np.flatnonzero(is_extreme):
+        for k in np.flatnonzero(is_extreme).tolist():
             most = 1 - alpha ** (1 / np.float64(self._size_at(k, horizon)))  # The mid-p limit.
             limits[k] = (0, most) if risk[k] == 0 else (1 - most, 1)
         if is_extreme.any():

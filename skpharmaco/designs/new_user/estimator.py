@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import one_of, significance, warn_of_no_effect
+from skpharmaco.array_types import Floats
 from skpharmaco.base.concave import gain_over_zero
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import INTERVALS, EffectEstimator
@@ -285,7 +286,7 @@ class NewUserCohort(EffectEstimator):
         fitted, persons = self._comparison, follow_up(design)
         terms = fitted.starters.terms
         starters = Starters(design["person_id"], persons.treated, terms, terms.matrix(design))
-        logit = np.zeros(0)
+        logit: Floats = np.zeros(0)
         if len(design):
             logit, rows = self._score_fit.predict(starters), starters.rows_in(fitted.starters)
             logit = logit if rows is None else fitted.logit[rows]

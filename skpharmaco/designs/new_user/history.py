@@ -106,7 +106,7 @@ class AllCodes:
             for code in own
         ]
         matrix = sparse.hstack(blocks, format="csc").astype(np.int8)
-        return pd.DataFrame.sparse.from_spmatrix(matrix, columns=names)  # type: ignore[no-any-return]
+        return pd.DataFrame.sparse.from_spmatrix(matrix, columns=names)
 
     def records(self, cohort: CohortArrays, starts: Starts) -> Iterator[Records]:
         for records in (cohort.prescriptions, cohort.events):

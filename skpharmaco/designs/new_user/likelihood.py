@@ -110,7 +110,7 @@ class TwoArmCox:
         return at_risk.take(self._day, axis=1) - self._gone * events.take(self._day, axis=1)
 
     def _tabulate(self, cell: Ints, values: Floats | None = None) -> Floats:
-        return np.bincount(cell, values, minlength=np.prod(self._shape)).reshape(2, -1)
+        return np.bincount(cell, values, np.prod(self._shape)).astype(float).reshape(2, -1)
 
     def _by_day(self, terms: Floats) -> Floats:
         size = self._shape[1] * self._shape[2]
@@ -130,7 +130,7 @@ class Incidence:
         self._days = np.unique(persons.days[ends])
         self._day = day = np.searchsorted(self._days, persons.days, side="right")
         leaving, events, ended = (
-            np.bincount(day, weight * own, minlength=len(self._days) + 1)
+            np.bincount(day, weight * own, len(self._days) + 1).astype(float)
             for own in (True, persons.event, ends)
         )
         self._at_risk = np.maximum(from_end(leaving), np.finfo(float).tiny)

@@ -110,4 +110,4 @@ class _Lasso:
     def _objective(self, parts: Floats, cost: Floats) -> tuple[float, Floats]:
         loglik, residual, _ = bernoulli(self._matrix @ self._coef(parts), self._treated)
         slope = (residual @ self._matrix - self._mean * residual.sum()) / self._sd / len(residual)
-        return cost @ parts - loglik / len(residual), cost - np.r_[slope, -slope]
+        return float(cost @ parts) - loglik / len(residual), cost - np.r_[slope, -slope]

@@ -1,6 +1,7 @@
 """The propensity score: each starter's log odds of getting the drug and not the comparator."""
 
 import hashlib
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -228,5 +229,5 @@ def _model_input(model: Any, terms: Terms, matrix: Matrix) -> Any:
     """Return a frame with named columns, unless they are sparse and the model takes them so."""
     if not isinstance(matrix, np.ndarray) and get_tags(model).input_tags.sparse:
         return matrix[:, 1:]
-    check_size("cells", np.prod(matrix.shape), "An exposure_model that takes no sparse matrix")
+    check_size("cells", math.prod(matrix.shape), "An exposure_model that takes no sparse matrix")
     return pd.DataFrame(as_dense(matrix[:, 1:]), columns=terms.labels, copy=False)

@@ -231,7 +231,7 @@ class NewUserTransformer(DesignTransformer):
 
         def keep(rule: str, person: Ints) -> None:
             kept: Mask = cohort.has_any(person)
-            attrition.keep_persons(rule, kept, np.count_nonzero(kept[events.person]))
+            attrition.keep_persons(rule, kept, int(kept[events.person].sum()))
 
         attrition.start(len(events))
         users = np.concatenate([cohort.records_of(own).person for own in self._drugs])

@@ -85,7 +85,8 @@ class Method:
         if self.trim == "equipoise":
             return in_equipoise(treated, logit)
         if self.trim == "sturmer":
-            low, high = np.quantile(score[treated], 0.05), np.quantile(score[~treated], 0.95)
+            low = float(np.quantile(score[treated], 0.05))
+            high = float(np.quantile(score[~treated], 0.95))
         else:
             low, high = float(self.trim or 0), 1 - float(self.trim or 0)
         return (low <= score) & (score <= high)
