@@ -27,9 +27,9 @@ series = sp.SCCSTransformer(drug, vte, comparator=other, window="4w", exclude_wi
                             quarantine="4w", segment_length="2y", segment_start="2010-01-01")
 sets = sp.sample_controls(cohort, event=vte, match_on=["sex", "birth_year"],
                           users_of=[drug, other], used_within="24w", random_state=0)
-chart = sp.CaseTimeControlTransformer(drug, comparator=other, window="4w", washout="4w")
+transformer = sp.CaseTimeControlTransformer(drug, comparator=other, window="4w", washout="4w")
 sccs = make_pipeline(series, sp.ActiveComparator(sp.SCCS())).fit(cohort)[-1].summary()
-ctc = make_pipeline(chart, sp.ActiveComparator(sp.CaseTimeControl())).fit(sets)[-1].summary()
+ctc = make_pipeline(transformer, sp.ActiveComparator(sp.CaseTimeControl())).fit(sets)[-1].summary()
 
 results, shown = {"Case series": sccs, "Case-time-control": ctc}, ["estimate", "lower", "upper"]
 for name, effect in results.items():

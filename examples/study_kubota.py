@@ -18,7 +18,7 @@ with TemporaryDirectory() as folder:  # A warning will count the reversed and re
     tables = {k: sp.read_records(v, k, columns=extract.columns) for k, v in extract.files.items()}
     lists = sp.read_code_lists(f"{folder}/codes.csv", code="code", name="list", normalize=True)
 cohort = sp.make_cohort(**tables, max_gap=30, after_death="cut", study_period=extract.study_period)
-chart = sp.CaseCrossoverTransformer(
+transformer = sp.CaseCrossoverTransformer(
     lists["celecoxib"], "drug:" + lists["furosemide"], anchor="oedema",
     window=1, n_control_windows=83, exposure="last_day", grace_period=7,
 )
@@ -27,7 +27,7 @@ study = make_pipeline(
     AddFirst("oedema", drug=lists["furosemide"], washout=180),
     Keep("start", "new users of celecoxib"), Keep("oedema", "new users of furosemide"),
     Keep(lambda c: c["start"] != c["oedema"], "did not start on the index day"),
-    chart, sp.CaseCrossover(),
+    transformer, sp.CaseCrossover(),
 ).fit(cohort)
 
 truth = extract.truth["furosemide"]["celecoxib"]

@@ -1,4 +1,4 @@
-"""Checks on arguments, worded the same way everywhere."""
+"""Validate arguments, with the same error messages everywhere."""
 
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
@@ -55,7 +55,7 @@ def flag(value: Any, name: str) -> bool:
 
 
 def warn_of_no_effect(names: Sequence[str], needed: str) -> None:
-    """Warn of the arguments `names`, which were given without what is `needed` for their use."""
+    """Warn of the arguments `names`, which have no effect without what is `needed`."""
     for name in names:
         template = "{name} has no effect here, and was ignored: it needs {needed}."
         warn(DesignWarning, Message(template, name=Label(name), needed=Label(needed)))

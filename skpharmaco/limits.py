@@ -1,4 +1,4 @@
-"""Refuse arguments and files that would exhaust the machine, before they have done so."""
+"""Size limits: refuse arguments and files that would exhaust the memory, before they do."""
 
 import os
 from typing import Literal

@@ -1,4 +1,4 @@
-"""The methods of ``df.pharmaco`` that say how often."""
+"""The methods of ``df.pharmaco`` for incidence and prevalence."""
 
 from typing import Any
 
@@ -129,8 +129,8 @@ class RateMethods:
         on : date or list of dates, optional
             Count on these days, in place of periods.
         window : "auto", "supply", duration or None, default="auto"
-            How long a record lasts; None is for good. With "auto", a prescription lasts its
-            supply, and a diagnosis for good. With 1, only the records dated in a period count.
+            How long a record lasts; None is indefinitely. With "auto", a prescription lasts its
+            supply, and a diagnosis indefinitely. With 1, only the records dated in a period count.
         grace_period, stockpiling, alpha, min_count, round_to
             As for `incidence`.
 

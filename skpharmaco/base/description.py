@@ -1,4 +1,4 @@
-"""What a transformer and an estimator say of themselves, for `report` and `plot_design`."""
+"""The descriptions of a transformer and an estimator, for `report` and `plot_design`."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
@@ -24,7 +24,7 @@ INTERVALS = {
 
 
 class Span(NamedTuple):
-    """Days `first` to `last` from a diagram's anchor. `days` words them, if they are not fixed."""
+    """Days `first` to `last` from a diagram's anchor. `days` labels days that vary."""
 
     label: str
     first: int
@@ -126,7 +126,8 @@ class ModelDescription(Description):
     """A fitted estimator's description. `measure` names what it estimates.
 
     Only an effect gets an E-value, and only a case series' an attributable fraction.
-    `intervals` words the kind of interval. It is no sentence, as a scan has intervals of its own.
+    `intervals` names the kind of interval. It is a phrase and not a sentence, as a scan has
+    intervals of its own.
     """
 
     measure: str = "ratio"

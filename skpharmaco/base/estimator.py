@@ -108,11 +108,11 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         return NestedFit.of(self), NestedFit.of(larger)
 
     def _reads_non_cases(self) -> bool:
-        """Tell whether the fit reads a column that a design of cases takes from the others."""
+        """Return whether the fit reads a column that a design of cases takes from the others."""
         return False
 
     def _gathers(self) -> bool:
-        """Tell whether a Dask design is brought to this process, and not to `_fit_partitions`."""
+        """Return whether a Dask design is brought to this process, and not to `_fit_partitions`."""
         return True
 
     def _fit_partitions(self, design: Any) -> Estimates:

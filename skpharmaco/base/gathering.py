@@ -49,7 +49,7 @@ class Reads:
         return self.persons == "cases" and self.levels is None
 
     def to_learn(self, cohort: CohortArrays) -> Subset:
-        """Return as little of a partition as lets `fit` learn what it would from all of it."""
+        """Return the rows of one partition that `fit` needs."""
         persons, named = self._persons(cohort), _named(cohort, self.codes)
         records = [] if self.records == "none" else named
         for own in (each for each in named if self.levels in each.table.column_names):

@@ -1,4 +1,4 @@
-"""Take a study apart, and fit it. Every tool that is handed a pipeline or a search starts here."""
+"""Split a pipeline into its parts, and fit it. Every tool that takes a study starts here."""
 
 from dataclasses import dataclass
 from itertools import takewhile
@@ -28,7 +28,7 @@ from skpharmaco.tables.frames import is_dask
 
 
 def is_search(study: Any) -> bool:
-    """Tell a `WindowScan`, or one of scikit-learn's searches, from a pipeline."""
+    """Return whether this is a `WindowScan` or one of scikit-learn's searches."""
     return hasattr(study, "param_grid") or hasattr(study, "refit")
 
 
@@ -63,7 +63,7 @@ def warn_of_unlike_candidates(search: Any) -> None:
     rules = [_selection(Parts.of(with_arguments(search.estimator, each))) for each in grid]
     keys = dict.fromkeys(key for each in rules for key in each)
     varied = [key for key in keys if any(own.get(key) != rules[0].get(key) for own in rules)]
-    # Of a step that comes and goes, name the class alone.
+    # If only some candidates have a step, name its class alone.
     if varied := [key for key in varied if key.rpartition(".")[0] not in varied]:
         message = Message(
             "{search} varied {varied}, and with it who or what was scored. Scores of different "

@@ -104,7 +104,7 @@ class Estimates:
 def collinearity_reasons(
     collinear: Mapping[int, list[int]], names: Sequence[str], if_constant: str
 ) -> dict[str, str]:
-    """Say, by name, why terms could not be told apart; `if_constant` is for those left alone."""
+    """Say, by name, why terms are not estimable; `if_constant` is for a constant term."""
     reasons: dict[str, str] = {}
     for term, others in collinear.items():
         for other in others:
@@ -148,7 +148,7 @@ def summarize(estimates: Estimates, alpha: float, n_rows: int) -> pd.DataFrame:
 def _likelihood_test(
     estimates: Estimates, term: int, se: float, alpha: float
 ) -> tuple[float, float, float] | None:
-    """Return the limits and the p-value of a term for which Wald's will not do."""
+    """Return the limits and the p-value of a term for which Wald's are not valid."""
     coef, profile, by_mid_p = estimates.coef[term], estimates.profile, not estimates.as_named
     if by_mid_p and (test := estimates.few_events.get(term)):
         return *test.limits(alpha), test.p_value

@@ -1,4 +1,4 @@
-"""What a design asks a report to count. The report adds the rows up, and masks small counts."""
+"""The rows of a report's tables and histograms. The report adds them up, and masks small counts."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

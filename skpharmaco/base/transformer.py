@@ -142,7 +142,7 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         return self._modifiers
 
     def _join(self, design: Any) -> Any:
-        """Mend the Dask design, if its partitions do not simply stand one after another."""
+        """Combine the partitions of a Dask design, if concatenating them is not enough."""
         return design
 
     def fit(self, X: Table, y: object = None) -> Self:
@@ -291,7 +291,7 @@ def modifiers_of(transformer: DesignTransformer) -> Sequence[Covariate]:
 
 
 def takes_arrays(step: Any) -> bool:
-    """Tell whether `step` can be given `CohortArrays`. One with its own `fit` may need a frame."""
+    """Whether `step` can be given `CohortArrays`. One with its own `fit` may need a frame."""
     methods = ("fit", "transform", "fit_transform")
     return isinstance(step, DesignTransformer) and all(
         getattr(type(step), name) is getattr(DesignTransformer, name) for name in methods

@@ -1,4 +1,4 @@
-"""Notice a cohort whose rows were repeated, or whose matched sets were cut, outside the library."""
+"""Warn if the user's own code has repeated a cohort's rows, or split its matched sets."""
 
 from copy import deepcopy
 

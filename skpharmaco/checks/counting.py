@@ -1,4 +1,4 @@
-"""Compare the events on some days with those on the same persons' other days, by counting."""
+"""Within-person rate ratios from counts of events, without fitting a model."""
 
 from __future__ import annotations
 

@@ -30,7 +30,7 @@ _USE_CROSSOVER = Message(
 
 
 class _Problem(NamedTuple):
-    """`cut` has the arguments of `restrict` that mend it, if there are any."""
+    """`cut` has the arguments of `restrict` that remove the bias, if there are any."""
 
     evidence: Message
     remedy: Message
@@ -233,7 +233,7 @@ def _suspect_days(
 
 
 def _reads(source: Source | None, events: Records) -> bool:
-    """Tell whether a column was made from one of the codes that these events have."""
+    """Return whether a column was made from one of the codes that these events have."""
     if source is None:
         return False
     codes = source["drugs"] if events.name == "prescriptions" else source["events"]

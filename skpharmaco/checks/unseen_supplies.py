@@ -58,8 +58,8 @@ def warn_of_unseen_supplies(
         return
     if special.bdtr(n_before, n_before + n_after, 0.5) > _P_VALUE:
         return
-    doubtful = days_read.covered_days(waits.person, waits.first, waits.last)
-    n_misread = doubtful.sum() * (1 - n_before / n_after)
+    maybe_covered = days_read.covered_days(waits.person, waits.first, waits.last)
+    n_misread = maybe_covered.sum() * (1 - n_before / n_after)
     if n_misread <= _TOLERATED_SHARE * _days_compared(supplies, days_read, long_baseline):
         return
     evidence = Message(

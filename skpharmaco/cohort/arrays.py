@@ -215,7 +215,7 @@ class CohortArrays:
         return self._known[name]
 
     def has(self, key: str) -> bool:
-        """Tell whether the persons have this column, and it is not wholly empty."""
+        """Return whether the persons have this column, and it is not wholly empty."""
         return key in self.frame.columns and bool(len(self) == 0 or self.frame[key].notna().any())
 
     def person_ids(self, person: Ints) -> Any:

@@ -23,7 +23,7 @@ from skpharmaco.cohort.observation import (
 )
 from skpharmaco.cohort.partitioned import ledger_carriers, partitioned_cohort
 from skpharmaco.cohort.persons import GAPS_FILLED, one_row_per_person
-from skpharmaco.cohort.plausibility import Doubts
+from skpharmaco.cohort.plausibility import DataQuality
 from skpharmaco.exceptions import RecordError
 from skpharmaco.tables.bad_rows import cancel_reversals, set_aside_bad_rows, with_positive_supplies
 from skpharmaco.tables.columns import ColumnNames
@@ -40,7 +40,7 @@ from skpharmaco.tables.validation import check_tables, rename_columns
 from skpharmaco.timeline.keys import pack, run_starts
 
 _PERIOD_COLUMNS = ["observation_start", "observation_end"]
-_ASKED_FOR = (DAYS_AFTER_DEATH, GAPS_FILLED)  # Counted, but no news to the user.
+_ASKED_FOR = (DAYS_AFTER_DEATH, GAPS_FILLED)  # Counted, but without a warning.
 
 
 def make_cohort(
@@ -132,21 +132,21 @@ def make_cohort(
         "observation": observation,
     }
     carriers = [each for table in given.values() for each in ledger_carriers(table)]
-    ledger, doubts = Ledger.of_tables(carriers), Doubts()
+    ledger, quality = Ledger.of_tables(carriers), DataQuality()
     reported = dict(ledger.set_aside)
     if options.max_gap:
         gap = days_in_words(options.max_gap)
         ledger.methods.append(f"We treated gaps in observation of up to {gap} as continuous.")
     if any(map(is_dask, given.values())):
         build = partial(assemble, columns=columns, options=options, is_whole=False)
-        cohort = partitioned_cohort(given, columns, build, ledger, doubts)
+        cohort = partitioned_cohort(given, columns, build, ledger, quality)
     else:
-        cohort = assemble(given, ledger, doubts, columns=columns, options=options)
+        cohort = assemble(given, ledger, quality, columns=columns, options=options)
     news = Ledger()
     for reason, count in ledger.set_aside.items():
         news.count(reason, 0 if reason in _ASKED_FOR else count - reported.get(reason, 0))
     news.warn()
-    doubts.warn()
+    quality.warn()
     return cohort
 
 
@@ -162,25 +162,25 @@ def build_cohort(
 ) -> pd.DataFrame:
     """Do the work of `make_cohort` for a caller that has a `ledger`, and warns of its counts."""
     given = {"persons": persons, "prescriptions": prescriptions, "events": events}
-    options, doubts = CohortOptions.read(study_period, after_death=after_death), Doubts()
-    cohort = assemble(given, ledger, doubts, columns=columns, options=options)
-    doubts.warn()
+    options, quality = CohortOptions.read(study_period, after_death=after_death), DataQuality()
+    cohort = assemble(given, ledger, quality, columns=columns, options=options)
+    quality.warn()
     return cohort
 
 
 def assemble(
     given: Mapping[str, Any],
     ledger: Ledger,
-    doubts: Doubts,
+    quality: DataQuality,
     *,
     columns: ColumnNames | None,
     options: CohortOptions,
     is_whole: bool = True,
 ) -> pd.DataFrame:
-    """Make a cohort, or one partition. Add to `ledger` and `doubts`, and give no warning."""
+    """Make a cohort, or one partition. Add to `ledger` and `quality`, and give no warning."""
     tables = rename_columns(given, columns, ledger)
     _refuse_unclear_observation(tables, options)
-    are_dates = _clean(tables, options, ledger, doubts, is_whole)
+    are_dates = _clean(tables, options, ledger, quality, is_whole)
     persons, observation = tables.get("persons"), tables.get("observation")
     if persons is None:
         if problems := respelled_ids({name: own for name, own in tables.items() if len(own)}):
@@ -192,7 +192,7 @@ def assemble(
     if "prescriptions" in tables:
         tables["prescriptions"] = cancel_reversals(tables["prescriptions"], ledger)
 
-    cohort = one_row_per_person(persons, observation, are_dates, options, ledger, doubts)
+    cohort = one_row_per_person(persons, observation, are_dates, options, ledger, quality)
     ids = pd.Index(cohort["person_id"])
     distinct = ids if ids.is_unique else ids.unique()
     record_days = []
@@ -206,7 +206,7 @@ def assemble(
         nested = _nest_table(table, name, person, day, len(distinct), are_dates, ledger)
         cohort[name] = nested if distinct is ids else nested.take(distinct.get_indexer(ids))
         record_days.append(day_counts(day))
-    doubts.add(_doubts_of_spans(cohort, record_days, are_dates))
+    quality.add(_quality_of_spans(cohort, record_days, are_dates))
     return ledger.settle(Size.of(cohort)).attach(cohort)
 
 
@@ -229,10 +229,10 @@ def _clean(
     tables: dict[str, pd.DataFrame],
     options: CohortOptions,
     ledger: Ledger,
-    doubts: Doubts,
+    quality: DataQuality,
     is_whole: bool,
 ) -> bool:
-    """Check and convert the tables, in place, and tell whether their times are dates."""
+    """Check and convert the tables, in place, and return whether their times are dates."""
     for name, table in tables.items():
         if name == "prescriptions":
             table = with_positive_supplies(table)
@@ -241,7 +241,7 @@ def _clean(
         tables[name] = table
         for key, column in table.items():
             if key in TIME_COLUMNS[name]:
-                doubts.clocks[f"{name}.{key}"] = ClockTimes.of(column)
+                quality.clocks[f"{name}.{key}"] = ClockTimes.of(column)
     lenient = ["persons", "observation"] if options.study_period is not None else []
     lenient += ["persons"] * ("observation" in tables)
     are_dates = check_tables(tables, options.study_in_dates, lenient)
@@ -250,14 +250,16 @@ def _clean(
     return are_dates
 
 
-def _doubts_of_spans(cohort: pd.DataFrame, record_days: list[pd.Series], are_dates: bool) -> Doubts:
+def _quality_of_spans(
+    cohort: pd.DataFrame, record_days: list[pd.Series], are_dates: bool
+) -> DataQuality:
     first, last = (read_times(cohort[key]).days for key in _PERIOD_COLUMNS)
     records = record_days[0].add(record_days[1], fill_value=0).sort_index()
-    doubts = Doubts(are_dates, spans=Spans(day_counts(first), day_counts(last), records))
+    quality = DataQuality(are_dates, spans=Spans(day_counts(first), day_counts(last), records))
     if "birth_date" in cohort.columns:
         birth = read_times(cohort["birth_date"])
-        doubts.births = day_counts(first[birth.known & (birth.days == first)])
-    return doubts
+        quality.births = day_counts(first[birth.known & (birth.days == first)])
+    return quality
 
 
 def _nest_table(

@@ -1,7 +1,7 @@
-"""The one rule for time that cannot have been observed.
+"""Time that cannot have been observed: before birth, after death, or far from any record.
 
-Days before birth are cut. Days after death are cut or questioned, as the user says. Starts and
-ends that lie far outside the records are questioned, as they may stand for "unknown".
+Days before birth are cut. Days after death are cut or draw a warning, as `after_death` says. Starts
+and ends that lie far outside the records draw a warning, as they may stand for "unknown".
 """
 
 from __future__ import annotations
@@ -195,13 +195,15 @@ class Spans:
         is_evident = horizon.misses_many((-far["birth"] - horizon.day) @ far["n"])
         return far.groupby("start")["n"].sum() * is_evident
 
-    def last_record(self, are_dates: bool) -> Horizon:
-        return Horizon.of(self.starts, self.ends, self.credible_records(are_dates)[0], _FAR_END)
+    def last_record(self, are_dates: bool) -> EndOfRecords:
+        return EndOfRecords.of(
+            self.starts, self.ends, self.credible_records(are_dates)[0], _FAR_END
+        )
 
-    def first_record(self) -> Horizon:
+    def first_record(self) -> EndOfRecords:
         """Its days are negated, so that time runs away from the records here too."""
         starts, ends, records = map(_mirrored, (self.ends, self.starts, self.records))
-        return Horizon.of(starts, ends, records, _FAR_START)
+        return EndOfRecords.of(starts, ends, records, _FAR_START)
 
     def credible_records(self, are_dates: bool) -> tuple[pd.Series, int]:
         """Return the records less stray ones in the future, and the last day that can be past."""
@@ -214,10 +216,10 @@ class Spans:
 
 
 @dataclass(frozen=True, repr=False)
-class Horizon:
+class EndOfRecords:
     """The `day` on which the records end, but for `strays`, which are counted by day.
 
-    `rate` is the records for each observed day until then, or 0 if they are too few to tell.
+    `rate` is the records for each observed day until then, or 0 if they are too few for a rate.
     An end over `gap` days later is far.
     """
 
@@ -227,7 +229,7 @@ class Horizon:
     gap: int
 
     @classmethod
-    def of(cls, starts: pd.Series, ends: pd.Series, records: pd.Series, gap: int) -> Horizon:
+    def of(cls, starts: pd.Series, ends: pd.Series, records: pd.Series, gap: int) -> EndOfRecords:
         """Find the day after which records are few, and far below their usual rate."""
         if records.sum() < _MANY_RECORDS or len(ends) == 0:
             return cls(int(records.index[-1]) if len(records) else 0, records.iloc[:0], 0, gap)
@@ -258,7 +260,7 @@ class Horizon:
         return far & self.misses_many((day[far] - self.day) @ n_periods[far])
 
     def misses_many(self, n_days: float) -> bool:
-        """Tell whether so many observed days would have brought far more than the strays."""
+        """Return whether so many observed days would have brought far more than the strays."""
         return bool(self.rate * n_days >= _MANY_RECORDS * (1 + len(self.strays) / 2))
 
 

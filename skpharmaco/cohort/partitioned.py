@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from skpharmaco.cohort.plausibility import Doubts
+from skpharmaco.cohort.plausibility import DataQuality
 from skpharmaco.exceptions import RecordError
 from skpharmaco.partitions.frames import (
     defer,
@@ -30,8 +30,8 @@ from skpharmaco.tables.validation import rename_columns
 
 _HASH = "__person_hash"
 
-Build = Callable[[dict[str, pd.DataFrame], Ledger, Doubts], pd.DataFrame]
-Part = tuple[pd.DataFrame, Doubts]
+Build = Callable[[dict[str, pd.DataFrame], Ledger, DataQuality], pd.DataFrame]
+Part = tuple[pd.DataFrame, DataQuality]
 
 
 def partitioned_cohort(
@@ -39,7 +39,7 @@ def partitioned_cohort(
     columns: ColumnNames | None,
     build: Build,
     ledger: Ledger,
-    doubts: Doubts,
+    quality: DataQuality,
 ) -> Any:
     """Bring each person's rows together, and `build` a cohort from every partition."""
     import dask
@@ -53,7 +53,7 @@ def partitioned_cohort(
     bare = {name: pd.DataFrame(columns=table.columns) for name, table in tables.items()}
     headers = rename_columns(bare, columns)
     if any("person_id" not in h.columns or not h.columns.is_unique for h in headers.values()):
-        build(bare, Ledger(), Doubts())  # Raises, in the words used for pandas.
+        build(bare, Ledger(), DataQuality())  # Raises, in the words used for pandas.
     mapped = {name: column_sources(name, columns).get("person_id") for name in tables}
     id_columns = {n: key if key in bare[n].columns else "person_id" for n, key in mapped.items()}
     id_types = {name: tables[name].dtypes[key] for name, key in id_columns.items()}
@@ -78,12 +78,12 @@ def partitioned_cohort(
         raise RecordError(
             f"{errors[0]}\nThat is one partition; {len(errors)} of {len(reports)} have problems."
         )
-    parts, filled, own_doubts = map(list, zip(*reports, strict=True))
+    parts, filled, own_quality = map(list, zip(*reports, strict=True))
     empty = _common_header(parts, filled)
     ledger.add_partitions([Ledger.of(header) for header in parts])
-    for each in own_doubts:
-        doubts.add(each)
-    # The counts are the whole cohort's, so any one partition or all of them may tell them.
+    for each in own_quality:
+        quality.add(each)
+    # The counts are the whole cohort's, whether one partition is read or all of them.
     return from_parts(defer(_conform, built, ledger.attach(empty)), empty)
 
 
@@ -143,7 +143,7 @@ def _hash_ids(ids: pd.Series) -> pd.Series:
     if types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float", "decimal"):
         values = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float, na_value=np.nan)
     elif values.dtype == object:  # A UUID hashes as its text.
-        # 7 and 007 must meet in one partition, to be refused there.
+        # 7 and 007 must meet in one partition, where they raise an error.
         text = pa.array(values.astype(str).astype(object), pa.large_string())
         values = common_spelling(text).to_numpy(zero_copy_only=False)
     hashes = pd.util.hash_array(values, categorize=False)
@@ -151,33 +151,32 @@ def _hash_ids(ids: pd.Series) -> pd.Series:
 
 
 def _build(build: Build, tables: dict[str, pd.DataFrame]) -> Part | RecordError:
-    own, doubts = {name: table.drop(columns=_HASH) for name, table in tables.items()}, Doubts()
+    own = {name: table.drop(columns=_HASH) for name, table in tables.items()}
+    quality = DataQuality()
     try:
-        return build(own, Ledger(), doubts), doubts
+        return build(own, Ledger(), quality), quality
     except RecordError as error:
         return error
 
 
-def _report(part: Part | RecordError) -> tuple[pd.DataFrame, list[str], Doubts] | RecordError:
-    """Return no rows but the types, the columns whose types come from values, and the doubts."""
+def _report(part: Part | RecordError) -> tuple[pd.DataFrame, list[str], DataQuality] | RecordError:
+    """Return an empty frame, the columns whose types come from values, and the `DataQuality`."""
     if isinstance(part, RecordError):
         return part
-    cohort, doubts = part
+    cohort, quality = part
     filled = [name for name in CODE_COLUMNS if len(series_to_arrow(cohort[name]).flatten())]
     others = [
         key for key in cohort.columns if key not in CODE_COLUMNS and cohort[key].notna().any()
     ]
-    return cohort.take([]), filled + others, doubts
+    return cohort.take([]), filled + others, quality
 
 
 def _common_header(headers: list[pd.DataFrame], filled: list[list[str]]) -> pd.DataFrame:
     columns = {}
     for key in headers[0].columns:
-        telling = [header[key] for header, own in zip(headers, filled, strict=True) if key in own]
-        telling = telling or [
-            max(zip(filled, headers, strict=True), key=lambda f: len(f[0]))[1][key]
-        ]
-        columns[key] = _common_type(telling)
+        typed = [header[key] for header, own in zip(headers, filled, strict=True) if key in own]
+        typed = typed or [max(zip(filled, headers, strict=True), key=lambda f: len(f[0]))[1][key]]
+        columns[key] = _common_type(typed)
         has_only_nulls = any("person_id" in own and key not in own for own in filled)
         if has_only_nulls and columns[key].dtype.kind in "iub":
             columns[key] = columns[key].convert_dtypes()

@@ -15,7 +15,7 @@ from skpharmaco.cohort.observation import (
     keep_observed,
     starts_before_birth,
 )
-from skpharmaco.cohort.plausibility import DEAD, NO_YEAR, UNREADABLE_DEATHS, Doubts
+from skpharmaco.cohort.plausibility import DEAD, NO_YEAR, UNREADABLE_DEATHS, DataQuality
 from skpharmaco.exceptions import RecordError
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.tables.frames import series_to_arrow
@@ -40,7 +40,7 @@ def one_row_per_person(
     are_dates: bool,
     options: CohortOptions,
     ledger: Ledger,
-    doubts: Doubts,
+    quality: DataQuality,
 ) -> pd.DataFrame:
     """Merge each person's periods, and cut them to the study period and to the person's life.
 
@@ -59,16 +59,16 @@ def one_row_per_person(
         fill_births(frame, given, ledger)
         if "birth_year" in frame.columns:
             no_year = frame["birth_date"].isna().to_numpy() & ~missing_labels(frame["birth_year"])
-            doubts.counts[NO_YEAR] += int(np.count_nonzero(no_year))
+            quality.counts[NO_YEAR] += int(np.count_nonzero(no_year))
     periods = given.merged(options.max_gap)
     if options.max_gap:
         ledger.count(GAPS_FILLED, len(given.merged()) - len(periods))
     in_study = periods.clipped(*options.study_days)
     periods = keep_observed(periods, in_study, "persons never observed in the study period", ledger)
     if "birth_date" in frame.columns:
-        doubts.before_birth.append(starts_before_birth(frame, periods))
+        quality.before_birth.append(starts_before_birth(frame, periods))
     periods = cut_before_birth(frame, periods, ledger)
-    periods, died = _settle_deaths(frame, periods, are_dates, options.after_death, ledger, doubts)
+    periods, died = _settle_deaths(frame, periods, are_dates, options.after_death, ledger, quality)
 
     opens = run_starts(periods.person)
     spans = Intervals(periods.person[opens], periods.first[opens], periods.last[np.roll(opens, -1)])
@@ -130,7 +130,7 @@ def _settle_deaths(
     are_dates: bool,
     after_death: str,
     ledger: Ledger,
-    doubts: Doubts,
+    quality: DataQuality,
 ) -> tuple[Intervals, Mask | None]:
     """Return the periods that count, and, if they were cut, whose observation death ended."""
     if after_death != "cut" and "death_date" not in frame.columns:
@@ -140,9 +140,9 @@ def _settle_deaths(
     n_days = int(periods.days.sum() - alive.days.sum())
     past_death = periods.last - death[periods.person]
     if after_death == "warn":
-        doubts.counts[DEAD] += len(np.unique(periods.person[past_death > 0]))
-        doubts.counts[DAYS_AFTER_DEATH] += n_days
-        doubts.counts[UNREADABLE_DEATHS] += int(np.count_nonzero(unreadable))
+        quality.counts[DEAD] += len(np.unique(periods.person[past_death > 0]))
+        quality.counts[DAYS_AFTER_DEATH] += n_days
+        quality.counts[UNREADABLE_DEATHS] += int(np.count_nonzero(unreadable))
     if after_death != "cut":
         return periods, None
     ledger.count(DAYS_AFTER_DEATH, n_days)

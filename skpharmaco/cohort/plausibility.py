@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from skpharmaco.cohort.observation import DAYS_AFTER_DEATH, Horizon, Spans
+from skpharmaco.cohort.observation import DAYS_AFTER_DEATH, EndOfRecords, Spans
 from skpharmaco.exceptions import RecordWarning
 from skpharmaco.messages import Count, Message, Persons, Private, warn
 from skpharmaco.tables.midnights import ClockTimes
@@ -17,9 +17,10 @@ DEAD, UNREADABLE_DEATHS, NO_YEAR = "persons after death", "unreadable deaths", "
 
 
 @dataclass(repr=False)
-class Doubts:
-    """`counts` has the keys above. `births` counts, by day, the persons observed from birth.
+class DataQuality:
+    """The counts from which `make_cohort` warns of implausible dates.
 
+    `counts` has the keys above. `births` counts, by day, the persons observed from birth.
     `before_birth` has each partition's `starts_before_birth`.
     """
 
@@ -30,7 +31,7 @@ class Doubts:
     births: pd.Series = field(default_factory=lambda: pd.Series([], dtype=int))
     before_birth: list[pd.DataFrame] = field(default_factory=list)
 
-    def add(self, other: Doubts) -> None:
+    def add(self, other: DataQuality) -> None:
         self.counts.update(other.counts)
         for column, clock in other.clocks.items():
             self.clocks[column] = self.clocks.get(column, ClockTimes()) + clock
@@ -112,7 +113,7 @@ class Doubts:
         return format_day(day, self.are_dates)
 
 
-def _but_for_strays(horizon: Horizon) -> Message:
+def _but_for_strays(horizon: EndOfRecords) -> Message:
     return (
         Message(", but for {n:,.0f} far from the rest,", n=Count(horizon.strays.sum()))
         if len(horizon.strays)

@@ -10,7 +10,7 @@ import pandas as pd
 from skpharmaco.api_types import Table
 from skpharmaco.cohort.making import assemble, make_cohort
 from skpharmaco.cohort.observation import CohortOptions, StudyPeriod
-from skpharmaco.cohort.plausibility import Doubts
+from skpharmaco.cohort.plausibility import DataQuality
 from skpharmaco.exceptions import RecordError
 from skpharmaco.tables.columns import ColumnNames
 from skpharmaco.tables.durations import Duration
@@ -153,7 +153,7 @@ def _unstack(stacked: pd.DataFrame) -> pd.DataFrame:
         table = rows[[key for key in filled if key not in _OWN_COLUMNS]]
         tables[name] = table if len(table) or name == "persons" else None
     options = CohortOptions.read(None, after_death="keep")
-    return assemble(tables, Ledger.of(stacked), Doubts(), columns=None, options=options)
+    return assemble(tables, Ledger.of(stacked), DataQuality(), columns=None, options=options)
 
 
 def _refuse_cut_persons(stacked: pd.DataFrame) -> None:

@@ -245,7 +245,7 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
 
 
 def _compares_persons(estimator: EffectEstimator, design: Any) -> bool:
-    """Tell whether the reference is other persons, and not each person's own time."""
+    """Return whether the reference is other persons, and not each person's own time."""
     if getattr(estimator, "_compares_persons", False):
         return True
     if is_dask(design) or not {"person_id", "stratum"} <= set(design.columns):

@@ -61,7 +61,7 @@ def numeric_values(column: pd.Series) -> np.ndarray:
 
 
 def is_sparse(column: pd.Series) -> bool:
-    """Tell whether a column is stored as pandas' sparse numbers, with the zeros left out."""
+    """Return whether a column is stored as pandas' sparse numbers, with the zeros left out."""
     dtype = column.dtype
     if not isinstance(dtype, pd.SparseDtype) or dtype.kind not in "biuf":
         return False
@@ -169,7 +169,7 @@ def _without_sound_terms(design: pd.DataFrame, schema: pa.DataFrameSchema) -> pd
 
 
 def _is_whole(dtype: Any) -> bool:
-    """Tell whether a type holds only whole numbers, and so no missing value."""
+    """Return whether a type holds only whole numbers, and so no missing value."""
     if isinstance(dtype, pd.SparseDtype):
         return dtype.kind in "biu" and bool(pd.notna(dtype.fill_value))
     return isinstance(dtype, np.dtype) and dtype.kind in "biu"

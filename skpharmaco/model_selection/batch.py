@@ -1,4 +1,4 @@
-"""The rows of one analysis among many. It gives some whatever happens, so the batch goes on."""
+"""Run one analysis of a batch. A failure becomes a row of the result, so the batch goes on."""
 
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
@@ -33,8 +33,8 @@ def attempt(summarize: Callable[..., pd.DataFrame], *arguments: Any) -> Outcome:
             outcome = Outcome(summary.to_dict("records"))
         except Exception as error:
             outcome = Outcome([{"note": f"failed: {type(error).__name__}: {error}"}], failed=True)
-    told = " ".join(dict.fromkeys(message.partition("\n")[0] for _, message in captured))
-    rows = [{"term": "", "note": "", **row, "warnings": told} for row in outcome.rows]
+    warned = " ".join(dict.fromkeys(message.partition("\n")[0] for _, message in captured))
+    rows = [{"term": "", "note": "", **row, "warnings": warned} for row in outcome.rows]
     return outcome._replace(rows=rows)
 
 

@@ -1,4 +1,4 @@
-"""`compare_designs`: one question, put to several designs."""
+"""`compare_designs`: fit several designs to the same question."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Let the steps that name a screen's own drug or event name each pair's in its place."""
+"""In a screen, substitute each pair's drug and event into the steps that name the study's."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -32,7 +32,7 @@ class _Argument(NamedTuple):
 
 
 class PairSteps:
-    """The steps of one pipeline, in the light of what its transformer names."""
+    """A pipeline's steps, and which of them name the transformer's drug or event."""
 
     def __init__(self, steps: Sequence[Any], transformer: Any) -> None:
         self._steps = [step for step in steps if isinstance(step, CohortStep)]

@@ -192,7 +192,7 @@ def _seeded(pipeline: Any, rng: np.random.Generator) -> Any:
 
 def _refit_each(pipeline: Any, units: _Units, effects: pd.Index, seeds: Ints) -> list[_Refit]:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # What they tell of is counted from the results.
+        warnings.simplefilter("ignore")  # Failed and infinite fits are counted from the results.
         return [_refit(pipeline, units, effects, np.random.default_rng(seed)) for seed in seeds]
 
 
@@ -244,7 +244,7 @@ def _with_percentiles(summary: pd.DataFrame, refits: list[_Refit], alpha: float)
         "se": np.where(n_infinite, np.inf, coefs.where(np.isfinite(coefs)).std()),
         "p_value": np.minimum(2 * (beyond + 1) / (n_valid + 1), 1.0),
     }
-    # Under separation every resample is separated too, so their spread tells nothing.
+    # Under separation every resample is separated too, so their spread means nothing.
     usable = np.isfinite(summary["coef"].to_numpy()) & (lower < upper)
     n_failed = len(refits) - n_valid
     remarks = np.select(

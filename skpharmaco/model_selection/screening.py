@@ -131,7 +131,7 @@ def screen(
         arguments, data = digest(vars(study)), cohorts.digests(pairs)
         keys = [store.key(arguments, data[p.event], p.drug_codes, p.event_codes) for p in pairs]
         done = {k: rows for k, key in enumerate(keys) if (rows := store.read(key)) is not None}
-    study = replace(study, pipeline=seeded_copy(pipeline))  # Only now, or no key would recur.
+    study = replace(study, pipeline=seeded_copy(pipeline))  # After the cache keys.
     pending = {k: pair for k, pair in enumerate(pairs) if k not in done}
     batches = workers(n_jobs, cohorts.stay_on_dask(study), "generator_unordered")(
         delayed(study.fit_each)(batch, cohorts.input_for(study, batch))

@@ -170,7 +170,7 @@ class SharedCohort:
 
 
 def _reads_arrays(parts: Parts) -> bool:
-    """Tell whether the transformer comes straight after the shared steps, and takes arrays."""
+    """Return whether the transformer comes straight after the shared steps, and takes arrays."""
     return takes_arrays(parts.transformer) and leading_steps(parts.steps) == parts.steps
 
 

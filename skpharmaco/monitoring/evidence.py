@@ -78,7 +78,7 @@ def event_chances(
 
 
 def is_binomial(parts: Parts, cohort: CohortArrays) -> bool:
-    """Tell whether a fitted study is a risk interval with one term, at this and any later look."""
+    """Whether a fitted study is a risk interval with one term, at this and any later look."""
     series, estimator = parts.transformer, parts.estimator
     if not (isinstance(series, SCCSTransformer) and type(estimator) is SCCS) or parts.edits:
         return False

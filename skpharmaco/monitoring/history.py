@@ -88,7 +88,7 @@ def read_history(history: Any, settings: str) -> tuple[list[Row], bool | None]:
 
 
 def study_digest(study: Any) -> str:
-    """Return a name for a study's steps and arguments, which every release gives it alike."""
+    """Return a hash of a study's steps and arguments, which is the same in every release."""
     return hashlib.sha256(_spelled(steps_of(study)).encode()).hexdigest()[:12]
 
 

@@ -1,1 +1,1 @@
-"""How often: incidence and prevalence by stratum."""
+"""Incidence and prevalence by stratum."""

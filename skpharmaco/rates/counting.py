@@ -26,7 +26,7 @@ from skpharmaco.timeline.keys import MAX_DAY, run_starts
 
 @dataclass(frozen=True)
 class Subject:
-    """What is counted, and how long each record lasts. Without `windows`, it lasts for good."""
+    """What is counted, and how long each record lasts. Without `windows`, it never ends."""
 
     drug: Codes
     event: Codes

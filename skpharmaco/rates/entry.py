@@ -1,4 +1,4 @@
-"""Warn when earlier users or patients pass for new ones, as their earlier records are missing."""
+"""Warn when prevalent users or cases count as incident, as their earlier records are missing."""
 
 from itertools import pairwise
 

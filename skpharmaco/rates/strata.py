@@ -139,7 +139,7 @@ class Cells:
         if self.bands is not None:
             days, values = tabulate(days, {AGE_BAND: self.bands})
             band = values[AGE_BAND]
-        # A person's days in one band pass for a person of their own.
+        # A person's days in one band are treated as a separate person.
         opens = run_starts(days.person) | run_starts(band)
         row = self.group[days.person[opens]] * self.n_bands + band[opens]
         days = replace(days, person=np.cumsum(opens) - 1)

@@ -195,7 +195,10 @@ def _levels(
     if 2 * n_persons[common].sum() < max(n_persons.sum(), 1) or any(map(_DATE.search, labels)):
         return None
     if len(distinct) == 2 and {*map(_label, distinct)} in ({"yes", "no"}, {"0", "1"}):
-        common, labels = np.arange(2), [*map(_label, distinct)]  # The other value is no secret.
+        common, labels = (
+            np.arange(2),
+            [*map(_label, distinct)],
+        )  # The other value is no secret.
     place = np.r_[np.full(len(distinct), len(common)), len(common) + 1]
     place[common] = np.arange(len(common))
     return place[code], [*labels, OTHER, MISSING]
@@ -208,7 +211,7 @@ def _label(value: Any) -> str:
 
 
 def _statistics(values: pd.Series, group: _Group, fewest: int) -> dict[str, float]:
-    """If all but a few persons share one value, the mean gives those few away."""
+    """If all but a few persons share one value, the mean discloses the others' values."""
     known = values.notna().to_numpy()
     x, person = values[known].to_numpy(dtype=float), group.person[known]
     if (n_persons := len(pd.unique(person))) < fewest:

@@ -112,7 +112,7 @@ class EstimateCounts:
 
 
 def _gated(summary: pd.DataFrame, persons: Sequence[float], gate: Gate) -> pd.DataFrame:
-    """Behind the gate a summary's other columns go, as they do not say whom they count."""
+    """Under `min_count`, drop a summary's other columns: their numbers of persons are unknown."""
     table = summary.reset_index()
     is_withheld = gate.is_few(persons) & table["estimate"].notna()
     if gate.is_on:

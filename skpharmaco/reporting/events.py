@@ -52,7 +52,7 @@ class EventCounts:
         shown = masking.gate.time(years, [each.persons for each in behind])
         if not masking.guards_differences:
             return shown
-        # With an estimate, exact years give a masked count back.
+        # With an estimate, exact years reveal a masked count.
         is_hidden = np.isnan([shown, *map(masking.shown, self._counts.values())]).any(axis=0)
         if self._persons:  # So they do alone, if nearly all spend the window's whole length in it.
             is_fixed = [abs(own.sum() / own.median() - len(own)) < 1 for own in self._days]

@@ -65,7 +65,7 @@ class Cell:
         return len(self.members)
 
     def nearly_equals(self, part: "Cell", tolerance: int) -> bool:
-        """Tell whether this may count the persons of `part`, and fewer than `tolerance` others."""
+        """Whether this may count the persons of `part`, and fewer than `tolerance` others."""
         if self.sources is None or part.sources is None:
             return True
         ours, theirs = self.members, part.members
@@ -157,7 +157,7 @@ class Masking:
         return masked(self.shown(cells), given if given.hasnans else given.astype(np.int64))
 
     def is_masked(self, value: int) -> bool:
-        """Tell whether a table masks this count, which another number must then not give back."""
+        """Return whether a table masks this count, which no other number may then reveal."""
         return bool(self._hidden.near(value, 0))
 
     def shown_in_long_list(
@@ -177,7 +177,7 @@ class Masking:
                 continue
             hidden = np.isnan(shown)
             subtotal = [parts[i] for i in np.flatnonzero(~hidden)]
-            if not self._is_telling(values[hidden].tolist()) and not self._clashes(
+            if not self._reveals_small_count(values[hidden].tolist()) and not self._clashes(
                 Cell.joining(values[~hidden].sum(), subtotal)
             ):
                 break
@@ -195,8 +195,8 @@ class Masking:
         """Many records of a few persons tell as much about them as a small count does."""
         return 0 < min(cell.value, cell.persons) < self.gate.min_count
 
-    def _is_telling(self, hidden: Sequence[int]) -> bool:
-        """Tell whether the sum of these masked counts is small, or shows that each of them is 1."""
+    def _reveals_small_count(self, hidden: Sequence[int]) -> bool:
+        """Return whether the sum of these masked counts is small, or shows that each is 1."""
         return 0 < sum(hidden) < max(self.gate.min_count, np.count_nonzero(hidden) + 1)
 
     def _known(self, shown: set[int]) -> list[Cell] | None:
@@ -235,7 +235,7 @@ class Masking:
         return any(c.value < self.gate.min_count or self._is_near(c, known) for c in new)
 
     def _is_near(self, cell: Cell, known: _ByValue) -> bool:
-        """Tell whether a known count differs from this one by a few of the same persons."""
+        """Return whether a known count differs from this one by a few of the same persons."""
         least = self.gate.min_count
         return any(
             other.nearly_equals(cell, least)

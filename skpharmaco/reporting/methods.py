@@ -75,7 +75,7 @@ def design_paragraphs(analysis: Analysis, named: list[NamedCodes], gate: Gate) -
 
 
 def _steps(cohort: CohortArrays, later: str) -> list[str]:
-    """A criterion that spells a column out replaces its definition, unless other text names it."""
+    """A criterion that defines a column replaces its definition, unless other text names it."""
     sentences = cohort.ledger.methods
     for name in cohort.ledger.sources:
         if meaning := meaning_of(name, sentences):
@@ -109,7 +109,7 @@ def _observation(cohort: CohortArrays, gate: Gate) -> Iterator[str]:
 
 
 def _edge(days: np.ndarray, gate: Gate, are_dates: bool, sign: int) -> str:
-    """Word the earliest of the `days`, or with `sign` -1 the latest, so that it dates nobody."""
+    """Name the earliest of the `days` (the latest if `sign` is -1), too coarsely to identify."""
     day = sign * int(np.partition(sign * days, gate.min_count - 1)[gate.min_count - 1])
     if are_dates:
         year, month = divmod(int(month_of(np.array([day]))[0]), 12)

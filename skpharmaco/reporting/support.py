@@ -23,7 +23,7 @@ from skpharmaco.reporting.masking import Cell
 
 
 def fewest(persons: Iterable[float]) -> float:
-    """Return the smallest group. An empty one tells of nobody, and does not count."""
+    """Return the smallest group. An empty one discloses nothing, and does not count."""
     return min((n for n in persons if n), default=0)
 
 

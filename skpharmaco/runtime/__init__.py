@@ -1,1 +1,1 @@
-"""What happens around a study: progress bars, atomic writes and captured warnings."""
+"""Support for running a study: progress bars, atomic writes and captured warnings."""

@@ -1,4 +1,4 @@
-"""Let the fits of one scan or screen reuse a dear result, such as a propensity score."""
+"""Let the fits of one scan or screen reuse a costly result, such as a propensity score."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager

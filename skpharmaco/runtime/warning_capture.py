@@ -23,7 +23,7 @@ _lists: dict[int, list[Captured]] = {}
 
 @contextmanager
 def captured_warnings() -> Iterator[Captured]:
-    """List this thread's warnings about a study in place of giving them. Others pass."""
+    """Collect this thread's warnings about a study, and let other warnings through."""
     captured: Captured = []
     thread = threading.get_ident()
     with _lock:

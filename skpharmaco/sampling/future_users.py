@@ -1,4 +1,4 @@
-"""Notice a cohort of users whose days before their first prescription are still at risk."""
+"""Warn of a cohort of users whose days before their first prescription are still at risk."""
 
 from __future__ import annotations
 

@@ -124,7 +124,7 @@ def observed_events(
 
 
 def is_sampled(cohort: CohortArrays) -> bool:
-    """Tell whether rows are persons on an index date, so that one person may have several."""
+    """Return whether rows are persons on an index date, so that one person may have several."""
     return not {"index_date", "match_id"}.isdisjoint(cohort.frame.columns)
 
 

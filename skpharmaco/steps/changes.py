@@ -33,12 +33,12 @@ DateColumn = str | tuple[str, Duration]  # A pair shifts the date.
 class Counts:
     """The size `before` a step, a `ledger` of that step alone, and what to warn of.
 
-    A key of `doubts` is a warning's class and its text, which follows the count.
+    A key of `warnings` is a warning's class and its text, which follows the count.
     """
 
     before: Size
     ledger: Ledger = field(default_factory=Ledger)
-    doubts: dict[tuple[type[Warning], str], int] = field(default_factory=dict)
+    warnings: dict[tuple[type[Warning], str], int] = field(default_factory=dict)
     conditions: list[WhereCounts] = field(default_factory=list)
 
     @classmethod
@@ -68,15 +68,15 @@ def _record(history: Ledger, partitions: Sequence[Counts]) -> Ledger:
     """Add one step to a cohort's history, and give its warnings."""
     before = Size.total([each.before for each in partitions])
     history.settle(before)
-    doubts: dict[tuple[type[Warning], str], int] = {}
+    warnings: dict[tuple[type[Warning], str], int] = {}
     for each in partitions:
         history.add(each.ledger)
-        doubts |= {key: doubts.get(key, 0) + n for key, n in each.doubts.items()}
+        warnings |= {key: warnings.get(key, 0) + n for key, n in each.warnings.items()}
     history.sources |= partitions[0].ledger.sources
     history.cuts += partitions[0].ledger.cuts
     history.methods += partitions[0].ledger.methods
     warn_of_conditions(each.conditions for each in partitions)
-    for (category, text), n in doubts.items():
+    for (category, text), n in warnings.items():
         if n:
             what = Persons(n) if text.startswith("persons ") else Count(n)
             warn(category, Message("{n} {text}", n=what, text=Label(text)))

@@ -195,7 +195,7 @@ def _last_days(records: Records, windows: RiskWindows, counts: Counts) -> Ints:
     """Return the end of each window. A record without the supply that it needs lasts one day."""
     days, n_missing = windows.lasting(records)
     if n_missing:
-        counts.doubts[RecordWarning, _NO_SUPPLY] = n_missing
+        counts.warnings[RecordWarning, _NO_SUPPLY] = n_missing
     return days.last
 
 
@@ -271,7 +271,7 @@ def _add_matched_date(
     days[drawing] = pool[start[period] + place - (ends - n_in_period)[period]]
 
     missing, counts = ~known & (n_choices == 0), Counts.of(cohort)
-    counts.doubts[RecordWarning, _NO_MATCH.format(like=like, name=name)] = int(missing.sum())
+    counts.warnings[RecordWarning, _NO_MATCH.format(like=like, name=name)] = int(missing.sum())
     date = date_in_words(like, cohort.ledger.methods)
     meaning = f"the date of {date} or, for patients without one, such a date drawn at random"
     counts.ledger.methods += [definition(name, meaning), *seed_in_words(given_seed)]

@@ -174,7 +174,7 @@ def _add_history(
             columns[name] = _measure(found, measure, origin, known)
         else:
             columns[name], n_tied = _latest_values(found, measure[1], len(cohort))
-            counts.doubts[RecordWarning, _TIED.format(column=measure[1], name=name)] = n_tied
+            counts.warnings[RecordWarning, _TIED.format(column=measure[1], name=name)] = n_tied
         meaning = f"{what} {records_in_words(drug, event)} {when}"
         counts.ledger.methods.append(definition(name, meaning))
     counts.ledger.methods += supply.sentences * on_supply
@@ -184,7 +184,7 @@ def _add_history(
     short = observed == 0 if is_open else observed <= last - first
     which, names = "any day" if is_open else "every day", shorten(list(columns), 3)
     text = _UNOBSERVED.format(days=which, names=names, anchor=anchor)
-    counts.doubts[DesignWarning, text] = int(np.count_nonzero(short & known))
+    counts.warnings[DesignWarning, text] = int(np.count_nonzero(short & known))
     return with_columns(cohort, columns, counts)
 
 

@@ -101,7 +101,7 @@ def _keep(cohort: CohortArrays, condition: Condition, label: str, negate: bool) 
         given = condition(cohort.frame.copy()) if callable(condition) else condition
         flags, undecided = _read_flags(given, cohort.frame.index), _UNDECIDED.format(label=label)
     kept, counts = (flags ^ negate).to_numpy(dtype=bool, na_value=False), Counts.of(cohort)
-    counts.doubts[RecordWarning, undecided] = int(flags.isna().sum())
+    counts.warnings[RecordWarning, undecided] = int(flags.isna().sum())
     lost_days = int(cohort.periods.days[~kept[cohort.periods.person]].sum())
     removed = Size(int(np.count_nonzero(~kept)), lost_days)
     counts.ledger.entries.append(Entry(label, removed, always_shown=True))
@@ -111,7 +111,7 @@ def _keep(cohort: CohortArrays, condition: Condition, label: str, negate: bool) 
 
 
 def _who(cohort: CohortArrays, condition: Condition, label: str) -> str:
-    """Word a column by its definition. Only the label says what a function or a mask does."""
+    """Describe a column by its definition. Only the label says what a function or a mask does."""
     if not isinstance(condition, str):
         return f'who met the criterion "{label}"'
     meaning = meaning_of(condition, cohort.ledger.methods) or ""

@@ -36,7 +36,8 @@ from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.windows import days_label
 
 _NO_END = (
-    "events that outside names have no end_date, and remove no day. Fill it in if they are stays."
+    "of the events selected by outside= have no end_date, so no days were removed for them. Fill "
+    "it in if they are stays."
 )
 
 
@@ -251,7 +252,7 @@ def _discharges(cohort: CohortArrays, stays: Records, counts: Counts) -> Ints:
             rows = given.to_frame().set_axis(pd.Index(cohort.person_ids(stays.person)))
             remedy = "Correct these stays before make_cohort."
             raise RecordError(row_problem("events.end_date", problem, rows, bad, remedy))
-    counts.doubts[RecordWarning, _NO_END] = int(np.count_nonzero(times.missing))
+    counts.warnings[RecordWarning, _NO_END] = int(np.count_nonzero(times.missing))
     return np.where(times.missing, stays.day, times.days)
 
 

@@ -242,7 +242,7 @@ def attributes(table: Any) -> dict[Any, Any]:
 
 
 def mark_origin(table: pd.DataFrame, files: Any) -> pd.DataFrame:
-    """Let a reader's counts be told from equal ones of other `files`, in another partition."""
+    """Tag a reader's counts with their `files`, so that equal counts of others differ."""
     table.attrs[_ORIGIN_KEY] = str(zlib.crc32(ascii(files).encode()))
     return table
 

@@ -68,7 +68,7 @@ class ClockTimes:
         step = _HOUR if times[0] > 21 * _HOUR else _HOUR // 4  # Zones near UTC are whole hours off.
         if len(times) > 2 or times[-1] - times[0] not in (0, _HOUR) or times[0] % step:
             return False
-        if not self.in_utc:  # Without a zone, only summer time gives it away.
+        if not self.in_utc:  # Without a zone, only the shift to summer time shows it.
             return len(times) == 2 and times[-1] < _DAY and self.n_rows >= 5
         return self.n_rows >= 3 or times[0] >= 22 * _HOUR
 

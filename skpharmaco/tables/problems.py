@@ -1,4 +1,4 @@
-"""Run a pandera schema, and word what it finds for the person who has to mend the table."""
+"""Run a pandera schema, and turn its failures into error messages with a remedy."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -84,7 +84,7 @@ def _shown(error: SchemaError) -> list[str]:
 
 
 def row_problem(subject: str, problem: str, rows: pd.DataFrame, bad: Mask, remedy: str) -> Message:
-    """Word a problem: what, in how many rows, which ones, the first one's values, the remedy."""
+    """State a problem: what, in how many rows, which ones, the first one's values, the remedy."""
     positions = np.flatnonzero(bad)
     labels = ", ".join(_short(label) for label in rows.index[positions[:_SHOWN_ROWS]])
     more = ", ..." if len(positions) > _SHOWN_ROWS else ""

@@ -25,7 +25,7 @@ _WHOLE_NUMBER = r"^-?\d{1,15}(\.0*)?$"
 class Times:
     """A column as day numbers, which are 0 where it is `missing` or `unreadable`.
 
-    `are_dates` is None when no value tells.
+    `are_dates` is None if no value shows which kind they are.
     """
 
     days: Ints

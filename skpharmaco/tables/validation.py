@@ -61,7 +61,7 @@ def rename_columns(
 def check_tables(
     tables: dict[str, pd.DataFrame], are_dates_if_empty: bool = True, lenient: Collection[str] = ()
 ) -> bool:
-    """Convert the shallow copies in place, and tell if times are dates. Raise all problems.
+    """Convert the shallow copies in place, and return whether times are dates. Raise all problems.
 
     The `lenient` tables need not say when observation starts and ends.
     """

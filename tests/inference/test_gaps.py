@@ -4,7 +4,7 @@ from scipy import integrate
 
 from skpharmaco.designs.waiting_time.likelihood import FAMILIES, WaitingTimes
 from skpharmaco.inference.likelihoods.logistic import Logistic
-from skpharmaco.inference.solvers.autodiff import Jet
+from skpharmaco.inference.solvers.autodiff import Differentiable
 from skpharmaco.inference.solvers.predictors import PredictorLikelihood, Rows, consecutive_blocks
 from tests.refills import SHAPES, numerical_gradient, scipy_gaps
 
@@ -14,7 +14,10 @@ from tests.refills import SHAPES, numerical_gradient, scipy_gaps
 @pytest.mark.parametrize("shape", [-1.0, 0.0, 1.0])
 def test_families_agree_with_scipy(family, location, shape):
     ours, theirs = FAMILIES[family], scipy_gaps(family, location, shape)
-    at, time = {"location": Jet(location), "shape": Jet(shape)}, np.array([0.5, 40.5, 364.5])
+    at, time = (
+        {"location": Differentiable(location), "shape": Differentiable(shape)},
+        np.array([0.5, 40.5, 364.5]),
+    )
     np.testing.assert_allclose(ours.survival(at, np.log(time)).value, theirs.sf(time), atol=1e-13)
     assert ours.mean(at).value == pytest.approx(theirs.mean())
     assert ours.quantile(at, 0.8) == pytest.approx(theirs.ppf(0.8))
@@ -24,7 +27,7 @@ def test_families_agree_with_scipy(family, location, shape):
 
 
 def test_weibull_gaps_that_all_outlast_the_window_fill_it():
-    at = {"location": Jet(np.array([14.0, 1.0])), "shape": Jet(4.6)}
+    at = {"location": Differentiable(np.array([14.0, 1.0])), "shape": Differentiable(4.6)}
     found = FAMILIES["weibull"].restricted_mean(at, np.array([100.0, 100.0])).value
     np.testing.assert_allclose(found, [100, scipy_gaps("weibull", 1.0, 4.6).mean()])
 

@@ -52,7 +52,7 @@ class Recency:
 
     @property
     def mixes_day_zero(self) -> bool:
-        """Tell whether a dispensing on the index date counts along with earlier ones."""
+        """Return whether a dispensing on the index date counts along with earlier ones."""
         first, last = self.windows[0]
         return first == 0 and (last > 0 or self.on_supply)
 

@@ -30,7 +30,7 @@ from skpharmaco.designs.waiting_time.checks.assumptions import waiting_time_chec
 from skpharmaco.designs.waiting_time.likelihood import Predictors, WaitingTimes
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.solvers import autodiff
-from skpharmaco.inference.solvers.autodiff import Jet
+from skpharmaco.inference.solvers.autodiff import Differentiable
 from skpharmaco.inference.solvers.predictors import PredictorLikelihood, Rows, predictors
 from skpharmaco.matrix.columns import (
     ADJUST,
@@ -267,7 +267,7 @@ class LatentExposureCaseControl(WaitingTimeModel):
 
 def _by_exposure(
     model: WaitingTimes, at: Predictors, time: Floats, window: Floats, sign: Floats
-) -> tuple[Jet, Jet]:
+) -> tuple[Differentiable, Differentiable]:
     """The density of a user's waiting time and status, jointly with Z = 1 and with Z = 0."""
     exposed, unexposed = model.by_exposure(at, time, window)
     return (
@@ -276,12 +276,12 @@ def _by_exposure(
     )
 
 
-def _user_loglik(model: WaitingTimes, at: Predictors, *data: Floats) -> Jet:
+def _user_loglik(model: WaitingTimes, at: Predictors, *data: Floats) -> Differentiable:
     exposed, unexposed = _by_exposure(model, at, *data)
     return autodiff.log(exposed + unexposed)
 
 
-def _logistic_loglik(at: Predictors, sign: Floats) -> Jet:
+def _logistic_loglik(at: Predictors, sign: Floats) -> Differentiable:
     (log_odds,) = at.values()
     return autodiff.log_expit(sign * log_odds)
 

@@ -1,4 +1,4 @@
-"""What the records up to each person's index date say."""
+"""Look up each person's records in a window that ends at their index date."""
 
 from dataclasses import dataclass, replace
 from typing import Any

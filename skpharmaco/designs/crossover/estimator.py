@@ -247,15 +247,15 @@ class PeriodEstimator(EffectEstimator):
             mantel_haenszel = side("mantel-haenszel", own, to_terms)
         table = compare(conditional, mantel_haenszel, self._layout.names[:n_effects])
         self.cross_check_ = table
-        self._strays: Mask = (table["difference"].abs() > threshold).to_numpy()
-        if self.method_ != "conditional" or mantel_haenszel is None or not self._strays.any():
+        self._differs: Mask = (table["difference"].abs() > threshold).to_numpy()
+        if self.method_ != "conditional" or mantel_haenszel is None or not self._differs.any():
             return
         if threshold >= USUAL_THRESHOLD:  # A lower one asks to hear of chance differences too.
-            self._strays = self._strays & beyond_chance(conditional, mantel_haenszel)
+            self._differs = self._differs & beyond_chance(conditional, mantel_haenszel)
         # With one control period the conditional method has no such bias.
         several = any(group.sets.n_control_periods.max(initial=0) > 1 for group in groups)
-        self._strays = self._strays & several
-        if len(apart := table[self._strays]):
+        self._differs = self._differs & several
+        if len(apart := table[self._differs]):
             first = apart.iloc[0]
             warn(
                 DesignWarning,

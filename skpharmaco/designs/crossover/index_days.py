@@ -1,4 +1,4 @@
-"""Whose periods are charted, and the day that they count back from."""
+"""Who is analysed, and the index day from which their periods count back."""
 
 import numpy as np
 import pandas as pd

@@ -71,7 +71,7 @@ class PeriodSets:
         return PeriodSets(terms, bounds, self.n_periods[cells], self.weight[cells])
 
     def are_binary(self, n_terms: int) -> bool:
-        """Tell whether the first `n_terms` terms are all 0 or 1."""
+        """Return whether the first `n_terms` terms are all 0 or 1."""
         return bool(np.isin(as_dense(self.terms.matrix[:, :n_terms]), (0, 1)).all())
 
     def conditional(self, weight: Floats, kept: Mask) -> ConditionalPoisson:

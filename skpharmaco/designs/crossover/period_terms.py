@@ -1,4 +1,4 @@
-"""Chart each person's case and control periods, and what was present in them."""
+"""Classify exposure and confounders in each person's case and control periods."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -86,7 +86,7 @@ class Histories:
 
 
 @dataclass(frozen=True)
-class Charting:
+class PeriodRules:
     """The periods and terms of a case-crossover or case-time-control study."""
 
     periods: Periods
@@ -106,7 +106,7 @@ class Charting:
         )
         return np.logical_or.reduce(drugs) & comparator
 
-    def chart(
+    def apply(
         self, cohort: CohortArrays, chosen: Mask, is_case: Mask, day: Ints, attrition: Attrition
     ) -> Histories:
         """Apply the rules to the `chosen` rows, and return the periods of those that are left."""

@@ -20,7 +20,7 @@ from skpharmaco.designs.crossover import index_days
 from skpharmaco.designs.crossover.checks.beyond_window import days_beyond
 from skpharmaco.designs.crossover.checks.records import check_records
 from skpharmaco.designs.crossover.description import describe_periods
-from skpharmaco.designs.crossover.period_terms import Charting, find_confounders
+from skpharmaco.designs.crossover.period_terms import PeriodRules, find_confounders
 from skpharmaco.designs.crossover.periods import Periods
 from skpharmaco.designs.crossover.schema import PERMUTATION_WEIGHT
 from skpharmaco.exceptions import DesignError
@@ -82,7 +82,7 @@ class PeriodTransformer(DesignTransformer):
         self._event = self._read_event(cohort)
         confounders = find_confounders(cohort, self.confounders, drugs, self._event)
         excludes_dual_users = flag(self._arguments()["exclude_dual_users"], "exclude_dual_users")
-        self._charting = Charting(periods, drugs, confounders, excludes_dual_users)
+        self._rules = PeriodRules(periods, drugs, confounders, excludes_dual_users)
         is_case, day = self._cases(cohort, self._event, Attrition(cohort))
         check_records(
             cohort, drugs, periods, is_case, day, has_time_controls=self._has_time_controls
@@ -96,8 +96,8 @@ class PeriodTransformer(DesignTransformer):
         return unread
 
     def _exposures(self) -> list[Exposure]:
-        charting = self._charting
-        return [Exposure(drug.codes, charting.periods.at_risk) for drug in charting.drugs]
+        rules = self._rules
+        return [Exposure(drug.codes, rules.periods.at_risk) for drug in rules.drugs]
 
     def _read_event(self, cohort: CohortArrays) -> CodeSet | None:
         """Return None if the cohort's own dates are trusted."""
@@ -113,14 +113,14 @@ class PeriodTransformer(DesignTransformer):
     def _cases(
         self, cohort: CohortArrays, event: CodeSet | None, attrition: Attrition
     ) -> tuple[Mask, Ints]:
-        """Open the attrition table. Return the cases, and each charted row's index day."""
+        """Open the attrition table. Return the cases, and each analysed row's index day."""
         if not self._has_dates(cohort):
             return index_days.first_events(cohort, event or study_event(cohort, None), attrition)
         column = self.anchor or "index_date"
         is_case = index_days.dated_rows(cohort, column)
         attrition.start(int(is_case.sum()))
-        charted = is_case | self._has_time_controls
-        return is_case, index_days.index_dates(cohort, column, event, is_case, charted)
+        analysed = is_case | self._has_time_controls
+        return is_case, index_days.index_dates(cohort, column, event, is_case, analysed)
 
     def _reads(self) -> Reads:
         codes = {"drug": self.drug, "comparator": self.comparator, "event": self.event}
@@ -134,21 +134,21 @@ class PeriodTransformer(DesignTransformer):
         return design[[key for key in design.columns if key != PERMUTATION_WEIGHT]]
 
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
-        return self._charted(self._charting, cohort, attrition)
+        return self._design_with(self._rules, cohort, attrition)
 
     @abstractmethod
-    def _charted(
-        self, charting: Charting, cohort: CohortArrays, attrition: Attrition
+    def _design_with(
+        self, rules: PeriodRules, cohort: CohortArrays, attrition: Attrition
     ) -> pd.DataFrame:
         """Return the design matrix under these rules."""
 
     def _with_longer_exposure(self, cohort: CohortArrays) -> tuple[int, pd.DataFrame, pd.DataFrame]:
         """Return some days, the design, and the design if exposure lasted that much longer."""
-        days = days_beyond(self._charting, cohort)
-        periods = self._charting.periods.with_history(days)
-        usual = replace(self._charting, periods=periods)
+        days = days_beyond(self._rules, cohort)
+        periods = self._rules.periods.with_history(days)
+        usual = replace(self._rules, periods=periods)
         lasting = replace(usual, periods=periods.lasting_longer(days), excludes_dual_users=False)
-        design, longer = (self._charted(c, cohort, Attrition(cohort)) for c in (usual, lasting))
+        design, longer = (self._design_with(c, cohort, Attrition(cohort)) for c in (usual, lasting))
         return days, design, longer[longer["stratum"].isin(design["stratum"])]
 
     def _timeline(self, person: CohortArrays, design: pd.DataFrame) -> dict[str, Spans]:

@@ -8,7 +8,7 @@ import pandas as pd
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.crossover import index_days
-from skpharmaco.designs.crossover.period_terms import Charting, Histories
+from skpharmaco.designs.crossover.period_terms import Histories, PeriodRules
 from skpharmaco.designs.crossover.period_transformer import PeriodTransformer
 from skpharmaco.designs.crossover.schema import PERMUTATION_WEIGHT
 from skpharmaco.exceptions import DesignError
@@ -96,8 +96,8 @@ class CaseCrossoverTransformer(PeriodTransformer):
 
     _has_time_controls = False
 
-    def _charted(
-        self, charting: Charting, cohort: CohortArrays, attrition: Attrition
+    def _design_with(
+        self, rules: PeriodRules, cohort: CohortArrays, attrition: Attrition
     ) -> pd.DataFrame:
         is_case, day = self._cases(cohort, self._event, attrition)
         non_cases = ~is_case
@@ -105,27 +105,25 @@ class CaseCrossoverTransformer(PeriodTransformer):
             event = self._event or study_event(cohort, None)
             non_cases = ~cohort.has_any(cohort.records_of(event).person)
         attrition.keep_persons("cases", is_case, int(is_case.sum()))
-        cases = charting.chart(cohort, is_case, is_case, day, attrition)
+        cases = rules.apply(cohort, is_case, is_case, day, attrition)
         weight: Floats = np.zeros(len(cases.runs))
         if non_cases.any() and len(weight):
             weight = cases.permutation_weights(
-                self._population(charting, cohort, non_cases, day[is_case])
+                self._population(rules, cohort, non_cases, day[is_case])
             )
-        return charting.matrix(cohort, cases, day, {PERMUTATION_WEIGHT: weight})
+        return rules.matrix(cohort, cases, day, {PERMUTATION_WEIGHT: weight})
 
     def _population(
-        self, charting: Charting, cohort: CohortArrays, non_cases: Mask, event_days: Ints
+        self, rules: PeriodRules, cohort: CohortArrays, non_cases: Mask, event_days: Ints
     ) -> Histories:
-        """Chart the non-cases in whom some term is ever 1: the others match no informative case."""
+        """Classify the non-cases in whom some term is ever 1: no other matches a useful case."""
         day = index_days.non_case_days(cohort, event_days)
-        present = charting.present(cohort, non_cases, day)
+        present = rules.present(cohort, non_cases, day)
         users = cohort.has_any(np.concatenate([each.person for each in present.values()]))
         observation = cohort.periods.where(users[cohort.periods.person])
-        observed = charting.periods.observed(observation, day)
-        if charting.excludes_dual_users:
-            observed = observed.where(
-                ~charting.dual_users(cohort, observed, present)[observed.person]
-            )
+        observed = rules.periods.observed(observation, day)
+        if rules.excludes_dual_users:
+            observed = observed.where(~rules.dual_users(cohort, observed, present)[observed.person])
         return Histories.of(observed, present)
 
 
@@ -166,8 +164,8 @@ class CaseTimeControlTransformer(PeriodTransformer):
     ...     study_period=(1, 100),
     ... )
     >>> matched = sp.sample_controls(cohort, n_controls=1)
-    >>> chart = sp.CaseTimeControlTransformer(window=10, n_control_windows=1)
-    >>> chart.fit_transform(matched)[["person_id", "case", "period", "exposure__A"]]
+    >>> transformer = sp.CaseTimeControlTransformer(window=10, n_control_windows=1)
+    >>> transformer.fit_transform(matched)[["person_id", "case", "period", "exposure__A"]]
        person_id  case  period  exposure__A
     0          1     1       0            1
     1          1     1       1            0
@@ -181,18 +179,16 @@ class CaseTimeControlTransformer(PeriodTransformer):
         _require_time_controls(cohort, self.anchor)
         super()._learn(cohort)
 
-    def _charted(
-        self, charting: Charting, cohort: CohortArrays, attrition: Attrition
+    def _design_with(
+        self, rules: PeriodRules, cohort: CohortArrays, attrition: Attrition
     ) -> pd.DataFrame:
         _require_time_controls(cohort, self.anchor)
         is_case, day = self._cases(cohort, self._event, attrition)
-        histories = charting.chart(
-            cohort, np.ones(len(cohort), dtype=bool), is_case, day, attrition
-        )
+        histories = rules.apply(cohort, np.ones(len(cohort), dtype=bool), is_case, day, attrition)
         by_run = {"case": is_case.view(np.int8)[histories.runs.person]}
         if "match_id" in cohort.frame.columns:
             by_run["match_id"] = cohort.frame["match_id"].array.take(histories.runs.person)
-        return charting.matrix(cohort, histories, day, by_run)
+        return rules.matrix(cohort, histories, day, by_run)
 
 
 def _require_time_controls(cohort: CohortArrays, anchor: str | None) -> None:

@@ -19,7 +19,7 @@ RISK_COLUMNS = ("estimate", "se", "lower", "upper")
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Persons, the log odds of their score, and what is made of it.
+    """Persons, the log odds of their propensity score, and the adjustment that follows from it.
 
     With the `score_inverse`, the inverse information of a plain logistic score, every influence
     allows for that score's own fit.
@@ -116,7 +116,7 @@ class Comparison:
         return np.column_stack([estimate, se, limits])
 
     def _size_at(self, arm: int, horizon: float) -> float:
-        """Return the effective number of an arm's persons whose fate is known at the horizon."""
+        """Return the effective number of an arm's persons whose outcome is known at the horizon."""
         persons = self.persons
         known = (persons.days >= horizon) | persons.event | persons.competing
         return effective_size(self.adjustment.weight * (self.arms[arm] & known))

@@ -95,7 +95,7 @@ class AllCodes:
         return cls(look_back, excluded, codes)
 
     def columns(self, cohort: CohortArrays, starts: Starts) -> pd.DataFrame:
-        """A code that is both a drug and an event is told apart by its mark."""
+        """A code that is both a drug and an event gets the prefix "drug:" or "event:"."""
         blocks, marks = [], {table: mark for mark, table in TABLE_MARKS.items()}
         for name, known, table in self._tables(cohort, starts):
             blocks.append(table[:, known.get_indexer(self.codes[name])])

@@ -47,7 +47,7 @@ class Starters:
     matrix: Matrix
 
     def digest(self) -> bytes:
-        """Return what tells these persons, arms and covariates from any others."""
+        """Return a hash of these persons, arms and covariates."""
         matrix = self.matrix
         cells = [matrix.T] if isinstance(matrix, np.ndarray) else [matrix.data, matrix.indices]
         ids = pd.util.hash_pandas_object(self.ids, index=False).to_numpy()
@@ -57,7 +57,7 @@ class Starters:
         return found.digest()
 
     def folds(self, n_folds: int, seed: int) -> Ints:
-        """Deal blocks of neighbouring ids within each arm, whatever the order of the rows.
+        """Assign blocks of neighbouring ids to folds by arm, whatever the order of the rows.
 
         A bootstrap gives the copies of one person neighbouring ids, so they stay together.
         """

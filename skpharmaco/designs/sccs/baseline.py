@@ -1,4 +1,4 @@
-"""What a fitted case series expects without the exposure."""
+"""The baseline rate of a fitted case series: its nuisance terms, without the exposure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

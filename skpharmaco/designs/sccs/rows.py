@@ -1,4 +1,4 @@
-"""When the rows of a case series lie, for the estimators that need to know."""
+"""The days of a case series' rows, for the estimators that need them."""
 
 from __future__ import annotations
 

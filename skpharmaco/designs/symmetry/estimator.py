@@ -222,7 +222,7 @@ class _Pairs:
         )
 
     def has_own_offsets(self) -> bool:
-        """Tell whether the offsets differ within the groups that the 0/1 terms mark."""
+        """Return whether the offsets differ within the groups that the 0/1 terms mark."""
         groups = pd.DataFrame(self.terms != 0)
         return len(groups.assign(offset=self.offset).drop_duplicates()) > len(
             groups.drop_duplicates()

@@ -142,7 +142,7 @@ class TrendGroups:
 
 
 def share_one_observation(cohort: CohortArrays) -> bool:
-    """Tell whether everybody is observed on the same unbroken run of days."""
+    """Return whether everybody is observed on the same unbroken run of days."""
     periods = cohort.periods
     return len(periods) == 0 or (np.ptp(periods.first) == 0 and np.ptp(periods.last) == 0)
 

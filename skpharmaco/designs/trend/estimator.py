@@ -255,7 +255,7 @@ class TrendInTrend(EffectEstimator):
         overall = trained.events.sum() / trained.person_time.sum()
         highest = 1 - 0.5 / (trained.persons.sum() + 1)
         reference = np.minimum(overall * cells.follow_up, highest)
-        # What would be believed of a group after no events, given half an event beforehand.
+        # The posterior risk of a group without events, under a prior of half an event.
         lowest = 0.5 / (trained.by_stratum(trained.person_time) + 0.5 / overall)
         risks = np.maximum(self._result.model.risks(cells), lowest[stratum] * cells.follow_up)
         risks = np.where(stratum[:, None] < 0, reference, np.minimum(risks, highest))

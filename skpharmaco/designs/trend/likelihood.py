@@ -153,7 +153,7 @@ class TrendLikelihood:
         )
 
     def has_persons(self) -> Mask:
-        """Mark the strata's constants that somebody bears on."""
+        """Mark the strata's constants on which the data hold information."""
         return self._totals[1].T.ravel() > 0
 
     def _derivatives(self, point: Floats) -> tuple[Floats, Floats, Floats]:

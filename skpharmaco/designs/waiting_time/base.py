@@ -149,7 +149,7 @@ class WaitingTimeModel(EffectEstimator):
     def _maximize(
         self, likelihood: PredictorLikelihood, starts: list[Floats], users: pd.DataFrame
     ) -> PredictorFit:
-        """Fit from `starts`, of which there are none if the data can tell nothing."""
+        """Fit from `starts`, of which there are none if the data hold no information."""
         max_iter = whole_number(self.max_iter, "max_iter")
         self._has_data = bool(starts)
         if starts:
@@ -175,7 +175,7 @@ class WaitingTimeModel(EffectEstimator):
         return fit
 
     def _bounds(self, window: float) -> tuple[Floats, Floats]:
-        """Bound the parameters without covariates; the others may run off, and are flagged."""
+        """Bound the parameters without covariates; the others may diverge, and are flagged."""
         limits = self._model.bounds(window) | {"use": LOGIT_BOUNDS}
         bounds = self._intercepts_only({}) + np.array([[-np.inf], [np.inf]])
         for name, regressors in self._regressors.items():

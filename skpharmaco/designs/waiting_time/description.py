@@ -20,7 +20,7 @@ _LOCATIONS = {"lognormal": "median", "weibull": "scale", "gamma": "mean", "expon
 def describe_waiting_times(
     arguments: Arguments, fitted: tuple[int, bool] | None
 ) -> DesignDescription:
-    """`fitted` is the window's length and whether it is read in reverse, if `fit` has told."""
+    """`fitted` is the window's length and whether it is read in reverse, once they are known."""
     start, end = arguments["start"], arguments["end"]
     if fitted is None:
         length = whole_days(arguments["window"] or 365, "window")

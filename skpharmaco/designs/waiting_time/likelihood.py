@@ -13,9 +13,9 @@ from scipy import special
 
 from skpharmaco.array_types import Floats
 from skpharmaco.inference.solvers import autodiff
-from skpharmaco.inference.solvers.autodiff import Jet
+from skpharmaco.inference.solvers.autodiff import Differentiable
 
-Predictors = Mapping[str, Jet]
+Predictors = Mapping[str, Differentiable]
 
 LOGIT_BOUNDS = (-12.0, 12.0)
 
@@ -27,15 +27,15 @@ class Gaps(ABC):
     shape_bounds: ClassVar[tuple[float, float]]
 
     @abstractmethod
-    def survival(self, at: Predictors, log_time: Floats) -> Jet:
+    def survival(self, at: Predictors, log_time: Floats) -> Differentiable:
         """Return P(T > t)."""
 
     @abstractmethod
-    def mean(self, at: Predictors) -> Jet:
+    def mean(self, at: Predictors) -> Differentiable:
         """Return E T."""
 
     @abstractmethod
-    def restricted_mean(self, at: Predictors, window: Floats) -> Jet:
+    def restricted_mean(self, at: Predictors, window: Floats) -> Differentiable:
         """Return E min(T, window), which is the integral of `survival` over the window."""
 
     @abstractmethod
@@ -49,13 +49,13 @@ class Lognormal(Gaps):
     shapes = (-0.5, -1.5, 0.3)
     shape_bounds = (-4.6, 2.0)
 
-    def survival(self, at: Predictors, log_time: Floats) -> Jet:
+    def survival(self, at: Predictors, log_time: Floats) -> Differentiable:
         return autodiff.normal_cdf((at["location"] - log_time) * autodiff.exp(-at["shape"]))
 
-    def mean(self, at: Predictors) -> Jet:
+    def mean(self, at: Predictors) -> Differentiable:
         return autodiff.exp(at["location"] + 0.5 * autodiff.exp(2 * at["shape"]))
 
-    def restricted_mean(self, at: Predictors, window: Floats) -> Jet:
+    def restricted_mean(self, at: Predictors, window: Floats) -> Differentiable:
         z = (at["location"] - np.log(window)) * autodiff.exp(-at["shape"])
         short = autodiff.normal_cdf(-z - autodiff.exp(at["shape"]))
         return window * autodiff.normal_cdf(z) + self.mean(at) * short
@@ -70,18 +70,18 @@ class Weibull(Gaps):
     shapes = (0.7, 1.6, -0.2)
     shape_bounds = (-2.0, 4.6)
 
-    def survival(self, at: Predictors, log_time: Floats) -> Jet:
+    def survival(self, at: Predictors, log_time: Floats) -> Differentiable:
         return autodiff.exponential_tail((log_time - at["location"]) * autodiff.exp(at["shape"]))
 
-    def mean(self, at: Predictors) -> Jet:
+    def mean(self, at: Predictors) -> Differentiable:
         return autodiff.exp(at["location"] + autodiff.log_gamma(1 + autodiff.exp(-at["shape"])))
 
-    def restricted_mean(self, at: Predictors, window: Floats) -> Jet:
+    def restricted_mean(self, at: Predictors, window: Floats) -> Differentiable:
         log_hazard = (np.log(window) - at["location"]) * autodiff.exp(at["shape"])
         # Where the hazard would underflow, every gap outlasts the window.
         return autodiff.where(
             log_hazard.value < -600,
-            Jet(window),
+            Differentiable(window),
             self.mean(at) * autodiff.gamma_cdf(-at["shape"], log_hazard),
         )
 
@@ -95,13 +95,13 @@ class Gamma(Gaps):
     shapes = (1.0, 3.0, -0.3)
     shape_bounds = (-4.0, 9.2)
 
-    def survival(self, at: Predictors, log_time: Floats) -> Jet:
+    def survival(self, at: Predictors, log_time: Floats) -> Differentiable:
         return 1 - autodiff.gamma_cdf(at["shape"], at["shape"] - at["location"] + log_time)
 
-    def mean(self, at: Predictors) -> Jet:
+    def mean(self, at: Predictors) -> Differentiable:
         return autodiff.exp(at["location"])
 
-    def restricted_mean(self, at: Predictors, window: Floats) -> Jet:
+    def restricted_mean(self, at: Predictors, window: Floats) -> Differentiable:
         # E(T; T < window) = mean * P(k + 1, x), and P(k + 1, x) = P(k, x) - x^k e^-x / k!.
         k, log_x = autodiff.exp(at["shape"]), at["shape"] - at["location"] + np.log(window)
         short = autodiff.gamma_cdf(at["shape"], log_x)
@@ -119,13 +119,13 @@ class Exponential(Gaps):
     shapes = ()
     shape_bounds = (-np.inf, np.inf)
 
-    def survival(self, at: Predictors, log_time: Floats) -> Jet:
+    def survival(self, at: Predictors, log_time: Floats) -> Differentiable:
         return autodiff.exponential_tail(log_time - at["location"])
 
-    def mean(self, at: Predictors) -> Jet:
+    def mean(self, at: Predictors) -> Differentiable:
         return autodiff.exp(at["location"])
 
-    def restricted_mean(self, at: Predictors, window: Floats) -> Jet:
+    def restricted_mean(self, at: Predictors, window: Floats) -> Differentiable:
         return self.mean(at) * (1 - self.survival(at, np.log(window)))
 
     def quantile(self, at: Predictors, share: float) -> Floats:
@@ -152,7 +152,9 @@ class WaitingTimes:
     gaps: Gaps
     normalize: bool
 
-    def components(self, at: Predictors, time: Any, window: Any) -> tuple[Jet, Jet, Jet]:
+    def components(
+        self, at: Predictors, time: Any, window: Any
+    ) -> tuple[Differentiable, Differentiable, Differentiable]:
         """Return S(t), p / M and (1 - p) / window."""
         mass = self.gaps.restricted_mean(at, window) if self.normalize else self.gaps.mean(at)
         return (
@@ -161,12 +163,14 @@ class WaitingTimes:
             autodiff.expit(-at["prevalence"]) * (1 / window),
         )
 
-    def by_exposure(self, at: Predictors, time: Any, window: Any) -> tuple[Jet, Jet]:
+    def by_exposure(
+        self, at: Predictors, time: Any, window: Any
+    ) -> tuple[Differentiable, Differentiable]:
         """Split the density into the persons whose last gap still runs at t, and the others."""
         survival, renewing, uniform = self.components(at, time, window)
         return survival * (renewing + uniform), (1 - survival) * uniform
 
-    def log_density(self, at: Predictors, time: Any, window: Any) -> Jet:
+    def log_density(self, at: Predictors, time: Any, window: Any) -> Differentiable:
         survival, renewing, uniform = self.components(at, time, window)
         return autodiff.log(survival * renewing + uniform)
 
@@ -186,7 +190,7 @@ class WaitingTimes:
             "location": np.linspace(0, np.log(0.7 * longest + 1), 20),
         }
         grid = np.meshgrid(*axes.values(), middle, indexing="ij", sparse=True)
-        at = {name: Jet(values) for name, values in zip(axes, grid, strict=False)}
+        at = {name: Differentiable(values) for name, values in zip(axes, grid, strict=False)}
         loglik = self.log_density(at, grid[-1], longest).value @ count[count > 0]
         best = [np.unravel_index(each.argmax(), each.shape) for each in loglik]
         return [

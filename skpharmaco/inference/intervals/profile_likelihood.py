@@ -91,7 +91,7 @@ class Profile:
         return 1.0
 
     def is_flat(self, index: int) -> bool:
-        """Tell whether holding the parameter at zero loses nothing."""
+        """Return whether holding the parameter at zero loses nothing."""
         return self.deviance(index, 0.0) < _FLAT_DEVIANCE
 
     def p_value(self, index: int) -> float:

@@ -16,7 +16,7 @@ from skpharmaco.inference.solvers.newton import Evaluation, invert_information, 
 from skpharmaco.inference.solvers.wide import KnownInverse, QuickSteps, WideObjective
 
 _FEW_STRATA = 0.1
-_SMALL_GAIN = 2e-3  # Foreseen to within a few per cent of itself, if the step is small too.
+_SMALL_GAIN = 2e-3  # Predicted to within a few per cent of itself, if the step is small too.
 _SMALL_STEP = 0.1
 _NEARLY_THERE = 1e-5
 _QUICK_STEPS = 25
@@ -28,8 +28,8 @@ _COLLAPSED = 1e-3
 class RareTerms:
     """The deviance of a term that few strata have, from those strata alone.
 
-    Moving it barely moves the other terms from their maximum at `point`, so what they win back
-    follows from the `inverse` of the information there.
+    Moving it barely moves the other terms from their maximum at `point`, so the log-likelihood that
+    refitting them gains follows from the `inverse` of the information there.
     """
 
     likelihood: ConditionalPoisson
@@ -77,7 +77,7 @@ class QuickDeviance:
     unbounded: Mask
     curvature: KnownInverse
     rare: RareTerms | None
-    # A separated term's refit at zero tells if it is flat, gives its p-value, and starts the rest.
+    # A separated term's refit at zero shows if it is flat, gives its p-value, and starts the rest.
     _at_zero: dict[int, tuple[float, list[Floats]]] = field(default_factory=dict)
 
     def __call__(self, profile: Profile, index: int) -> Deviance:
@@ -128,7 +128,7 @@ class QuickDeviance:
 
 
 def curvature_nearby(information: Floats, initial: Floats, unbounded: Mask, free: Mask) -> Floats:
-    """Invert `information`, with the `initial` curvature in the directions that have run off.
+    """Invert `information`, with the `initial` curvature in the directions that have diverged.
 
     A profile brings those back to where the likelihood is curved again.
     """

@@ -194,7 +194,7 @@ def _joined_tables(columns: Sequence[Indexable]) -> list[Indexable]:
 
 
 def _varies_widely(column: NDArray[Any], bounds: Ints) -> bool:
-    """Tell whether many strata span enough of the column's size to need no centring."""
+    """Return whether many strata span enough of the column's size to need no centring."""
     chosen = np.arange(0, len(bounds) - 1, len(bounds) // 200 + 1)
     sizes = bounds[chosen + 1] - bounds[chosen]
     values, starts = column[expand_ranges(bounds[chosen], sizes)[1]] * 1.0, np.cumsum(sizes) - sizes

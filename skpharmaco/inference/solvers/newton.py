@@ -65,15 +65,16 @@ def maximize(
     settle: float = 0.0,
     kinks: Mask | None = None,
 ) -> Optimum:
-    """Climb from `start`, moving only the `free` parameters and staying inside the bounds.
+    """Maximise from `start`, moving only the `free` parameters and staying inside the bounds.
 
     ``step * scale`` should be about the change in a linear predictor; early steps are limited
     on that scale. The fit has converged when a Newton step would gain less than `tol`. An
     objective may return a log-likelihood of -inf for a point that is not allowed. `initial`
     is the objective at `start`, if the caller has it. A caller who needs only the highest
-    log-likelihood saves evaluations: a step that gains less than `foresee` is taken unseen.
-    So is one that changes no linear predictor by `settle`, the error left in the information.
-    The parameters in `kinks` have a lasso penalty, so no step carries one across zero.
+    log-likelihood saves evaluations: a step that gains less than `foresee` is taken without
+    evaluating its end point. So is one that changes no linear predictor by `settle`, the error left
+    in the information. The parameters in `kinks` have a lasso penalty, so no step carries one
+    across zero.
     """
     point = np.clip(np.asarray(start, dtype=float), lower, upper)
     value = objective(point) if initial is None else initial

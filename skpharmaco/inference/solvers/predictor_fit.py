@@ -50,7 +50,7 @@ class PredictorFit:
 
     @classmethod
     def of_nothing(cls, likelihood: PredictorLikelihood, n_terms: int) -> "PredictorFit":
-        """The fit to data that tell nothing."""
+        """The fit to data that hold no information."""
         zero, unknown = np.zeros(n_terms), np.full((n_terms, n_terms), np.nan)
         profile = Profile(likelihood, 0.0, zero, zero > 0, zero + 1)
         return cls(zero + np.nan, unknown, zero + np.nan, zero, unknown, 0.0, True, 0, {}, profile)
@@ -65,7 +65,7 @@ def fit_predictors(
     n_effects: int,
     max_iter: int,
 ) -> PredictorFit:
-    """Climb from each of `starts` until one leads to a regular maximum; keep the highest.
+    """Maximise from each of `starts` until one leads to a regular maximum; keep the highest.
 
     `basis` (p, p) undoes the centring of the matrices, and must leave the bounded terms alone.
     """

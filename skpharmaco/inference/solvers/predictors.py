@@ -9,7 +9,7 @@ from itertools import accumulate
 import numpy as np
 
 from skpharmaco.array_types import Floats
-from skpharmaco.inference.solvers.autodiff import Jet
+from skpharmaco.inference.solvers.autodiff import Differentiable
 from skpharmaco.inference.solvers.newton import Evaluation
 
 _WORST_ROW = -50.0
@@ -22,7 +22,7 @@ class Rows:
     Predictor k is ``matrices[k] @ coef[k]``. Each array in `data` is (n,).
     """
 
-    formula: Callable[..., Jet]
+    formula: Callable[..., Differentiable]
     matrices: Mapping[str, Floats]
     data: tuple[Floats, ...]
     weights: Floats | float = 1.0
@@ -62,11 +62,11 @@ class PredictorLikelihood:
         loglik, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
         with np.errstate(all="ignore"):  # The solver steps back from a point that is not finite.
             for rows in self.parts:
-                jet = self._jet(rows, coef) * np.broadcast_to(rows.weights, len(rows))
-                loglik += float(jet.value.sum())
-                for name, slope in jet.first.items():
+                logliks = self._row_logliks(rows, coef) * np.broadcast_to(rows.weights, len(rows))
+                loglik += float(logliks.value.sum())
+                for name, slope in logliks.first.items():
                     gradient[self.blocks[name]] += slope @ rows.matrices[name]
-                for (a, b), curvature in jet.second.items():
+                for (a, b), curvature in logliks.second.items():
                     block = (rows.matrices[a].T * curvature) @ rows.matrices[b]
                     hessian[self.blocks[a], self.blocks[b]] += block
                     if a != b:
@@ -93,21 +93,21 @@ class PredictorLikelihood:
         """Return, for each part, its rows' gradients times `projection` (p, k), as (n, k)."""
         scores: list[Floats] = [np.zeros((len(rows), projection.shape[1])) for rows in self.parts]
         for total, rows in zip(scores, self.parts, strict=True):
-            for name, slope in self._jet(rows, coef).first.items():
+            for name, slope in self._row_logliks(rows, coef).first.items():
                 total += slope[:, None] * (rows.matrices[name] @ projection[self.blocks[name]])
         return scores
 
-    def _jet(self, rows: Rows, coef: Floats) -> Jet:
+    def _row_logliks(self, rows: Rows, coef: Floats) -> Differentiable:
         at = predictors(self.blocks, rows.matrices, coef)
-        variables = {name: Jet.variable(name, each.value) for name, each in at.items()}
+        variables = {name: Differentiable.variable(name, each.value) for name, each in at.items()}
         return rows.formula(variables, *rows.data)
 
 
 def predictors(
     blocks: Mapping[str, slice], matrices: Mapping[str, Floats], coef: Floats
-) -> dict[str, Jet]:
+) -> dict[str, Differentiable]:
     """Return the linear predictors, without derivatives."""
-    return {name: Jet(matrix @ coef[blocks[name]]) for name, matrix in matrices.items()}
+    return {name: Differentiable(matrix @ coef[blocks[name]]) for name, matrix in matrices.items()}
 
 
 def consecutive_blocks(sizes: Mapping[str, int]) -> dict[str, slice]:

@@ -1,4 +1,4 @@
-"""Quasi-Newton steps, for models whose information is too dear to compute at every point."""
+"""Quasi-Newton steps, for models whose information is too costly to compute at every point."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class QuickSteps:
 
     They come from a known `inverse`, which the latest changes in the gradient correct (L-BFGS).
     If `size` is the diagonal of `slope` at the inverse's point, each term's own change in it is
-    allowed for instead, as suits many terms that run off at once.
+    allowed for instead, as suits many terms that diverge at once.
     """
 
     def __init__(

@@ -43,16 +43,16 @@ _CONTROLS_WANTED, _CONTROLS_A_CASE = 200_000, (1, 50)
 
 
 def crossover_checks(
-    estimator: Any, strays: Mask, crossover: Any, has_controls: bool
+    estimator: Any, differs: Mask, crossover: Any, has_controls: bool
 ) -> list[Check]:
     """`crossover` is the plain estimator with which the non-cases' trend is measured.
 
-    `strays` marks the terms whose two odds ratios differ by more than chance can explain.
+    `differs` marks the terms whose two odds ratios differ by more than chance can explain.
     """
     return [
         Check(
             "conditional against Mantel-Haenszel",
-            partial(_conditional_against_mantel_haenszel, strays),
+            partial(_conditional_against_mantel_haenszel, differs),
             f"within {_tolerated_difference(estimator):.0%}, or a method that allows for it",
             "Use method='weighted'.",
             Cause.LASTING_USE,
@@ -80,9 +80,9 @@ def _tolerated_difference(estimator: Any) -> float:
     return USUAL_THRESHOLD if estimator.threshold is None else estimator.threshold
 
 
-def _conditional_against_mantel_haenszel(straying: Mask, study: Study) -> Iterator[Finding]:
+def _conditional_against_mantel_haenszel(differing: Mask, study: Study) -> Iterator[Finding]:
     estimator = study.estimator
-    for (term, row), strays in zip(estimator.cross_check_.iterrows(), straying, strict=True):
+    for (term, row), differs in zip(estimator.cross_check_.iterrows(), differing, strict=True):
         note = Message(
             "{conditional:.3g} against {mantel_haenszel:.3g}",
             conditional=Figure(row["conditional"]),
@@ -105,7 +105,7 @@ def _conditional_against_mantel_haenszel(straying: Mask, study: Study) -> Iterat
                     method=Label(estimator.method_),
                 ),
             )
-        elif not passes and estimator.threshold is not None and not strays:
+        elif not passes and estimator.threshold is not None and not differs:
             passes, note = True, Message("{note}, which chance can explain", note=note)
         yield Finding(passes, row["difference"], term, note=note)
 
@@ -163,7 +163,7 @@ def _risk_beyond_the_window(study: Study) -> Iterator[Finding]:
 
 
 def _time_controls(study: Study) -> pd.DataFrame:
-    """Chart the cases' periods for persons who had not had the event by then."""
+    """Classify exposure in the cases' periods for persons who had not had the event by then."""
     cohort, arguments = study.cohort, study.transformer.get_params(deep=False)
     n_cases, matched = int(study.design["outcome"].sum()), cohort.frame
     if n_cases == 0:

@@ -4,7 +4,7 @@ import numpy as np
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.designs.crossover.period_terms import Charting
+from skpharmaco.designs.crossover.period_terms import PeriodRules
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.exposure.supply import dispensed
 
@@ -12,13 +12,13 @@ UNEXPOSED, EXPOSED, BEYOND = range(3)
 _FEWEST_DAYS_BEYOND = 28
 
 
-def days_beyond(charting: Charting, cohort: CohortArrays) -> int:
+def days_beyond(rules: PeriodRules, cohort: CohortArrays) -> int:
     """Look two windows further, or to the end of the usual supply if that is later."""
-    periods = charting.periods
+    periods = rules.periods
     if periods.exposure != "dispensed":
         return _FEWEST_DAYS_BEYOND
     days = max(2 * periods.window, _FEWEST_DAYS_BEYOND)
-    own = cohort.records_by_table([drug.codes for drug in charting.drugs])[0]
+    own = cohort.records_by_table([drug.codes for drug in rules.drugs])[0]
     try:
         supply = dispensed(own).days
     except (DesignError, RecordError):  # This exposure needs no supplies, so they may be missing.

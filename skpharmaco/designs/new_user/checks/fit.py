@@ -1,4 +1,4 @@
-"""What `fit` itself says of an adjustment that did not work."""
+"""The warnings of `fit` about poor overlap, imbalance and missing covariates."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""What the transformer says of a cohort that was chosen, or described, by its own future."""
+"""Warn if the cohort's persons or covariates depend on what happened after day 0."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The checks that only count, which `SCCSTransformer` runs in `fit`."""
+"""The checks that need counts and no model, which `SCCSTransformer` runs in `fit`."""
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,7 @@ def _warn_of_sequels(cohort: CohortArrays, events: Records, terms: ExposureTerms
 
 
 def pools_day_zero(windows: RiskWindows) -> bool:
-    """Tell whether day 0 shares an effect with other days."""
+    """Return whether day 0 shares an effect with other days."""
     return any(first <= 0 and first < last for first, last in windows.at_risk)
 
 

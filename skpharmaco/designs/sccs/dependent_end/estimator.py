@@ -150,8 +150,8 @@ class EventDependentSCCS(SCCS):
             estimates = fit_strata(strata, replace(series, end=model), self._options())
             estimates = replace(estimates, as_named=self.interval == "profile").with_few_events()
             table = summarize(estimates, alpha, estimates.n_effects)
-            if model is not None and (doubt := _doubt(model)):
-                note = Message("the mixture {problem}", problem=Label(doubt))
+            if model is not None and (problem := _optimum_problem(model)):
+                note = Message("the mixture {problem}", problem=Label(problem))
                 table = with_notes(table, [own or note for own in table["note"]])
             tables[name] = table.assign(loglik=estimates.loglik)
         return pd.concat(tables, names=["model"])
@@ -239,8 +239,8 @@ class EventDependentSCCS(SCCS):
 
     def _end_fit(self) -> NestedFit:
         end = self._fitted_end()
-        if doubt := _doubt(end):
-            raise DesignError(f"A mixture {doubt}, so the test does not hold. Try another model.")
+        if problem := _optimum_problem(end):
+            raise DesignError(f"A mixture {problem}, so the test does not hold. Try another model.")
         # The log-likelihood of a unit exponential depends on the cases alone.
         return NestedFit(end.goodness["loglik"], -self._time_to_end, end.n_parameters)
 
@@ -256,7 +256,11 @@ class EventDependentSCCS(SCCS):
         self._series = series = replace(series, end=end)
         self._time_to_end = float(series.cases(strata).endings.gap.sum()) if end else 0.0
         self.parameters_ = pd.DataFrame() if end is None else end.parameters
-        if end is not None and (doubt := _doubt(end)) and not self._all_agree(strata, models):
+        if (
+            end is not None
+            and (problem := _optimum_problem(end))
+            and not self._all_agree(strata, models)
+        ):
             warn(
                 DesignWarning if end.goodness["on_bound"] else ConvergenceWarning,
                 Message(
@@ -265,7 +269,7 @@ class EventDependentSCCS(SCCS):
                     "number of days after the event. Compare the models with sensitivity(X), and "
                     "choose one that is stable in models_.",
                     model=Label(self.model_),
-                    problem=Label(doubt),
+                    problem=Label(problem),
                 ),
             )
         fit = super()._fit(design)
@@ -277,11 +281,11 @@ class EventDependentSCCS(SCCS):
         return replace(fit, model=replace(series, correction=correction))
 
     def _all_agree(self, strata: Strata, models: dict[str, EndModel]) -> bool:
-        """Tell whether the chosen model gives the effects of every stable one.
+        """Return whether the chosen model gives the effects of every stable one.
 
         If events do not bring the end nearer, a mixture fits noise, and its shape is harmless.
         """
-        stable = [model for model in models.values() if not _doubt(model)]
+        stable = [model for model in models.values() if not _optimum_problem(model)]
         if not stable:
             return False
         # The fits share their cases, so a part of a large study shows that they agree.
@@ -341,7 +345,7 @@ def covariates_by_parameter(spec: ColumnsByParameter) -> tuple[dict[str, list[st
     return columns, list(dict.fromkeys(key for own in columns.values() for key in own))
 
 
-def _doubt(model: EndModel) -> str:
+def _optimum_problem(model: EndModel) -> str:
     """Say what is wrong with a model's optimum, if anything."""
     if model.goodness["on_bound"]:
         return "ends with its shape on the bound"

@@ -108,7 +108,7 @@ class ExposureTerms:
 
     @property
     def are_sparse(self) -> bool:
-        """Tell whether the study drugs are many, and so alike that they can be laid at once."""
+        """Return whether the study drugs are many, and so alike that they can be laid at once."""
         first = self.exposures[0]
         return (
             len(self.exposures) > _MANY_DRUGS

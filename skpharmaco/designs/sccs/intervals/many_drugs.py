@@ -35,7 +35,7 @@ class DrugDays:
     def of(cls, names: list[str], records: Records, drug: Ints, windows: RiskWindows) -> "DrugDays":
         """`names` has a column for each window of each drug, and `drug` numbers the records'.
 
-        A person's records of one drug pass for a person of their own, so one call lays them all.
+        Each pair of a person and a drug is treated as one person, so one call makes all windows.
         """
         pair = records.person.astype(np.int64) * len(names) + drug
         order = np.argsort(pair, kind="stable")
@@ -84,7 +84,7 @@ class AllOtherDrugs:
         windows: RiskWindows,
         excluded: Sequence[CodeSet],
     ) -> "AllOtherDrugs":
-        """Leave out the drugs that the `events` start or stop: they would give the events away."""
+        """Leave out the drugs that the `events` start or stop: their terms would cause bias."""
         others = other_prescriptions(cohort, events.person, excluded)
         sequels = follow_the_event(cohort, events, others, others.code)
         if names := sorted(str(others.codes[k]) for k in sequels):

@@ -57,7 +57,7 @@ class OtherTerm:
         return Covariate(name, Levels(name, pd.Index(["none", *windows])))
 
     def equals(self, other: "OtherTerm") -> bool:
-        """Tell whether both have the same codes and windows, under whatever name."""
+        """Return whether both have the same codes and windows, under whatever name."""
         own, theirs = (
             (each.codes.drugs.patterns, each.codes.events.patterns, each.windows)
             for each in (self, other)

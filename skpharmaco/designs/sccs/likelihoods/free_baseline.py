@@ -131,12 +131,12 @@ class FreeBaseline:
             return latest
         # A wild trial step gives a result that is not finite, which the solver turns down.
         with np.errstate(all="ignore"):
-            state = self._climb(coef.copy(), latest)
+            state = self._maximize_alpha(coef.copy(), latest)
         if np.isfinite(state.value.loglik + state.value.information.sum()):
             self._latest = state
         return state
 
-    def _climb(self, coef: Floats, latest: _Profiled | None) -> _Profiled:
+    def _maximize_alpha(self, coef: Floats, latest: _Profiled | None) -> _Profiled:
         predictor, largest = self._predictors(coef)
         rate, pieces = np.exp(predictor), self._sums.matrix
         by_stratum = sparse.csr_array(

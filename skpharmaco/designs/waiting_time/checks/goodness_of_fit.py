@@ -6,7 +6,7 @@ from scipy import special
 
 from skpharmaco.array_types import Floats
 from skpharmaco.designs.waiting_time.likelihood import Predictors, WaitingTimes
-from skpharmaco.inference.solvers.autodiff import Jet
+from skpharmaco.inference.solvers.autodiff import Differentiable
 from skpharmaco.inference.solvers.newton import maximize
 from skpharmaco.inference.solvers.predictors import (
     PredictorLikelihood,
@@ -83,7 +83,7 @@ def daily_density(
     step = _CELLS_AT_ONCE // max(len(noon), 1) + 1
     for first in range(0, len(patterns), step):
         some = patterns.iloc[first : first + step]
-        own = {name: Jet(some[[name]].to_numpy()) for name in at}
+        own = {name: Differentiable(some[[name]].to_numpy()) for name in at}
         length = some[["window"]].to_numpy()
         density = np.exp(model.log_density(own, noon, length).value) * (noon < length)
         fitted += some["proportion"].to_numpy() @ density
