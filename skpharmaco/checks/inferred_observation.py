@@ -1,13 +1,12 @@
 """Notice observation that was inferred from the records, as from the first to the last of them."""
 
-import numpy as np
-
 from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.contract import Finding
 from skpharmaco.checks.counting import Tally
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.messages import Message, as_message
 from skpharmaco.timeline.intervals import Intervals
+from skpharmaco.timeline.lookups import count_between
 
 LEAST_RATIO = 5
 _FEWEST_EVENTS, _TOLERATED_SHARE = 5, 0.01
@@ -23,7 +22,7 @@ def edges_of_observation(cohort: CohortArrays, events: Records, fills: Records) 
     periods = cohort.periods.where(is_case[cohort.periods.person])
     first, last = (Intervals(periods.person, day, day) for day in (periods.first, periods.last))
     fills = fills.where(is_case[fills.person])
-    apart = events.where(~np.isin(events.keys, fills.keys))
+    apart = _on_other_days(events, fills)
     opening, closing = Tally.of(apart, periods, first), Tally.of(apart, periods, last)
 
     def stands_out(tally: Tally, other_side: str) -> bool:
@@ -33,7 +32,7 @@ def edges_of_observation(cohort: CohortArrays, events: Records, fills: Records) 
         return tally.observed >= least and tally.is_excess
 
     def ends_with_fills() -> bool:
-        others = fills.where(~np.isin(fills.keys, events.keys))
+        others = _on_other_days(fills, events)
         return stands_out(Tally.of(others, periods, last), "since")
 
     fails = stands_out(opening, "until") or (stands_out(closing, "since") and ends_with_fills())
@@ -65,3 +64,7 @@ def warn_of_inferred_observation(cohort: CohortArrays, events: Records, fills: R
     )
     warn_of(Cause.INFERRED_OBSERVATION, evidence, remedy)
     return True
+
+
+def _on_other_days(records: Records, others: Records) -> Records:
+    return records.where(count_between(others.keys, records.person, records.day, records.day) == 0)

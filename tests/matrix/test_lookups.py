@@ -127,7 +127,8 @@ def test_starting_from_a_sample_changes_no_result(fault, registry, monkeypatch):
     design = sp.SCCSTransformer(**STROKE, **SPLINES, n_knots=3).fit_transform(registry)
     exposed = design.filter(like="exposure__").iloc[:, 0]
     if fault is not None:
-        design["exposure__B"] = exposed * (design["outcome"] == 0 if fault == "separated" else 2)
+        # So rare a term runs off within a few steps, in the sample too.
+        design["exposure__B"] = (design.index == 0) * 1 if fault == "separated" else 2 * exposed
     plain = sp.SCCS().fit(design)
     monkeypatch.setattr(rowwise_poisson, "_CELLS_A_BLOCK", 1)
     monkeypatch.setattr(rowwise_poisson, "_SAMPLE_STEP", 2)

@@ -91,7 +91,7 @@ def fit_concave(
     max_iter: int = 100,
     penalty: tuple[Floats, Floats] | None = None,
 ) -> ConcaveFit:
-    """Fit from zero. The first `n_effects` terms are of interest, the others nuisance.
+    """Fit the terms. The first `n_effects` terms are of interest, the others nuisance.
 
     An effect that is a combination of other terms is NaN. So are the effects in that
     combination, unless `keep_first_collinear`: they would carry its share as well as their own.
@@ -184,7 +184,8 @@ def _start_from_sample(likelihood: ConcaveLikelihood, n_effects: int) -> Floats:
     if independent_terms(initial, sample.scale, n_effects)[1]:
         return zero
     near = maximize(sample, zero, scale=sample.scale, initial=initial, max_iter=8, settle=0.01)
-    return near.point if near.converged else zero
+    before, after = (np.diag(invert_information(at.information)) for at in (initial, near.value))
+    return near.point if near.converged and (after < 100 * before).all() else zero
 
 
 def _moving(point: Floats, free: Mask, kinks: Mask | None) -> Mask:
