@@ -63,7 +63,7 @@ plugins:
             show_root_full_path: false
             show_source: false
 nav:
-  - Start: [index.md, worked-study.md, choosing-a-design.md, from-r-and-stata.md]
+  - Start: [index.md, worked-study.md, choosing-a-design.md, rehearsal.md, from-r-and-stata.md]
   - Tutorials: tutorials
   - Data: [records.md, observation.md, codes.md, files.md, omop.md, dataframe-plugin.md, who-is-studied.md, simulated-extract.md, sampling-controls.md, dask.md]
   - Designs:
@@ -98,6 +98,7 @@ nav:
       - validation/pooling.md
       - validation/monitoring.md
       - validation/diagnostics.md
+      - validation/rehearsal.md
       - validation/omop.md
       - validation/who-is-studied.md
       - validation/simulated-extract.md
@@ -118,6 +119,7 @@ nav:
       - api/waiting-time.md
       - api/trend-in-trend.md
       - api/searching.md
+      - api/rehearsal.md
       - api/results.md
       - api/plotting.md
       - api/datasets.md

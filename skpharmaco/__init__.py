@@ -60,6 +60,7 @@ from skpharmaco.model_selection import (
 from skpharmaco.model_selection.splitting import PersonKFold
 from skpharmaco.monitoring.monitor import Monitor
 from skpharmaco.regression.conditional_logistic import ConditionalLogisticRegression
+from skpharmaco.rehearsal import plant, rehearse
 from skpharmaco.reporting import Report, report
 from skpharmaco.sites import likelihood_profile, pool
 from skpharmaco.steps.controls import sample_controls
@@ -109,12 +110,14 @@ __all__ = [
     "likelihood_ratio_test",
     "load_cohort",
     "make_cohort",
+    "plant",
     "plotting",
     "pool",
     "read_code_lists",
     "read_omop",
     "read_records",
     "register_polars",
+    "rehearse",
     "report",
     "risk_curve",
     "sample_controls",

@@ -5,6 +5,7 @@ python -m docs.figures.gallery [--folder docs/images] [NAME ...]
 
 import argparse
 import io
+import runpy
 from functools import cache
 from pathlib import Path
 
@@ -138,6 +139,12 @@ def calibration():
     return plotting.plot_calibration(sp.calibrate(results.assign(p_value=np.nan)))
 
 
+def rehearsal():
+    """The tutorial's."""
+    script = Path(__file__).parents[2] / "examples" / "rehearse_a_study.py"
+    return plotting.plot_rehearsal(runpy.run_path(str(script))["rehearsal"])
+
+
 PICTURES = [
     forest,
     window_search,
@@ -152,6 +159,7 @@ PICTURES = [
     waiting_time,
     attrition,
     calibration,
+    rehearsal,
 ]
 
 

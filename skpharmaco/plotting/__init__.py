@@ -15,6 +15,7 @@ from skpharmaco.plotting.forest import plot_forest
 from skpharmaco.plotting.monitor import plot_monitor
 from skpharmaco.plotting.new_user import plot_balance, plot_risks, plot_scores
 from skpharmaco.plotting.rates import plot_rates
+from skpharmaco.plotting.rehearsal import plot_rehearsal
 from skpharmaco.plotting.timeline import plot_timeline
 from skpharmaco.plotting.trend import plot_trends
 from skpharmaco.plotting.waiting_time import plot_waiting_time
@@ -34,6 +35,7 @@ __all__ = [
     "plot_monitor",
     "plot_prescription_density",
     "plot_rates",
+    "plot_rehearsal",
     "plot_risk_curve",
     "plot_risks",
     "plot_scores",

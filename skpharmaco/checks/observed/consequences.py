@@ -8,7 +8,8 @@ more courses at any time, so each excess is judged against that at another time.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ FATAL_DAYS, PROMPT_DAYS = 90, 60
 _N_CONTROLS, _N_AGE_BANDS = 10, 4
 _LATER_DEATHS = [(181, 365), (366, 730)]
 _EARLIER_STARTS = [(-1095, -366), (-365, -PROMPT_DAYS - 1)]
-_LATER_STARTS = [(PROMPT_DAYS + 1, 180), (181, 365), (366, 730), (731, 1460), (1461, 3650)]
+_LAST_LAGS = [0, PROMPT_DAYS, 120, 240, 365, 730, 1095, 1825, 3650]
+_LATER_STARTS = [(earlier + 1, last) for earlier, last in pairwise(_LAST_LAGS)]
 _DAYS_TO_REFILL = [7, 14, 21, 30, 45, 90]
 _UNTREATED, _LATELY_TREATED, _TREATED = range(3)  # The treated have further states above.
 _PRIOR_COUNT = 5  # Draws a ratio that only serves as a reference towards 1.
@@ -54,7 +56,9 @@ class Consequences:
     `fatal` is of the events, and counts the deaths of `FATAL_DAYS`; without dates of death, the
     early ends of observation. `stop` is of the courses under way. `prompt` is of the untreated
     cases, who start within `PROMPT_DAYS`. `deter` is of the starts that would have come later.
-    `lags` has, for "fatal" and "prompt", the share of that excess which has come by each day.
+    `lags` has, for "fatal" and "prompt", the share of that excess which has come by each day,
+    and for "deter" the share of each day's starts that is lost.
+    `prompt_by_use` is `prompt` in those who have never had the drug, and in those who have.
     """
 
     fatal: Measured = field(default_factory=Measured)
@@ -62,6 +66,7 @@ class Consequences:
     prompt: Measured = field(default_factory=Measured)
     deter: Measured = field(default_factory=Measured)
     lags: dict[str, Floats] = field(default_factory=dict, repr=False)
+    prompt_by_use: tuple[float, ...] = ()
 
 
 def estimate_consequences(
@@ -77,9 +82,9 @@ def estimate_consequences(
     if not sets.is_case.any():
         return Consequences()
     fatal, fatal_lags = _fatal(sets, _ends(cohort, sets.periods))
-    prompt, prompt_lags, deter = _starts(sets.where(sets.state == _UNTREATED), courses)
+    starts = _starts(sets.where(sets.state == _UNTREATED), courses)
     stop = _stop(sets.where(sets.state >= _TREATED), courses)
-    return Consequences(fatal, stop, prompt, deter, {"fatal": fatal_lags, "prompt": prompt_lags})
+    return replace(starts, fatal=fatal, stop=stop, lags=starts.lags | {"fatal": fatal_lags})
 
 
 class _Ratio(NamedTuple):
@@ -87,7 +92,16 @@ class _Ratio(NamedTuple):
 
     observed: float
     expected: float
-    parts: tuple[Floats, Floats]
+    parts: Floats  # (2, n_persons)
+
+    @classmethod
+    def total(cls, ratios: Sequence[_Ratio]) -> _Ratio:
+        return cls._make(map(sum, zip(*ratios, strict=True)))
+
+    def shrunk(self) -> _Ratio:
+        """Take out of its distance from 1 the part that chance would explain."""
+        gap, variance = self.observed - self.expected, np.sum(self.influence(1) ** 2)
+        return self._replace(observed=self.observed - gap * min(1, variance / max(gap**2, 1e-9)))
 
     def influence(self, ratio: float) -> Floats:
         """Return each person's part in ``observed - ratio * expected``."""
@@ -159,9 +173,8 @@ class _Sets:
         return _Sets(self.periods, self.n_persons, index, is_case, state)
 
     def compare(self, count: Ints, time: Ints, stratum: Ints) -> _Ratio:
-        """Standardise indirectly. The arrays repeat the rows, once for each window."""
-        n_windows = len(count) // max(len(self.is_case), 1)
-        is_case, person = np.tile(self.is_case, n_windows), np.tile(self.index.person, n_windows)
+        """Standardise indirectly: give the cases' `time` the controls' rate in each stratum."""
+        is_case, person = self.is_case, self.index.person
         case_time, control_time, control_count = (
             np.bincount(stratum, each)[stratum]
             for each in (time * is_case, time * ~is_case, count * ~is_case)
@@ -169,18 +182,15 @@ class _Sets:
         known, control_time = control_time > 0, np.maximum(control_time, 1)
         count, fitted = count * known, time * control_count / control_time
         predicted = np.where(is_case, fitted, case_time / control_time * (count - fitted))
-        own, others = (np.bincount(person, x, self.n_persons) for x in (count * is_case, predicted))
-        return _Ratio(float(own.sum()), float(fitted[is_case].sum()), (own, others))
-
-    def rates(self, keys: Ints, windows: Sequence[Window], strata: Sequence[Ints]) -> _Ratio:
-        """Compare the rates of the observed days `keys` in `windows`, each with its strata."""
-        person, day = self.index
-        spans = [(person, day + first, day + last) for first, last in windows]
-        return self.compare(
-            np.concatenate([count_between(keys, *span) for span in spans]),
-            np.concatenate([self.periods.covered_days(*span) for span in spans]),
-            np.concatenate([each * len(windows) + k for k, each in enumerate(strata)]),
+        parts = np.array(
+            [np.bincount(person, x, self.n_persons) for x in (count * is_case, predicted)]
         )
+        return _Ratio(float(parts[0].sum()), float(fitted[is_case].sum()), parts)
+
+    def rates(self, keys: Ints, window: Window, stratum: Ints) -> _Ratio:
+        """Compare the rates of the observed days `keys` in a `window` around the index day."""
+        span = self.index.person, self.index.day + window[0], self.index.day + window[1]
+        return self.compare(count_between(keys, *span), self.periods.covered_days(*span), stratum)
 
     def excess(
         self, keys: Ints, window: Window, stratum: Ints, usual: _Ratio, followed: Mask
@@ -192,7 +202,7 @@ class _Sets:
         n_cases, (person, day) = int(self.is_case.sum()), self.index
         if not n_cases:
             return Measured(), np.ones(1)
-        soon, n_lags = self.rates(keys, [window], [stratum]), window[1] + 1
+        soon, n_lags = self.rates(keys, window, stratum), window[1] + 1
         start = np.searchsorted(keys, pack(person, day + window[0]))
         row, place = expand_ranges(start, np.searchsorted(keys, pack(person, day + n_lags)) - start)
         own, others = (
@@ -231,7 +241,7 @@ def _ends(cohort: CohortArrays, periods: Intervals) -> Ints:
 
 def _fatal(sets: _Sets, ends: Ints) -> tuple[Measured, Floats]:
     together = np.zeros_like(sets.state)
-    later = sets.rates(ends, _LATER_DEATHS, [together] * len(_LATER_DEATHS))
+    later = _Ratio.total([sets.rates(ends, each, together) for each in _LATER_DEATHS])
     return sets.excess(ends, (0, FATAL_DAYS), together, later, followed=~sets.is_case)
 
 
@@ -243,8 +253,8 @@ def _stop(sets: _Sets, courses: Courses) -> Measured:
     return sets.compare(refilled.astype(int), followed.astype(int), sets.state).deficit()
 
 
-def _starts(sets: _Sets, courses: Courses) -> tuple[Measured, Floats, Measured]:
-    """Return the share of prompted starts, their timing, and the share of lost ones."""
+def _starts(sets: _Sets, courses: Courses) -> Consequences:
+    """Return what the event does to the starts of the untreated."""
     keys = courses.days.first_keys
     keys = keys[sets.periods.locate(person_of(keys), day_of(keys)) >= 0]
 
@@ -253,8 +263,34 @@ def _starts(sets: _Sets, courses: Courses) -> tuple[Measured, Floats, Measured]:
         latest, is_treated = courses.latest(Days(sets.index.person, sets.index.day + lag - 1))
         return (latest >= 0).astype(int) + is_treated
 
-    earlier = sets.rates(keys, _EARLIER_STARTS, [use(first) for first, _ in _EARLIER_STARTS])
-    later = sets.rates(keys, _LATER_STARTS, [so_far := use(1)] * len(_LATER_STARTS))
-    deter = later.deficit(earlier)
-    usual = later if deter.is_evident or later.steadied > earlier.steadied else earlier
-    return *sets.excess(keys, (1, PROMPT_DAYS), so_far, usual, followed=sets.is_case), deter
+    so_far = use(1)
+    earlier = _Ratio.total([sets.rates(keys, each, use(each[0])) for each in _EARLIER_STARTS])
+    earlier, bands = earlier.shrunk(), [sets.rates(keys, each, so_far) for each in _LATER_STARTS]
+    later = _Ratio.total(bands[1:])
+    usual = (
+        later if later.deficit(earlier).is_evident or later.steadied > earlier.steadied else earlier
+    )
+
+    def prompted(rows: Mask) -> tuple[Measured, Floats]:
+        own = sets.where(rows)
+        return own.excess(keys, (1, PROMPT_DAYS), so_far[rows], usual, followed=own.is_case)
+
+    prompt, lags = prompted(so_far >= 0)
+    by_use = tuple(prompted(rows)[0].value for rows in (so_far == 0, so_far > 0))
+    first = int(prompt.is_evident)  # Prompted starts would hide the lost ones of the first days.
+    deter = _Ratio.total(bands[first:]).deficit(earlier)
+    lost = _lost_by_lag(bands, first, earlier.steadied)
+    return Consequences(
+        prompt=prompt, deter=deter, lags={"prompt": lags, "deter": lost}, prompt_by_use=by_use
+    )
+
+
+def _lost_by_lag(bands: Sequence[_Ratio], first: int, usual: float) -> Floats:
+    """Fit a line through the bands' ratios: who starts late is missing only for a time."""
+    observed, expected = np.array([each[:2] for each in bands]).T
+    expected = usual * expected * (np.arange(len(bands)) >= first) + 1e-9
+    observed[:first], years = 0, np.mean(_LATER_STARTS, axis=1) / 365
+    years -= np.average(years, weights=expected)
+    slope = years @ observed / (expected @ years**2 + _PRIOR_COUNT)
+    lost = np.clip(1 - observed.sum() / expected.sum() - slope * years, 0, 1)
+    return np.repeat(lost, np.diff([-1, *_LAST_LAGS[1:]]))

@@ -130,14 +130,14 @@ def holds_cases_alone(cohort: CohortArrays, events: Records) -> bool:
     return len(events) > 0 and bool(cohort.has_any(events.person).mean() >= _CASES_ALONE)
 
 
-def spread_days(periods: Intervals, n_days: int) -> Days:
+def spread_days(periods: Intervals, n_days: int, rng: np.random.Generator | None = None) -> Days:
     """Return an even sample of the days, in order: one from each of `n_days` equal stretches.
 
-    The same periods always give the same sample, so that an estimate needs no seed.
+    Without `rng`, the same periods always give the same sample, so an estimate needs no seed.
     """
     ends = np.cumsum(periods.days)
     n_days = n_days if len(ends) else 0
-    shares = (np.arange(n_days) + np.random.default_rng(0).random(n_days)) / max(n_days, 1)
+    shares = (np.arange(n_days) + np.random.default_rng(rng or 0).random(n_days)) / max(n_days, 1)
     places = (shares * ends[-1:]).astype(np.int64)
     period = np.searchsorted(ends, places, side="right")
     return Days(periods.person[period], periods.last[period] - (ends[period] - 1 - places))
