@@ -48,7 +48,7 @@ class WindowScan(MetaEstimatorMixin, BaseEstimator):
     With few events z is that of the mid-p-value.
 
     The z are taken to be jointly normal, with the correlations of their `influence`. An effect
-    without one counts as independent of the others, which errs on the safe side; one that is not
+    without one counts as independent of the others, which is conservative; one that is not
     estimable is left out of the correction.
 
     Parameters

@@ -70,7 +70,7 @@ def screen(
     ----------
     pipeline : Pipeline
         Any steps, and a transformer and an estimator of any design. It is cloned. A step that
-        names the transformer's own drug or event gets each pair's in its place, and
+        names the transformer's own drug or event is given each pair's instead, and
         `SampleControls` always gets the pair's event. The other steps run once for all pairs.
     cohort : DataFrame, or dict of them
         From `make_cohort`, on Dask too, or `stack_records`. A cohort from `sample_controls`
@@ -131,7 +131,8 @@ def screen(
         arguments, data = digest(vars(study)), cohorts.digests(pairs)
         keys = [store.key(arguments, data[p.event], p.drug_codes, p.event_codes) for p in pairs]
         done = {k: rows for k, key in enumerate(keys) if (rows := store.read(key)) is not None}
-    study = replace(study, pipeline=seeded_copy(pipeline))  # After the cache keys.
+    # Seeded after the cache keys are made, or they would differ in every run.
+    study = replace(study, pipeline=seeded_copy(pipeline))
     pending = {k: pair for k, pair in enumerate(pairs) if k not in done}
     batches = workers(n_jobs, cohorts.stay_on_dask(study), "generator_unordered")(
         delayed(study.fit_each)(batch, cohorts.input_for(study, batch))

@@ -32,7 +32,7 @@ def allowed_alpha(alpha: float, spending: float | str, fraction: float) -> float
 class NormalPaths:
     """With no effect, the chance `mass` of no signal so far and a latest z at each of `points`.
 
-    Two looks' z values have as their correlation the root of the ratio of their information.
+    The correlation of two looks' z values is the square root of the ratio of their information.
     """
 
     points: Floats = field(default_factory=lambda: np.zeros(1))

@@ -62,10 +62,11 @@ class Monitor:
     alpha : float, default=0.05
         The chance of a signal at any look, if the drug has no effect.
     spending : float, "pocock" or "obrien-fleming", default=1.0
-        With a share t of `max_events` in, ``alpha * t**spending`` may have been spent. A low power
-        and "pocock" favour an early signal; a high one and "obrien-fleming" the power at the end.
+        The alpha-spending function: once a fraction t of `max_events` has accrued, up to
+        ``alpha * t**spending`` is spent. A low exponent and "pocock" favour an early signal; a
+        high one and "obrien-fleming" favour statistical power at the last look.
     delay : duration, default=0
-        Leave out this many days before each look, because their records are not all in.
+        Leave out this many days before each look, because their records are still incomplete.
     history : table or path, optional
         An earlier `summary`, or a CSV file of it, from which to go on. The study and the other
         arguments must be as they were.
@@ -311,7 +312,7 @@ def _read_spending(spending: Any) -> float | str:
     ):
         return float(spending)
     raise DesignError(
-        f"spending must be a power above 0, 'pocock' or 'obrien-fleming'; got {spending!r}."
+        f"spending must be an exponent above 0, 'pocock' or 'obrien-fleming'; got {spending!r}."
     )
 
 

@@ -30,7 +30,7 @@ _ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
 def plot_scores(study: StudyLike, *, ax: Axes | None = None) -> Axes:
     """Plot the preference scores of both arms: the drug's upwards, the comparator's downwards.
 
-    The preference score is the propensity score that a person would have if both drugs were as
+    The preference score is the propensity score that a person would have if both drugs were equally
     common. Bars show the starters, and lines the arms after adjustment, which should mirror each
     other. The shaded range is that of equipoise.
 
@@ -128,7 +128,7 @@ def plot_balance(study: StudyLike, *, n_covariates: int = 20, ax: Axes | None = 
 def plot_risks(
     study: StudyLike, days: Duration | None = None, *, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
-    """Plot each arm's adjusted cumulative risk, with a pointwise band. Death competes.
+    """Plot each arm's adjusted cumulative risk, with a pointwise band. Death is a competing risk.
 
     Parameters
     ----------

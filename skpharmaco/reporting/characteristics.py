@@ -195,10 +195,7 @@ def _levels(
     if 2 * n_persons[common].sum() < max(n_persons.sum(), 1) or any(map(_DATE.search, labels)):
         return None
     if len(distinct) == 2 and {*map(_label, distinct)} in ({"yes", "no"}, {"0", "1"}):
-        common, labels = (
-            np.arange(2),
-            [*map(_label, distinct)],
-        )  # The other value is no secret.
+        common, labels = np.arange(2), [*map(_label, distinct)]  # The other value is no secret.
     place = np.r_[np.full(len(distinct), len(common)), len(common) + 1]
     place[common] = np.arange(len(common))
     return place[code], [*labels, OTHER, MISSING]

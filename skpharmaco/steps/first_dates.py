@@ -73,8 +73,8 @@ class AddFirst(CohortStep):
         Take the first record on or after this date column, as for a second-line drug. A pair
         shifts the date. Earlier records still break a `washout`. Without the date, there is none.
     confirm_within : duration, optional
-        Take the first record that a second one follows, on a later observed day, within this
-        time. The date is that of the second, so that no follow-up precedes what defines it.
+        Require a second record, on a later observed day, within this time. The date is that of
+        the second record, which avoids immortal time.
 
     See Also
     --------

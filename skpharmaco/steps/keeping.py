@@ -43,7 +43,7 @@ class Keep(CohortStep):
         of the cohort gives True or False for each row. A mask is those values, and so fits only
         one cohort. Persons for whom the condition is missing are left out, with a warning.
     label : str
-        The step's name in the attrition. It says who is left, as in "new users".
+        The step's name in the attrition. It says who remains, as in "new users".
     negate : bool, default=False
         Keep those who do not meet the condition.
 

@@ -1,6 +1,6 @@
 """The warnings and checks of the case-control and trend-in-trend designs.
 
-Each trap is a world with one source of bias. The table gives how often the study is told of it,
+Each trap is a world with one source of bias. The table gives how often the study is warned of it,
 how often the same world without it is, and the estimate before and after the remedy.
 
     python -m tests.validation.between_person_remedies --runs 20
@@ -60,9 +60,9 @@ def window_from_a_case_series(cohort):
 
 @dataclass(frozen=True)
 class Trap:
-    """`told` is a check's name, or words of a warning. `sound` takes the bias out of `world`."""
+    """`warned` is a check's name, or words of a warning. `sound` takes the bias out of `world`."""
 
-    told: str
+    warned: str
     world: World
     study: Callable
     remedy: Callable
@@ -194,33 +194,33 @@ TRAPS = {
 }
 
 
-def analyse(study, cohort, told):
-    """Return the first effect, and whether a warning or a failed check says `told`."""
+def analyse(study, cohort, warned):
+    """Return the first effect, and whether a warning or a failed check says `warned`."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         pipeline, X = study(cohort)
         row = pipeline.fit(X)[-1].summary().iloc[0]
-    is_told = any(told in str(each.message) for each in caught)
-    if told in {check.name for _, step in pipeline.steps for check in step._checks()}:
+    is_warned = any(warned in str(each.message) for each in caught)
+    if warned in {check.name for _, step in pipeline.steps for check in step._checks()}:
         report = sp.diagnose(pipeline, X)
-        is_told = (report["verdict"][report["check"] == told] == "fail").any()
-    return {"told": bool(is_told), **row[["estimate", "lower", "upper", "coef", "se"]]}
+        is_warned = (report["verdict"][report["check"] == warned] == "fail").any()
+    return {"warned": bool(is_warned), **row[["estimate", "lower", "upper", "coef", "se"]]}
 
 
 def assert_remedy_works(trap):
     """The quick version, for the tests: one study, whose limits are three standard errors."""
     cohort = trap.world.cohort(0)
-    assert analyse(trap.study, cohort, trap.told)["told"]
-    after = analyse(trap.remedy, cohort, trap.told)
-    assert not after["told"]
+    assert analyse(trap.study, cohort, trap.warned)["warned"]
+    after = analyse(trap.remedy, cohort, trap.warned)
+    assert not after["warned"]
     assert abs(after["coef"] - np.log(trap.world.ratio)) < 3 * after["se"] < 1
 
 
 def one_run(trap, seed):
     cohort, sound = trap.world.cohort(seed), replace(trap.world, **trap.sound).cohort(seed)
     rows = {
-        "sound": analyse(trap.study, sound, trap.told),
-        "trap": analyse(trap.study, cohort, trap.told),
-        "remedy": analyse(trap.remedy, cohort, trap.told),
+        "sound": analyse(trap.study, sound, trap.warned),
+        "trap": analyse(trap.study, cohort, trap.warned),
+        "remedy": analyse(trap.remedy, cohort, trap.warned),
     }
     return pd.DataFrame(rows).T.astype(float)
 
@@ -229,15 +229,17 @@ def main():
     parser = options(__doc__.splitlines()[0], runs=20)
     parser.add_argument("--only", default="", help="words of the traps to run")
     arguments = parser.parse_args()
-    print("Trap | Truth | Told: sound, trap, remedied | Median: trap, remedied | Coverage")
+    print("Trap | Truth | Warned: sound, trap, remedied | Median: trap, remedied | Coverage")
     for name, trap in TRAPS.items():
         if arguments.only in name:
             runs = repeat(partial(one_run, trap), arguments.runs, arguments.jobs)
-            told = ", ".join(f"{v:.0%}" for v in runs.groupby(level=0, sort=False)["told"].mean())
+            warned = ", ".join(
+                f"{v:.0%}" for v in runs.groupby(level=0, sort=False)["warned"].mean()
+            )
             before, after, truth = runs.loc[["trap"]], runs.loc[["remedy"]], trap.world.ratio
             medians = ", ".join(f"{np.median(each['estimate']):.2f}" for each in (before, after))
             covers = ((after["lower"] <= truth) & (truth <= after["upper"])).mean()
-            print(f"{name} | {truth:g} | {told} | {medians} | {covers:.0%}", flush=True)
+            print(f"{name} | {truth:g} | {warned} | {medians} | {covers:.0%}", flush=True)
 
 
 if __name__ == "__main__":

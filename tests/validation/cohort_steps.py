@@ -1,4 +1,4 @@
-"""Rules that depend on the outcome: the bias of a case series, and how often the user is told.
+"""Rules that depend on the outcome: the bias of a case series, and how often the user is warned.
 
 Run as ``python -m tests.validation.cohort_steps [runs]``.
 """
@@ -121,12 +121,12 @@ SOUND = {
 
 
 def analyse(cohort, study):
-    """Return the log estimate, whether its interval covers the truth, and if the user is told."""
+    """Return the log estimate, whether its interval covers the truth, and if the user is warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DesignWarning)
         row = study.fit(cohort)[-1].summary().iloc[0]
-    told = any("case series is biased" in str(each.message) for each in caught)
-    return np.log(row["estimate"]), row["lower"] <= TRUTH <= row["upper"], told
+    warned = any("case series is biased" in str(each.message) for each in caught)
+    return np.log(row["estimate"]), row["lower"] <= TRUTH <= row["upper"], warned
 
 
 def main(runs=100):
@@ -137,7 +137,7 @@ def main(runs=100):
         for name, rule in (TRAPS | REMEDIES | SOUND).items():
             rows.append((name, *analyse(rule(cohort), series())))
         rows.append(("case-crossover, no restriction", *analyse(cohort, crossover())))
-    table = pd.DataFrame(rows, columns=["rule", "estimate", "coverage", "told"])
+    table = pd.DataFrame(rows, columns=["rule", "estimate", "coverage", "warned"])
     table = table.groupby("rule", sort=False).mean()
     print(table.assign(estimate=np.exp(table["estimate"])).round(2).to_string())
 

@@ -401,7 +401,7 @@ def main():
     for name in arguments.only:
         results = repeat(partial(run, name), arguments.runs, arguments.jobs)
         table = bias_and_coverage(results, TRAPS[name].truth)
-        table["told"] = (results["message"] != "").groupby(level=0).mean()
+        table["warned"] = (results["message"] != "").groupby(level=0).mean()
         print(f"{name}: the truth is {TRAPS[name].truth}\n{table.round(3)}\n", flush=True)
 
 

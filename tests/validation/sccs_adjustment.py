@@ -82,10 +82,10 @@ def auto_bands(seed, n_cases, growth, ratio):
     cohort = ageing(seed, n_cases, growth, ratio)
     with warnings.catch_warnings(record=True, action="always") as heard:
         study = make_pipeline(sp.SCCSTransformer(window=1_095), sp.SCCS()).fit(cohort)
-    told = any("age_bands='auto'" in str(each.message) for each in heard)
+    warned = any("age_bands='auto'" in str(each.message) for each in heard)
     other = any(not issubclass(each.category, DesignWarning) for each in heard)
     table = study[-1].summary().set_axis([f"{n_cases} cases, growth {growth}, ratio {ratio}"])
-    return table.assign(truth=ratio, bands=len(study[0].age_bands_) + 1, told=told, other=other)
+    return table.assign(truth=ratio, bands=len(study[0].age_bands_) + 1, warned=warned, other=other)
 
 
 def smooth_world(n_cases, season, spike):
@@ -145,7 +145,7 @@ if __name__ == "__main__":
         ]
         studies = (partial(auto_bands, n_cases=n, growth=g, ratio=r) for n, g, r in worlds)
         runs = pd.concat(repeat(study, chosen.runs, chosen.jobs) for study in studies)
-        means = runs[["bands", "told", "other"]].groupby(level=0).mean()
+        means = runs[["bands", "warned", "other"]].groupby(level=0).mean()
         print(bias_and_coverage(runs).join(means).round(3).to_string())
     else:
         accuracy()

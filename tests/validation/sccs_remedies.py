@@ -1,4 +1,4 @@
-"""Set each trap of a case series, see whether the user is told, and follow the remedy.
+"""Set each trap of a case series, see whether the user is warned, and follow the remedy.
 
 Run as ``python -m tests.validation.sccs_remedies --runs 20``.
 """
@@ -37,7 +37,7 @@ def failed_checks(cohort, estimator=None, **arguments):
 
 @dataclass(frozen=True)
 class Trap:
-    """The user is told by the `check` of `diagnose`, or else by a `warning` of `fit`."""
+    """The user is warned by the `check` of `diagnose`, or else by a `warning` of `fit`."""
 
     world: Callable
     remedy: Callable
@@ -47,15 +47,15 @@ class Trap:
     arguments: dict = field(default_factory=dict)
 
     def run(self, seed):
-        """Return whether the user is told, and the estimates before and after the remedy."""
+        """Return whether the user is warned, and the estimates before and after the remedy."""
         world = self.world(seed)
         cohort = world.cohort()
         before, heard = fit(cohort, **self.arguments)
         if self.check is None:
-            told = re.search(self.warning, heard) is not None
+            warned = re.search(self.warning, heard) is not None
         else:
-            told = self.check in set(failed_checks(cohort, **self.arguments)["check"])
-        return told, before, self.remedy(world, cohort, self.arguments)
+            warned = self.check in set(failed_checks(cohort, **self.arguments)["check"])
+        return warned, before, self.remedy(world, cohort, self.arguments)
 
 
 def change(**changed):
@@ -333,14 +333,14 @@ def main(runs, pattern):
     for name in filter(re.compile(pattern).search, SOUND):
         fired = Counter(each for seed in range(runs) for each in alarms(name, seed))
         print(f"{name}: {dict(fired)} of {runs}", flush=True)
-    print("| Trap | Truth | Told | Before | After | Covered |")
+    print("| Trap | Truth | Warned | Before | After | Covered |")
     for name in filter(re.compile(pattern).search, TRAPS):
         trap = TRAPS[name]
-        told, before, after = zip(*map(trap.run, range(runs)), strict=True)
+        warned, before, after = zip(*map(trap.run, range(runs)), strict=True)
         before, after = pd.DataFrame(before), pd.DataFrame(after)
         covered = (after["lower"] < trap.truth) & (trap.truth < after["upper"])
         means = (f"{np.exp(each['coef'].mean()):.2f}" for each in (before, after))
-        cells = [name, f"{trap.truth:g}", f"{sum(told)}", *means, f"{covered.sum()}"]
+        cells = [name, f"{trap.truth:g}", f"{sum(warned)}", *means, f"{covered.sum()}"]
         print(f"| {' | '.join(cells)} | +-{after['coef'].sem():.3f}", flush=True)
 
 

@@ -119,7 +119,7 @@ def describe_latent_model(arguments: Arguments) -> ModelDescription:
     text = ModelDescription(arguments, measure="odds ratio")
     text.say(
         "Treatment on the index date was latent, and its odds ratio was estimated jointly with a "
-        "reverse waiting time distribution (Støvring, Pottegård and Hallas 2021)."
+        "reverse waiting time distribution (Støvring, Pottegård and Hallas 2020)."
     )
     text.say("The fit did not condition on matched sets.", "conditional")
     return describe_gaps(text)

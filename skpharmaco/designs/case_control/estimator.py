@@ -32,9 +32,9 @@ class CaseControl(ConcaveEstimator):
 
     With risk-set sampling it estimates the incidence rate ratio. The exposure is taken as
     known, a fitted probability too. `score` is the log-likelihood less that of the same
-    covariates without the exposure, so a person whom a window leaves out scores as under no
-    effect. It cannot choose covariates, and where users differ from non-users in ways that are
-    not adjusted for, it favours the longest window.
+    covariates without the exposure, so a person who is not observed for the whole window adds 0. It
+    cannot choose covariates, and where users differ from non-users in ways that are not adjusted
+    for, it favours the longest window.
 
     Parameters
     ----------

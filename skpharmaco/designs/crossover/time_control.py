@@ -31,7 +31,7 @@ class CaseTimeControl(PeriodEstimator):
         As for `CaseCrossover`. "robust" allows for a person who is in several matched sets.
     threshold : float or None, default=0.1
         "conditional" warns if it differs from Mantel-Haenszel by more than this share, and by
-        more than chance. Below 0.1, any such difference warns.
+        more than chance. Below 0.1, it warns even if chance could explain the difference.
     max_iter : int, default=100
         The most Newton steps.
 

@@ -56,8 +56,8 @@ class NewUserTransformer(DesignTransformer):
     """Follow the starters of a drug and of an active comparator until their first event.
 
     Day 0 is a person's first prescription of either drug after the washout. Those who start both
-    on that day are left out. Nothing that happens later decides who is in: a starter whose
-    follow-up ends before the `window` opens stays, with 0 ``days``.
+    on that day are left out. Eligibility does not depend on anything that happens later: a starter
+    whose follow-up ends before the `window` opens stays, with 0 ``days``.
 
     The design matrix has ``person_id``; ``exposure__NAME``, which is 0 for the comparator;
     ``days`` at risk; ``outcome``; ``competing``, for a ``death_date`` that comes first;
@@ -85,8 +85,8 @@ class NewUserTransformer(DesignTransformer):
     event_washout : "all" or duration, default="all"
         Leave out those with the event in this time before the window. 0 leaves out nobody.
     common_period : bool, default=True
-        Keep only the starts from the later of the two drugs' first starts in `fit` to the earlier
-        of their last, when there was a choice.
+        Keep only the calendar period in which both drugs were being started in `fit`: from the
+        later of their first starts to the earlier of their last.
     covariates : str or list, optional
         Person columns that are known on day 0, as ``adjust__*``. Unless a column has that name,
         "age" and "year" are the age and the calendar year on day 0.

@@ -56,7 +56,7 @@ class SequenceSymmetry(ConcaveEstimator):
         Log sequence ratios, effects first, and their covariance.
     crude_ratio_, null_effect_ratio_ : ndarray
         One for each effect. `summary` shows them too. If each pair has a null-effect ratio of
-        its own, this is the one that turns the crude ratio into the adjusted.
+        its own, this is the crude ratio divided by the adjusted one.
     term_names_, effect_names_ : list of str
     loglik_ : float
     converged_ : bool
