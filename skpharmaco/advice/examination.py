@@ -92,13 +92,17 @@ def causes_of(found: Found) -> dict[Cause, Any]:
 
 
 def _traced(found: Found) -> Found:
-    """Blame a failure on a cause that mimics its own, if only that one stands by itself."""
+    """Blame a failure on a cause that mimics its own, if only that one stands by itself.
+
+    Of two causes that could each explain the other's failures, the first to be met stands.
+    """
     suspected = set(causes_of(found))
-    firm = causes_of([each for each in found if suspected.isdisjoint(each[0].mimicked_by)])
+    firm = {each.cause for check, each in found if suspected.isdisjoint(check.mimicked_by)}
 
     def traced(check: Check, finding: Finding) -> Finding:
         culprits = [cause for cause in check.mimicked_by if cause in firm]
         if finding.cause is None or finding.cause in firm or not culprits:
+            firm.add(finding.cause)
             return finding
         return replace(finding, cause=culprits[0], detail=None)
 

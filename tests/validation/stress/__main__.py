@@ -36,10 +36,12 @@ def main():
         results.advice_commit = commit
         for world, cells in results.worlds.items():
             for cell in cells.values():
-                cell.heard, cell.advice = [], None
-            if wrong := [name for name, cell in cells.items() if not verdicts.is_right(cell)]:
-                measure.listen_and_follow(world, cells, wrong)
-                results.save()
+                cell.heard, cell.heard_if_large, cell.advice = [], [], None
+            wrong = [name for name, cell in cells.items() if not verdicts.is_right(cell)]
+            measure.listen_and_follow(world, cells, wrong)
+            quiet = [name for name in wrong if not measure.is_usual(cells[name].heard)]
+            measure.listen_and_follow(world, cells, quiet, is_large=True)
+            results.save()
     if "sound" in options.parts:
         results.sound = {str(n): measure.false_alarms(n, runs) for n, runs in SOUND_RUNS.items()}
         results.save()

@@ -19,13 +19,17 @@ MOST_RUNS = {
 
 @dataclass
 class Cell:
-    """The runs of one study in one world. `heard` has the alarms of each run that listened."""
+    """The runs of one study in one world. `heard` has the alarms of each run that listened.
+
+    A cell that was mostly silent in those is tried in larger registries, as `heard_if_large`.
+    """
 
     errors: list = field(default_factory=list)
     variances: list = field(default_factory=list)
     covered: int = 0
     heard: list = field(default_factory=list)
     advice: dict | None = None
+    heard_if_large: list = field(default_factory=list)
 
     def add(self, error, variance, covers):
         self.errors.append(round(error, 4))
@@ -69,16 +73,20 @@ def add_a_registry(world, cells, seed, designs):
         cells[name].add(*run.error(DESIGNS[name]))
 
 
-def listen_and_follow(world, cells, wrong):
+def listen_and_follow(world, cells, wrong, *, is_large=False):
     """Record the alarms of the `wrong` cells, and measure the first advice that each one gets."""
     measured, followed = {_key(DESIGNS[name]): cell for name, cell in cells.items()}, {}
+    alarms = {name: cells[name].heard_if_large if is_large else cells[name].heard for name in wrong}
+    for name in wrong:
+        cells[name].advice = None
     for seed in range(ALARM_RUNS):
         # The last run is needed only to break a tie.
-        due = [name for name in wrong if seed < ALARM_RUNS - 1 or _is_tied(cells[name])]
-        run = Run(switches_of(world), N_LISTENED_TO, seed) if due else None
+        due = [name for name in wrong if seed < ALARM_RUNS - 1 or _is_tied(alarms[name])]
+        size = N_PERSONS if is_large else N_LISTENED_TO
+        run = Run(switches_of(world), size, seed) if due else None
         for name in due:
             heard, first_advice = run.listen(DESIGNS[name])
-            cells[name].heard.append(heard)
+            alarms[name].append(heard)
             if heard and cells[name].advice is None:
                 cells[name].advice = {}
                 if advice := first_advice():
@@ -92,15 +100,19 @@ def listen_and_follow(world, cells, wrong):
         for key in due:
             measured[key].add(*run.error(followed[key]))
     for advice in filter(None, (cells[name].advice for name in wrong)):
-        advice["runs"] = replace(measured[advice["runs"]], heard=[], advice=None)
+        advice["runs"] = replace(measured[advice["runs"]], heard=[], advice=None, heard_if_large=[])
 
 
 def _key(study):
     return repr((study.data, [(type(step), step.get_params()) for step in study.pipeline]))
 
 
-def _is_tied(cell):
-    return 2 * sum(map(bool, cell.heard)) == len(cell.heard)
+def _is_tied(alarms):
+    return 2 * sum(map(bool, alarms)) == len(alarms)
+
+
+def is_usual(alarms):
+    return 2 * sum(map(bool, alarms)) > len(alarms)
 
 
 def false_alarms(n_persons, runs):

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from tests.validation.stress.cells import HIDDEN, LIMITS, ROWS
-from tests.validation.stress.measure import TOLERATED_BIAS
+from tests.validation.stress.measure import TOLERATED_BIAS, is_usual
 from tests.validation.stress.studies import DESIGNS, OTHERS, SERIES
 
 CELLS = [(row, design) for row in ROWS for design in DESIGNS]
@@ -23,8 +23,10 @@ def verdict(results, row, design):
     cell = results.cell(row, design)
     if is_right(cell):
         return "right"
-    if 2 * sum(map(bool, cell.heard)) > len(cell.heard):
+    if is_usual(cell.heard):
         return "warned"
+    if is_usual(cell.heard_if_large):
+        return "warned if large"
     if (row, design) in LIMITS and is_right(results.cell(row, design, without=HIDDEN)):
         return "limit"
     return "silent" if is_sure(cell) else "unsettled"
@@ -55,7 +57,7 @@ def stress_table(results, designs):
 def advice_table(results):
     """The designs of one row that got the same advice, with the same result, share a line."""
     lines = {}
-    for row, design in (each for each in CELLS if verdict(results, *each) == "warned"):
+    for row, design in (each for each in CELLS if "warned" in verdict(results, *each)):
         advice, outcome = results.cell(row, design).advice, ("None survives", "")
         if advice:
             runs = advice["runs"]

@@ -103,7 +103,7 @@ def series_checks(model: CheckedModel) -> list[Check]:
             "Add season or calendar_bands to the transformer, or make them finer, or leave out the "
             "period in which recording changed.",
             Cause.TREND_IN_RISK,
-            (*_DISTORTIONS, Cause.ENDS_OBSERVATION),
+            (*_DISTORTIONS, Cause.FUTURE_USERS, Cause.ENDS_OBSERVATION, Cause.DETERS_TREATMENT),
         ),
         Check(
             "rare outcome",
