@@ -19,9 +19,7 @@ from skpharmaco.designs.new_user.checks.fit import warn_of_adjustment
 from skpharmaco.designs.new_user.estimator import comparison_of
 from skpharmaco.designs.new_user.likelihood import FollowUp, TwoArmCox
 from skpharmaco.designs.new_user.weights import Method
-from skpharmaco.exceptions import DesignWarning
 from skpharmaco.inference.solvers.concave import fit_concave
-from skpharmaco.runtime.reuse import reusing
 from tests.validation.evidence import bias_and_coverage, options, repeat
 
 N_CODES, N_CONFOUNDERS, HORIZON, PACK = 300, 200, 180, 90
@@ -147,12 +145,9 @@ def study(world, model, methods, n_futures, seed):
     starters = sp.NewUserTransformer(
         "A", "bleed", comparator="B", covariates="age", confounders="all", common_period=False
     )
-    design, tables, told = starters.fit_transform(world.cohort(seed)), {}, np.nan
-    with warnings.catch_warnings(action="ignore", category=DesignWarning), reusing({}):
+    design, tables = starters.fit_transform(world.cohort(seed)), {}
+    with warnings.catch_warnings(record=True, action="always") as of_fit:
         own = comparison_of(fit := sp.NewUserCohort(exposure_model=model).fit(design))
-        if model is not None:
-            failed = sp.diagnose(fit, design).query("verdict == 'fail'")["check"]
-            told = float(failed.str.contains("balance|confounding").any())
     rng, (frailty, treated) = (
         np.random.default_rng([2, seed]),
         world.starters(seed, len(design))[3:],
@@ -169,7 +164,7 @@ def study(world, model, methods, n_futures, seed):
         table = pd.DataFrame(
             np.vstack(rows), TERMS * n_futures, ["estimate", "se", "lower", "upper"]
         )
-        tables[name] = table.assign(truth=truth * n_futures, warned=bool(caught), told=told)
+        tables[name] = table.assign(truth=truth * n_futures, warned=bool(caught or of_fit))
     tables["from records"] = (
         fit.summary().set_axis(TERMS[:1]).assign(truth=truths(world)["overlap", TERMS[0]])
     )
@@ -186,9 +181,7 @@ def evidence(world, model, methods, n_futures, runs, jobs=1):
     table = bias_and_coverage(
         found.assign(coef=error + np.log(found["truth"].abs())), found["truth"]
     )
-    shares = (
-        found[["truth", "warned", "told"]].astype(float).groupby(level=[0, 1], sort=False).mean()
-    )
+    shares = found[["truth", "warned"]].astype(float).groupby(level=[0, 1], sort=False).mean()
     return table.drop(columns=["median", "mean_se"]).join(shares)
 
 

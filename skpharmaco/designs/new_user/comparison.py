@@ -52,7 +52,8 @@ class Comparison:
         return replace(self, persons=self.persons._replace(event=event))
 
     def with_weight(self, weight: Floats) -> "Comparison":
-        return replace(self, adjustment=replace(self.adjustment, weight=weight))
+        """Compare the same persons with other weights, which are held fixed."""
+        return replace(self, adjustment=Adjustment(weight))
 
     def likelihood(self) -> TwoArmCox:
         weight, stratum = self.adjustment.weight, self.adjustment.stratum

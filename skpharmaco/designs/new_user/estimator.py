@@ -17,7 +17,12 @@ from skpharmaco.base.estimator import INTERVALS, EffectEstimator
 from skpharmaco.base.summary import Estimates, Influence
 from skpharmaco.checks.contract import PRECISION_CHECK, Check
 from skpharmaco.designs.new_user.checks.assumptions import cohort_checks
-from skpharmaco.designs.new_user.checks.fit import warn_of_adjustment, why_not_estimable
+from skpharmaco.designs.new_user.checks.fit import (
+    Shift,
+    warn_of_adjustment,
+    warn_of_shift,
+    why_not_estimable,
+)
 from skpharmaco.designs.new_user.comparison import RISK_COLUMNS, RISK_ROWS, Comparison
 from skpharmaco.designs.new_user.covariates import Terms
 from skpharmaco.designs.new_user.description import describe_cohort_model
@@ -224,6 +229,10 @@ class NewUserCohort(EffectEstimator):
         if 0 < persons.treated.sum() < len(design):
             self.c_statistic_ = concordance(np.sort(logit), np.sort(logit[persons.treated]))
         warn_of_adjustment(own, design, self.get_params(deep=False))
+        self._shift = None
+        if self.exposure_models_ and self.method != "crude":
+            self._shift = Shift.of(own, design, self._seed)
+            warn_of_shift(self._shift)
         return self._estimate(own, term_label(arm_column(design)), interval)
 
     def _read_arguments(self) -> tuple[int, str]:
@@ -302,7 +311,7 @@ class NewUserCohort(EffectEstimator):
         return own.influence(fixed)[:, None], pd.Index(design["person_id"])
 
     def _checks(self) -> list[Check]:
-        return [*cohort_checks(self._comparison, self.get_params(deep=False)), PRECISION_CHECK]
+        return [*cohort_checks(self._comparison, self._shift), PRECISION_CHECK]
 
     def _description(self) -> ModelDescription:
         return describe_cohort_model(self.get_params(deep=False), self._score_fit, self._comparison)

@@ -38,8 +38,9 @@ def test_balance_allows_for_chance_in_a_small_study():
 
 def test_a_score_that_leaves_imbalance_is_told():
     weak = LogisticRegression(C=1e-4)
-    with pytest.warns(DesignWarning, match="still differ.*'age'"):
+    with pytest.warns(DesignWarning) as caught:
         sp.NewUserCohort(exposure_model=weak).fit(table())
+    assert "standardised difference of 'age'" in str(caught[0].message)
     assert failures(table(), exposure_model=LogisticRegression()) == {}
 
 
@@ -47,8 +48,12 @@ def test_small_imbalances_that_add_up_are_found():
     design = with_codes(table(choice=0), 30, odds=0.2)
     frailty = design.filter(like="confounder__").sum(axis=1)
     design["outcome"] = np.random.default_rng(2).logistic(0.4 * frailty - 4) > 0
-    found = failures(design.assign(days=365), exposure_model=LogisticRegression(C=0.002))
-    assert list(found) == ["confounding that the score leaves"]
+    design, weak = design.assign(days=365), LogisticRegression(C=0.002)
+    assert list(failures(design, exposure_model=weak)) == ["confounding that the score leaves"]
+    with pytest.warns(DesignWarning, match="small imbalances that add up"):
+        score = sp.NewUserCohort(exposure_model=weak).fit(design).propensity(design)["score"]
+    mended = design.assign(adjust__score=np.log(score / (1 - score)).to_numpy())
+    assert sp.NewUserCohort().fit(mended).coef_[0] == pytest.approx(0, abs=0.15)
 
 
 def test_poor_overlap_is_told_where_it_harms():

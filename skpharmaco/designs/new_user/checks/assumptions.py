@@ -1,12 +1,10 @@
 """The checks of `diagnose`: are the arms alike, and does one hazard ratio describe them?"""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
-from sklearn.base import clone
 
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.causes import Cause
@@ -19,11 +17,10 @@ from skpharmaco.checks.contract import (
     ratio_within,
     wald_limits,
 )
-from skpharmaco.designs.new_user.checks.fit import has_heavy_weights, heaviest_share
+from skpharmaco.designs.new_user.checks.fit import Shift, has_heavy_weights, heaviest_share
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
 from skpharmaco.designs.new_user.covariates import LARGEST_IMBALANCE
 from skpharmaco.designs.new_user.weights import in_equipoise
-from skpharmaco.matrix.columns import ADJUST
 from skpharmaco.messages import Figure, Label, Message, Persons
 
 _Z = float(special.ndtri(0.975))
@@ -34,11 +31,12 @@ _FACTOR, _LARGEST_SHIFT = 1.25, 1.03
 _FEWEST_ENDS = 5
 
 
-def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
+def cohort_checks(own: Comparison, shift: Shift | None) -> list[Check]:
     rebalancing = Check(
         "confounding that the score leaves",
-        partial(_rebalanced, own),
-        f"balancing the covariates further moves the estimate by under {_LARGEST_SHIFT - 1:.0%}",
+        partial(_rebalanced, shift),
+        f"a better balance moves the estimate by under {_LARGEST_SHIFT - 1:.0%}, or under a "
+        "quarter of its standard error",
         "Many small imbalances add up. Use the default exposure_model, with method='overlap'. To "
         "keep what your own model found, add the logit of its propensity() as an adjust__ column.",
         Cause.ARMS_DIFFER,
@@ -51,8 +49,7 @@ def cohort_checks(own: Comparison, arguments: Mapping[str, Any]) -> list[Check]:
             "Use method='overlap' with the default exposure_model.",
             Cause.ARMS_DIFFER,
         ),
-        *[rebalancing]
-        * (arguments["exposure_model"] is not None and arguments["method"] != "crude"),
+        *[rebalancing] * (shift is not None),
         Check(
             "equipoise",
             partial(_equipoise, own),
@@ -127,16 +124,11 @@ def _balance(own: Comparison, _: Study) -> Iterator[Finding]:
         )
 
 
-def _rebalanced(own: Comparison, study: Study) -> Iterator[Finding]:
-    """Fit the default score with the user's among its covariates, so that nothing is lost."""
-    _require_covariates(own)
-    design = study.design.assign(**{f"{ADJUST}logit of the first score": own.logit})
-    other = clone(study.estimator).set_params(exposure_model=None, cv="auto").fit(design)
-    gap = study.estimator.coef_[0] - other.coef_[0]
-    if not np.isfinite(gap):
+def _rebalanced(shift: Shift | None, _: Study) -> Iterator[Finding]:
+    if shift is None or np.isnan(shift.gap):
         raise NotEvaluated(Message("one of the two estimates is not finite"))
-    note = Message("the estimate would be {ratio:.3g}", ratio=Figure(np.exp(other.coef_[0])))
-    yield Finding(abs(gap) < np.log(_LARGEST_SHIFT), np.exp(gap), note=note)
+    note = Message("the estimate over that of the default score with this one among its covariates")
+    yield Finding(not shift.exceeds(_LARGEST_SHIFT, 0.25), np.exp(shift.gap), note=note)
 
 
 def _equipoise(own: Comparison, study: Study) -> Iterator[Finding]:

@@ -1,20 +1,24 @@
 """The warnings of `fit` about poor overlap, imbalance and missing covariates."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
+from skpharmaco.designs.new_user.covariates import Terms
+from skpharmaco.designs.new_user.propensity import Score
 from skpharmaco.designs.new_user.schema import new_user_schema
-from skpharmaco.designs.new_user.weights import WEIGHTED
+from skpharmaco.designs.new_user.weights import WEIGHTED, Method
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.matrix.columns import TERM_PREFIXES
+from skpharmaco.matrix.columns import ADJUST, TERM_PREFIXES
 from skpharmaco.messages import Figure, Label, Message, shorten, warn
 
 # One person with this share of an arm's weight makes the sandwich too small.
 LARGEST_SHARE, TIMES_THE_MEAN = 0.02, 20
+OVERLAP = Method("overlap", trim=None, caliper=0, n_strata=1)
 
 
 def warn_of_adjustment(own: Comparison, design: pd.DataFrame, arguments: Mapping[str, Any]) -> None:
@@ -42,6 +46,43 @@ def warn_of_adjustment(own: Comparison, design: pd.DataFrame, arguments: Mapping
             "all but decides the drug, leave it out, or keep only the persons on one side of it.",
             term=Label(own.balance.labels[worst]),
             gap=Figure(own.balance.after[worst]),
+        )
+        warn(DesignWarning, message)
+
+
+class Shift(NamedTuple):
+    """How far a log hazard ratio lies from that with a better balance, and its standard error."""
+
+    gap: float
+    se: float
+
+    @classmethod
+    def of(cls, own: Comparison, design: pd.DataFrame, seed: int) -> "Shift":
+        """Fit the default score with the user's among its covariates, so that nothing is lost.
+
+        Both are tried with overlap weights, as other methods would add noise of their own.
+        """
+        terms, matrix = Terms.learn(design.assign(**{f"{ADJUST}the first score": own.logit}))
+        better = Score.fit(replace(own.starters, terms=terms, matrix=matrix), None, 1, seed).logit
+        (first, influence), (second, _) = (
+            own.with_weight(OVERLAP.adjust(own.starters, logit, seed).weight).hazard_ratio()
+            for logit in (own.logit, better)
+        )
+        are_finite = np.isfinite([first.coef, second.coef]).all()
+        gap = first.coef[0] - second.coef[0] if are_finite else np.nan
+        return cls(float(gap), float(np.sqrt(influence @ influence)))
+
+    def exceeds(self, factor: float, n_errors: float) -> bool:
+        return bool(abs(self.gap) > max(np.log(factor), n_errors * self.se))
+
+
+def warn_of_shift(shift: Shift) -> None:
+    if shift.exceeds(1.05, 0.5):
+        message = Message(
+            "NewUserCohort: the exposure_model leaves many small imbalances that add up. They "
+            "multiply the estimate by about {ratio:.2f}. Use the default exposure_model. To keep "
+            "what your own found, add the logit of its propensity() as an adjust__ column.",
+            ratio=Figure(np.exp(shift.gap)),
         )
         warn(DesignWarning, message)
 
