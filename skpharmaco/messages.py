@@ -46,7 +46,7 @@ class Label(Field):
 
 
 class Count(Field):
-    """A number of records, events or days. Without `persons`, a masked report withholds it."""
+    """A number of records or events. Without `persons`, a masked report withholds it."""
 
     def __format__(self, spec: str) -> str:
         return format(self.value, spec or ("," if isinstance(self.value, Integral) else ",.0f"))
@@ -57,6 +57,10 @@ class Persons(Count):
 
     def __init__(self, value: Any) -> None:
         super().__init__(value, int(value))
+
+
+class Days(Count):
+    """A sum of person-days. In a window of fixed length, it tells the number of persons."""
 
 
 class Figure(Field):

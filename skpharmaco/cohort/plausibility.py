@@ -9,7 +9,7 @@ import pandas as pd
 
 from skpharmaco.cohort.observation import DAYS_AFTER_DEATH, EndOfRecords, Spans
 from skpharmaco.exceptions import RecordWarning
-from skpharmaco.messages import Count, Message, Persons, Private, warn
+from skpharmaco.messages import Count, Days, Message, Persons, Private, warn
 from skpharmaco.tables.midnights import ClockTimes
 from skpharmaco.tables.times import format_day
 
@@ -54,7 +54,7 @@ class DataQuality:
                 "days count as time at risk. Pass after_death='cut' to end observation at death, "
                 "or after_death='keep' for a design that needs the planned end.",
                 n=Persons(counts[DEAD]),
-                days=Count(counts[DAYS_AFTER_DEATH], counts[DEAD]),
+                days=Days(counts[DAYS_AFTER_DEATH], counts[DEAD]),
             ),
             UNREADABLE_DEATHS: Message(
                 "persons.death_date cannot be read for {n:,} persons, so days after their death "

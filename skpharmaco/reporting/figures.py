@@ -165,8 +165,9 @@ def _draw_histogram(histogram: Histogram) -> Any:
     ax.set(xlim=bars.edges[[0, -1]], ylim=(0, top))
     ax.set_xlabel(bars.x_label, **LITERAL)
     ax.set_ylabel(bars.y_label, **LITERAL)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    for axis, is_whole in ((ax.xaxis, np.ptp(bars.edges) > 1), (ax.yaxis, True)):
+        ticks = matplotlib("ticker").MaxNLocator(integer=is_whole, steps=[1, 2, 5, 10])
+        axis.set_major_locator(ticks)
     if keys:
         legend(ax, list(keys.values()), keys, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
     return ax

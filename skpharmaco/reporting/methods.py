@@ -130,6 +130,8 @@ def _interval_sentences(analysis: Analysis) -> list[str]:
     sentences = [f"We report {analysis.model.intervals(analysis.study)}."]
     result = stored_result(analysis.estimator)
     is_infinite = np.isinf(result.coef[: result.n_effects]).any()
+    if "mid-p" in sentences[0]:
+        return sentences
     if result.few_events and not result.as_named:
         sentences.append("Where an estimate rested on few events, we give a mid-p interval.")
     elif is_infinite and result.profile is not None:

@@ -155,13 +155,18 @@ def _characteristic_cells(row: dict[Any, Any]) -> dict[str, str]:
         text = persons if isinstance(persons, str) else _count(persons)
         text += "" if isinstance(percent, str) or pd.isna(percent) else f" ({percent:.1f}%)"
         return {ALL if (name, row["level"]) == (ALL, "") else f"{name}: {row['level']}": text}
-    mean, sd, median, lower, upper = (
-        "" if pd.isna(row[key]) else f"{row[key]:.10g}" for key in ("mean", "sd", *QUARTILES)
-    )
+    mean, sd = _aligned([row["mean"], row["sd"]])
+    median, lower, upper = _aligned([row[key] for key in QUARTILES])
     return {
         f"{name}: mean (SD)": f"{mean} ({sd})" if mean else "too few",
         f"{name}: median (IQR)": f"{median} ({lower} to {upper})" if lower else median or "too few",
     }
+
+
+def _aligned(values: list[float]) -> list[str]:
+    """Write rounded numbers with the same decimals."""
+    digits = max(len(np.format_float_positional(each).partition(".")[2]) for each in values)
+    return ["" if pd.isna(each) else f"{each:.{digits}f}" for each in values]
 
 
 def _estimates(table: pd.DataFrame, measure: str, level: str = "95%") -> list[Column]:

@@ -41,8 +41,8 @@ def run_record(analysis: Analysis, gate: Gate) -> pd.DataFrame:
     rows += [("sensitivity", name, listed(own.changes)) for name, own in analysis.variants.items()]
     rows += [("report", key, spelled(n if n > 1 else None)) for key, n in vars(gate).items()]
     rows += versions()
-    rows.append(("SHA-256 digests", "data", cohort_digest(analysis.cohort.frame)))
-    rows.append(("SHA-256 digests", "skpharmaco's source", code_digest()))
+    rows.append(("digests", "data", cohort_digest(analysis.cohort.frame)))
+    rows.append(("digests", "skpharmaco's source", code_digest()))
     return pd.DataFrame(rows, columns=["part", "item", "value"])
 
 

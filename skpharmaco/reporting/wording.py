@@ -74,6 +74,9 @@ def result_sentence(
     rows = rows[is_result] if is_result.any() else rows
     event, measure = names_of(named, "event"), analysis.model.measure
     opening = f"The {measure} of {event}" if event else f"The {measure}"
+    comparator = names_of(named, "comparator")
+    if comparator and not rows["term"].str.contains(comparator, regex=False).any():
+        opening += f", compared with {comparator},"
     if rows["is_withheld"].all():
         return f"{opening} is withheld, as it rests on too few persons."
     if rows["estimate"].isna().all():

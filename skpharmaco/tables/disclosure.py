@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from skpharmaco.arguments import whole_number
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.messages import Count, Field, Figure, Label, as_message
+from skpharmaco.messages import Count, Days, Field, Figure, Label, as_message
 
 MASKED = "masked"
 
@@ -79,6 +79,8 @@ class Gate:
                 return field
             if isinstance(field, Count) and (self.rounds or field.value == 0):
                 count = self.counts(field.value, field.persons)
+                if isinstance(field, Days) and field.persons:
+                    count = self.counts(self.time(field.value, field.persons), field.persons)
                 return None if np.isnan(count) else Count(int(count))
             behind = persons if field.persons is None else field.persons
             if not isinstance(field, Figure) or self.is_few(behind):

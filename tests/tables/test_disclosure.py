@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skpharmaco.exceptions import DesignError
-from skpharmaco.messages import Count, Figure, Label, Message, Persons, Private
+from skpharmaco.messages import Count, Days, Figure, Label, Message, Persons, Private
 from skpharmaco.tables.disclosure import Gate, masked
 
 NAN = np.nan
@@ -52,6 +52,11 @@ def test_a_message_is_shown_by_the_kinds_of_its_fields(gate, text):
     )
     assert gate.text(message, persons=50) == text
     assert ("0.12" in gate.text(message, persons=2)) != gate.is_on
+
+
+def test_days_in_a_note_do_not_give_their_persons():
+    notes = {Gate(8, 5).text(Message("{n}", n=Days(30 * n, n))) for n in range(843, 848)}
+    assert notes == {"25,350"}
 
 
 @pytest.mark.parametrize("text", ["Whitaker of Copenhagen", ValueError("Whitaker")])

@@ -16,7 +16,7 @@ from skpharmaco.designs.sccs.baseline import Baseline
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
 from skpharmaco.designs.sccs.terms import LearntTerms, learnt_terms
 from skpharmaco.matrix.columns import EXPOSURE, numeric_values, term_label
-from skpharmaco.messages import Count, Figure, Label, Message, as_message
+from skpharmaco.messages import Count, Days, Figure, Label, Message, as_message
 from skpharmaco.tables.times import first_day_of, month_of
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, expand_ranges, pack, sorted_union
@@ -181,5 +181,5 @@ def events_and_days(row: pd.Series) -> Message:
         "{events} event{s} in {days} days",
         s=Figure("s" * int(row["n_events"] != 1), row["n_cases"]),
         events=Count(row["n_events"], row["n_cases"]),
-        days=Count(row["n_days"], row["n_persons"]),
+        days=Days(row["n_days"], row["n_persons"]),
     )
