@@ -40,7 +40,7 @@ def warn_of_marker_refills(events: Records, periods: Intervals, argument: str) -
         "another within {span} days, where chance would give {expected:,.0f}. That hides an effect "
         "on starting it.",
         n=Count(observed, len(np.unique(events.person[1:][gaps <= span]))),
-        n_all=Count(len(events), np.count_nonzero(n_events)),
+        n_all=Count(len(events), int(np.count_nonzero(n_events))),
         span=Figure(span),
         expected=Figure(expected),
     )

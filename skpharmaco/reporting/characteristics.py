@@ -75,6 +75,7 @@ class Characteristics:
         occurring = np.unique(level[rows]).tolist()
         for heading, group in self._groups.items():
             parts = []
+            found: dict[str, Any]
             for k in occurring:
                 has = level[group.rows] == k
                 parts.append(self._masking.count(int(has.sum()), group.person[has]))
@@ -168,7 +169,7 @@ def _is_quantity(values: pd.Series, is_masked: bool) -> bool:
     """A flag's mean is a count, and the mean and SD of a few whole numbers give several."""
     if values.dtype.kind not in "iuf":
         return False
-    is_whole = bool((values.dropna() % 1 == 0).all())
+    is_whole = bool((values.dropna().to_numpy(dtype=float) % 1 == 0).all())
     return not is_whole or values.nunique() > (_MOST_LEVELS if is_masked else 2)
 
 

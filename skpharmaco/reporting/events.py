@@ -53,7 +53,7 @@ class EventCounts:
         if not masking.guards_differences:
             return shown
         # With an estimate, exact years reveal a masked count.
-        is_hidden = np.isnan([shown, *map(masking.shown, self._counts.values())]).any(axis=0)
+        is_hidden = np.isnan(shown + sum(map(masking.shown, self._counts.values())))
         if self._persons:  # So they do alone, if nearly all spend the window's whole length in it.
             is_fixed = [abs(own.sum() / own.median() - len(own)) < 1 for own in self._days]
             is_hidden |= np.isnan(masking.shown(self._persons)) & is_fixed

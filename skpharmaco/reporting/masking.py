@@ -176,7 +176,7 @@ class Masking:
             if np.isnan(shown[k]):
                 continue
             hidden = np.isnan(shown)
-            subtotal = [parts[i] for i in np.flatnonzero(~hidden)]
+            subtotal = [parts[i] for i in np.flatnonzero(~hidden).tolist()]
             if not self._reveals_small_count(values[hidden].tolist()) and not self._clashes(
                 Cell.joining(values[~hidden].sum(), subtotal)
             ):
@@ -197,7 +197,7 @@ class Masking:
 
     def _reveals_small_count(self, hidden: Sequence[int]) -> bool:
         """Return whether the sum of these masked counts is small, or shows that each is 1."""
-        return 0 < sum(hidden) < max(self.gate.min_count, np.count_nonzero(hidden) + 1)
+        return 0 < sum(hidden) < max(self.gate.min_count, sum(map(bool, hidden)) + 1)
 
     def _known(self, shown: set[int]) -> list[Cell] | None:
         """Return all that follows from these values by the sums; None if that fixes a small one."""
@@ -215,9 +215,9 @@ class Masking:
                     derived.append(self._derive(position, subtotal, seen))
                 rest = total.value - subtotal
                 if total.value in values and subtotal and rest > 0:
-                    if rest == len(hidden):
-                        return None
                     derived.append(self._derive(position, rest, hidden))
+                    if rest == len(hidden) or self._is_small(derived[-1]):
+                        return None
                     if len(hidden) == 1 and parts[hidden[0]].value == rest:
                         values.add(rest)
         return [each for each in self._cells if each.value in values] + derived

@@ -60,9 +60,9 @@ class StudyRecords:
             warn_of_same_day_treatment(self.events.keys, own.keys, self.drug, remedy)
         if windows and windows.at_risk != [(0, 0)]:
             warn_of_unseen_supplies(cohort, self.drug, own, self.prescribed(), cohort.periods)
-        remedy = "Count each event once, with quarantine={days}."
+        count_once = "Count each event once, with quarantine={days}."
         if not warn_of_marker_refills(self.events, cohort.periods, "quarantine={days}"):
-            warn_of_repeated_codes(self.events.keys, cohort.periods, remedy, quarantine)
+            warn_of_repeated_codes(self.events.keys, cohort.periods, count_once, quarantine)
         if not warn_of_inferred_observation(cohort, self.events, own):
             self._warn_of_selective_exit()
 
