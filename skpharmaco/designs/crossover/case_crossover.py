@@ -95,7 +95,7 @@ class CaseCrossover(PeriodEstimator):
 
     def _checks(self) -> list[Check]:
         plain = CaseCrossover(max_iter=self.max_iter)
-        checks = crossover_checks(self, self._strays, plain, has_controls=False)
+        checks = crossover_checks(self, self._differs, plain, has_controls=False)
         return checks + self._order_checks()
 
     def _members(self, strata: Strata) -> dict[str, Mask]:
