@@ -108,6 +108,7 @@ class Run:
             return self.registry.cohort()
         if kind == "unmatched":
             matched = self.data("matched")  # What it was matched on must be adjusted for.
+            matched = matched[~matched[["person_id", "index_date"]].duplicated()]
             quarter = matched["index_date"].dt.to_period("Q").astype("category")
             return matched.drop(columns="match_id").assign(
                 quarter=quarter.cat.rename_categories(str)
