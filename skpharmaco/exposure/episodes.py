@@ -34,7 +34,7 @@ def episode_table(
         last = records.day + whole_days(days_supply, "days_supply", minimum=1) - 1
     supplies = Intervals(np.cumsum(opens) - 1, records.day, last)
     episodes = supply.used(supplies).merged()
-    warn_of_late_refills(episodes, supply, names[0] if len(names) == 1 else "these drugs")
+    warn_of_late_refills(episodes, supply, str(names[0]) if len(names) == 1 else "these drugs")
     episode = episodes.locate(supplies.person, supplies.first)
     first_record = np.flatnonzero(run_starts(episode))
     return pd.DataFrame(

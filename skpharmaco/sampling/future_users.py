@@ -50,7 +50,7 @@ def warn_of_future_users(partitions: Iterable[FutureUse]) -> None:
     """For `sample_controls`, which does not know the drug of the study."""
     parts = [each for each in partitions if each.persons]
     columns = {each.column for each in parts}
-    persons, days, before = (sum(each[k] for each in parts) for k in (1, 2, 3))
+    persons, days, before = np.sum([(0, 0, 0), *(each[1:] for each in parts)], axis=0).tolist()
     if len(columns) != 1 or None in columns or persons < _FEWEST_PERSONS:
         return
     if before > TOLERATED_SHARE * days:

@@ -332,7 +332,7 @@ class CaseControlTransformer(DesignTransformer):
             name, records = drug.codes.name, self._records(cohort, drug)
             if recency.mixes_day_zero and not self._lag:
                 event_keys = pack(study.person, study.index_day)[is_case]
-                remedy = "Leave that day out with lag=1."
+                remedy = Message("Leave that day out with lag=1.")
                 warn_of_same_day_treatment(event_keys, records.keys, name, remedy)
             if (
                 recency.on_supply

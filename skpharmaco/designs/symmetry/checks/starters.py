@@ -66,7 +66,7 @@ def _early_starters(rules: PairRules, groups: TrendGroups, study: Study) -> Iter
         if fits[0] is None or fits[1] is None:
             yield Finding(None, term=drug.codes.name, note=Message("too few pairs of each order"))
             continue
-        gap, se = fits[0][0] - fits[1][0], np.linalg.norm(fits[0][1] - fits[1][1])
+        gap, se = fits[0][0] - fits[1][0], float(np.linalg.norm(fits[0][1] - fits[1][1]))
         note = Message(
             "{ratio:.3g} with each pair's own null-effect ratio", ratio=Figure(np.exp(fits[1][0]))
         )

@@ -88,5 +88,5 @@ def _trend_among_non_users(rules: PairRules, study: Study) -> Iterator[Finding]:
         if n_events < _FEWEST_EVENTS or np.isnan(own):
             yield Finding(None, term=name, note=Message("{note} show no trend", note=note))
             continue
-        gap, se = own - usual, np.linalg.norm(own_influence - influence)
+        gap, se = own - usual, float(np.linalg.norm(own_influence - influence))
         yield gap_within(gap, se, _FACTOR, name, note, _LEVEL)
