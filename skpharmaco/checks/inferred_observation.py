@@ -1,4 +1,4 @@
-"""Notice observation that was inferred from the records, as from the first to the last of them."""
+"""Detect observation that was inferred from the records, as from the first to the last of them."""
 
 from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.contract import Finding

@@ -96,7 +96,7 @@ class Episodes:
 class Baseline:
     """A day's rate is the product of `by_person`, `by_day` and `by_age`, and a gamma frailty.
 
-    An earlier event foretells `recurrence` times the rate: above 1 through the frailty, and below 1
+    An earlier event predicts `recurrence` times the rate: above 1 through the frailty, and below 1
     if the event seldom recurs. In a cohort of cases alone, each person keeps their real `counts`.
     """
 

@@ -68,9 +68,10 @@ def plant(
     stockpiling : bool, default=False
         The days at risk, as in `SCCSTransformer`.
     scenario : dict or "observed", optional
-        What an event does, as shares from 0 to 1. ``"fatal"``: of the events, that soon kill.
-        ``"stop"``: of the courses under way, that end. ``"prompt"``: of the untreated cases, who
-        soon start. ``"deter"``: of the later starts, that are lost. "observed" estimates those from
+        The event's effects, as shares from 0 to 1. ``"fatal"`` is the share of events that death
+        soon follows; ``"stop"`` the share of ongoing courses that end; ``"prompt"`` the share of
+        untreated cases who soon start the drug; and ``"deter"`` the share of later starts that do
+        not happen. "observed" estimates those from
         the records. By default an event does nothing.
     baseline_rate : float, optional
         Events per person-year without the drug, in place of the fitted mean. It is needed if the
@@ -108,7 +109,7 @@ def plant(
     world = World.learn(swap, effect_of(Exposure(codes, windows)), Adjusted(), rate)
     world.baseline.check_size(ratio)
     chosen = world.scenario(shares)
-    question_steps(world, {"": chosen})
+    warn_of_earlier_steps(world, {"": chosen})
     planted = world.draw(ratio, chosen, rng).frame
     step = f"with simulated events of {swap.event.name}, at a ratio of {ratio:g} for {codes.name}"
     return Ledger.of_cohort(records.frame).settle(Size.of(planted), step).store_in(planted)
@@ -179,8 +180,8 @@ def swap_of(cohort: CohortArrays, event: Codes, baseline_rate: float | None) -> 
     return Swap.of(cohort, outcome_set(event, cohort.known_codes, check=baseline_rate is None))
 
 
-def question_steps(world: World, scenarios: Mapping[Any, Scenario]) -> None:
-    """Warn of steps that were taken beforehand, though what is planted would change them."""
+def warn_of_earlier_steps(world: World, scenarios: Mapping[Any, Scenario]) -> None:
+    """Warn of steps already applied to the cohort that the planted events would change."""
     cohort = world.swap.cohort
     ledger, drug = cohort.ledger, world.effect.drug
     sources = ledger.sources | {

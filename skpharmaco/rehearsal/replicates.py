@@ -27,9 +27,9 @@ from skpharmaco.rehearsal.planting import (
     effect_of,
     in_memory,
     positive,
-    question_steps,
     read_windows,
     swap_of,
+    warn_of_earlier_steps,
 )
 from skpharmaco.rehearsal.question import Trial, adjusted_for, argument
 from skpharmaco.rehearsal.scenarios import OBSERVED, Scenario, Shares, read_scenario
@@ -68,17 +68,17 @@ def rehearse(
 ) -> pd.DataFrame:
     """Plant a known effect in your own records, run the whole study on them, and repeat.
 
-    The result is the study's bias, coverage and power with these persons, this use of the drug,
-    and what the event seems to do to survival and to treatment. It cannot show what it does not
-    simulate, above all an indication that comes and goes.
+    This plasmode simulation gives the study's bias, coverage and power with these persons, this use
+    of the drug, and what the event seems to do to survival and to treatment. It cannot show what it
+    does not simulate, above all an indication that comes and goes.
 
     Parameters
     ----------
     study : pipeline, or dict of named pipelines
-        Steps, a design's transformer and its estimator. All meet the same planted cohorts, so they
-        need one event. Of a search, the best candidate is rehearsed, and not the search.
+        Steps, a design's transformer and its estimator. All run on the same planted cohorts, so
+        they need the same event. For a search, only its best candidate is rehearsed.
     cohort : cohort
-        From before the study's steps, with the persons who have no event. Of a cohort on Dask, a
+        From before the study's steps, with the persons who have no event. From a cohort on Dask, a
         sample is taken if it has over a million persons or 20 million records; a warning says so.
     ratio : float or list of float, default=(1, 2)
         The effects to plant, in the first study's drug.
@@ -147,7 +147,7 @@ def rehearse(
     world = World.learn(swap, effect, adjusted, rate)
     world.baseline.check_size(max(ratios))
     chosen = {name: world.scenario(shares) for name, shares in scenarios.items()}
-    question_steps(world, chosen)
+    warn_of_earlier_steps(world, chosen)
     with captured_warnings():
         truths = {name: Truths.probe(seeded[name], trials[name], world, rng) for name in studies}
 
@@ -228,7 +228,7 @@ def _seeded(study: Any, seed: int) -> Any:
 
 
 def _performance(truth: float, found: Floats) -> dict[str, float]:
-    """Sum up the replicates' estimates and limits. The median bears estimates of 0 and infinity."""
+    """Sum up the replicates' estimates and limits. The median tolerates 0 and infinity."""
     estimates, lower, upper = found.T
     is_estimable = ~np.isnan(found).any(axis=1)
     estimates = np.sort(estimates[~np.isnan(estimates)])

@@ -1,4 +1,4 @@
-"""What makes one person's rate differ from another's, and what a drug really does to it."""
+"""The baseline rate's terms for differences between persons, and for real drug effects."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -105,7 +105,7 @@ def code_terms(
         for sets in adjusted.codes
     ]
     if adjusted.all_codes:
-        firsts += [first_days(own, n_persons) for own in _telling_codes(cohort, studied, onset)]
+        firsts += [first_days(own, n_persons) for own in _predictive_codes(cohort, studied, onset)]
 
     def term(first: Ints) -> Term:
         return Term(
@@ -117,7 +117,9 @@ def code_terms(
     return {f"code {k}": term(first) for k, first in enumerate(firsts)}
 
 
-def _telling_codes(cohort: CohortArrays, studied: Sequence[Records], onset: Ints) -> list[Records]:
+def _predictive_codes(
+    cohort: CohortArrays, studied: Sequence[Records], onset: Ints
+) -> list[Records]:
     """Return the records of the codes after which the rate of first events differs the most."""
     periods = cohort.periods
     at_risk = periods.clipped(-MAX_DAY, onset[periods.person])

@@ -152,7 +152,7 @@ class World:
             if not (later := chances.day > day[chances.person]).any():
                 break
             records = courses.records
-            with captured_warnings():  # The real supplies have been questioned already.
+            with captured_warnings():  # Any warning about the real supplies was given.
                 days = self.effect.days(
                     records.where(cohort.has_any(chances.person[later])[records.person])
                 )

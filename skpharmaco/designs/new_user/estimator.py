@@ -56,7 +56,8 @@ class NewUserCohort(EffectEstimator):
     exposure_model : classifier, optional
         Any scikit-learn classifier, pipeline or search. Numbers reach it standardised, and
         categories as dummies. By default it is plain logistic regression if the smaller arm has
-        ten persons a term, up to 1,000 terms, and otherwise a cross-validated lasso, recalibrated.
+        ten persons per term, up to 1,000 terms, and otherwise a cross-validated lasso,
+        recalibrated.
     cv : "auto", int or None, default="auto"
         The folds of cross-fitting, in which a person's score comes from a fit on the other folds.
         None fits once on everybody. "auto" is None for linear models, and otherwise 5.
@@ -70,8 +71,8 @@ class NewUserCohort(EffectEstimator):
     ties : {"efron", "breslow"}, default="efron"
     interval : {"auto", "robust", "wald", "profile"}, default="auto"
         "robust" is the sandwich with the weights held fixed, by pair after matching. For weights
-        from a plain logistic score, "auto" also allows for that score's own fit; for "stratify"
-        and "crude" it is "wald"; otherwise it is "robust". Weights rule out the last two.
+        from a plain logistic score, "auto" also allows for the estimation of that score; for
+        "stratify" and "crude" it is "wald"; otherwise it is "robust". Weights rule out the last two.
     random_state : int, Generator or RandomState, optional
         Seeds the folds, the ties in matching, and an `exposure_model` that has no seed. None is
         the seed 0, so the same data give the same result.
@@ -154,7 +155,7 @@ class NewUserCohort(EffectEstimator):
     def risks(self, days: Duration, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the adjusted risks of the event within `days` of follow-up.
 
-        Death competes: nobody has the event after it. Any other end of follow-up censors.
+        Death is a competing risk. Any other end of follow-up censors.
 
         Parameters
         ----------

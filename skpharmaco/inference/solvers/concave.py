@@ -24,7 +24,7 @@ from skpharmaco.inference.solvers.wide import KnownInverse, QuickSteps, WideObje
 
 SHRINKAGE_SD = 2.0
 _COLLINEAR = 1e-9  # The share of a term's information that the earlier terms must leave.
-_SETTLED = 1e-4  # Where a pass over the rows is dear, a step this small needs no other.
+_SETTLED = 1e-4  # Where a pass over the rows is costly, a step this small needs no other.
 _CONFIRMED = 1e-5
 # Beyond these, quick steps find a profile, and the maximum itself, sooner than Newton's.
 SEVERAL_TERMS, MANY_TERMS = 32, 128
@@ -59,11 +59,11 @@ class Solution:
 class ConcaveFit:
     """A fit of p terms.
 
-    `coef` is infinite under separation, and NaN where the data cannot tell it. `point` is the
+    `coef` is infinite under separation, and NaN where it is not estimable. `point` is the
     finite place where the solver stopped, and `inverse_information` belongs to it. `shrunk`
     is `point` with the infinite coefficients refitted under a normal prior. `collinear` maps
     each term that was left out to the terms that it is a combination of. `separated_with` maps each
-    effect that is NaN because terms ran off together to the others. `loglik` has no penalty in it.
+    effect that is NaN because terms diverged together to the others. `loglik` has no penalty in it.
     """
 
     coef: Floats
@@ -216,11 +216,11 @@ def _maximize_wide(
     return replace(optimum, n_iter=n_iter + optimum.n_iter)
 
 
-def _separated_with(untold: Mask, unbounded: Mask, inverse: Floats) -> dict[int, list[int]]:
-    """Return, for each `untold` term, the other unbounded ones, the most closely tied first."""
+def _separated_with(not_estimable: Mask, unbounded: Mask, inverse: Floats) -> dict[int, list[int]]:
+    """Return, for each term `not_estimable`, the other unbounded ones, most correlated first."""
     others = np.flatnonzero(unbounded)
     partners = {}
-    for term in np.flatnonzero(untold).tolist():
+    for term in np.flatnonzero(not_estimable).tolist():
         tie = np.abs(inverse[term, others]) / np.sqrt(inverse[term, term] * inverse[others, others])
         order = np.argsort(-tie, kind="stable")
         order = order[others[order] != term]
@@ -235,13 +235,13 @@ def reported_coef(
     profile: Profile,
     n_effects: int,
 ) -> Floats:
-    """Return `point`, infinite where it has run off and NaN where the data cannot tell it."""
+    """Return `point`, infinite where it has diverged and NaN where it is not estimable."""
     coef = np.where(profile.free, point, np.nan)
     for term in np.flatnonzero(unbounded).tolist():
-        # Once other terms have run off, nothing may be left to tell this one's value. Showing
+        # Once other terms have diverged, no information on this one may be left. Showing
         # that takes a refit, which only the effects are worth.
-        untold = term < n_effects and profile.is_flat(term)
-        coef[term] = np.nan if untold else np.copysign(np.inf, coef[term])
+        not_estimable = term < n_effects and profile.is_flat(term)
+        coef[term] = np.nan if not_estimable else np.copysign(np.inf, coef[term])
     coef[[term for terms in collinear.values() for term in terms if term < n_effects]] = np.nan
     return coef
 
@@ -249,7 +249,7 @@ def reported_coef(
 def independent_terms(
     initial: Evaluation, scale: Floats, n_effects: int, penalized: Mask | None = None
 ) -> tuple[Mask, dict[int, list[int]]]:
-    """Cholesky's method, passing over each term that the earlier ones explain.
+    """Cholesky's method, skipping each term that is collinear with earlier ones.
 
     Nuisance terms go first, so that an effect never takes the place of a confounder. The
     `penalized` terms explain none, and are all kept.
@@ -263,7 +263,7 @@ def independent_terms(
 
 
 def _dependent_terms(information: Floats, rounding: float) -> dict[int, list[int]]:
-    """Map each term that earlier ones explain to those."""
+    """Map each collinear term to the earlier terms that it is a combination of."""
     size = np.diag(information)
     varies = size > rounding
     with suppress(linalg.LinAlgError):  # Nearly always, one factorisation shows that all is well.
