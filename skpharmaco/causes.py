@@ -69,7 +69,7 @@ class Cause(Enum):
     )
     USERS_DIFFER = (
         "users differ from non-users",
-        "Persons who use the drug are at another risk than those who do not, even when off it.",
+        "Users of the drug differ in risk from non-users, even when they are not taking it.",
     )
     LONG_EFFECT = (
         "the effect outlasts the window",
@@ -87,7 +87,7 @@ class Cause(Enum):
     UNRECORDED_SUPPLIES = (
         "supplies in hospital are missing",
         "Persons often skip one refill after the event and then go on, as when a hospital supplies "
-        "the drug. Any stay then passes for days off the drug, just when the risk is high.",
+        "the drug. A stay then counts as days off the drug, just when the risk is high.",
     )
     REPEATED_CODES = (
         "events are coded repeatedly",
@@ -140,7 +140,7 @@ class Cause(Enum):
     )
     ORDER_OF_EXPOSURES = (
         "one exposure follows another",
-        "One drug or window tends to follow another, which this design takes for an effect.",
+        "One drug or window tends to follow another, which this design mistakes for an effect.",
         False,
     )
     DUAL_USE = (
@@ -150,8 +150,8 @@ class Cause(Enum):
     )
     DRIFTING_RISK = (
         "the mix of persons drifts",
-        "Those who start, stay or leave early are at another risk than the rest, which a design "
-        "that learns its trend from everybody takes for an effect.",
+        "Those who start or leave early differ in risk from the rest. A design that estimates its "
+        "trend from everybody mistakes that for an effect.",
         False,
     )
     WINDOW_MISFIT = (
@@ -168,14 +168,14 @@ class Cause(Enum):
     DECIDING_COVARIATE = (
         "a covariate decides the drug",
         "Few patients with this covariate could have had either drug. If it is a part of the "
-        "treatment or has no bearing on the event, exclude it. If it is a confounder, keep only "
-        "the persons on one side of it.",
+        "treatment or has no bearing on the event, exclude it. If it is a confounder, restrict "
+        "the study to one level of it.",
         False,
     )
     UNEQUAL_CENSORING = (
         "censoring differs between the arms",
-        "Follow-up ends sooner, or for other persons, in one arm. That biases the estimate if "
-        "those who leave are at another risk. Compare a fixed window, such as window=(1, 365).",
+        "One arm is censored sooner, or loses different kinds of patient. That biases the estimate "
+        "if those who leave differ in risk. Compare a fixed window, such as window=(1, 365).",
         False,
     )
     CHANGING_RATIO = (

@@ -49,7 +49,7 @@ def diagnose(pipeline: StudyLike, cohort: Table) -> pd.DataFrame:
 
     See Also
     --------
-    advise : The studies that survive the causes that were found.
+    advise : The studies that are robust to the causes that were found.
     report : The checks, with the estimates and the flow chart, on one page.
     sccs_detectable_ratio : The smallest effect that a case series can detect.
 
@@ -74,7 +74,7 @@ def diagnose(pipeline: StudyLike, cohort: Table) -> pd.DataFrame:
 
 
 def advise(study: StudyLike, cohort: Table) -> dict[str, Pipeline]:
-    """Return the studies of the same question that survive all the causes of bias in these records.
+    """Return studies of the same question that are robust to the causes of bias in these records.
 
     The causes are those that `diagnose` finds. Each design is changed as they require, and is then
     fitted and checked in its turn. The study's own design comes first, and then the self-controlled
@@ -94,7 +94,7 @@ def advise(study: StudyLike, cohort: Table) -> dict[str, Pipeline]:
     -------
     dict
         Pipelines for `cohort` by name, best first. If nothing is wrong, the first is `study`
-        itself. If no study survives, there are none, and a `DesignWarning` names the causes.
+        itself. If no study qualifies, the dict is empty, and a `DesignWarning` names the causes.
 
     See Also
     --------
@@ -152,7 +152,7 @@ def _use(name: str, plan: Plan, given: Plan) -> str:
 def _none_survives(found: Found) -> str:
     causes = "; ".join(cause.label for cause in causes_of(found)) or "the fit did not converge"
     return (
-        f"No study that advise can build survives all the causes that were found: {causes}. "
+        f"No study that advise can build is robust to all the causes that were found: {causes}. "
         "rehearse shows how far they move each design's estimate."
     )
 

@@ -16,7 +16,7 @@ from skpharmaco.checks.contract import (
     NotEvaluated,
     Study,
 )
-from skpharmaco.checks.survey import Survey
+from skpharmaco.checks.record_checks import RecordChecks
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.messages import Message, as_message, joined
@@ -48,7 +48,7 @@ def fitted_study(pipeline: Any, X: Any) -> tuple[Study, EffectEstimator]:
 
 
 def examine(study: Study, fitted: EffectEstimator) -> Found:
-    """Return the findings of the design's checks, of the survey, and of the fit's warnings.
+    """Return the findings of the design's checks, of `RecordChecks`, and of the fit's warnings.
 
     Only a failure has a `cause`, and what the study already allows for is no failure.
     """
@@ -59,8 +59,12 @@ def examine(study: Study, fitted: EffectEstimator) -> Found:
         return bool(plan and design and cause and design.allows_for(plan, cause, detail))
 
     if design is not None and plan is not None:
-        survey = (each for each in Survey(study).checks() if not is_allowed_for(each.cause))
-        checks += [replace(each, name=design.renamed.get(each.name, each.name)) for each in survey]
+        of_records = (
+            each for each in RecordChecks(study).checks() if not is_allowed_for(each.cause)
+        )
+        checks += [
+            replace(each, name=design.renamed.get(each.name, each.name)) for each in of_records
+        ]
     if not (fitted.converged_ and study.estimator.converged_):
         return [(check, Finding(None, note=NOT_CONVERGED)) for check in checks]
 
@@ -92,7 +96,7 @@ def causes_of(found: Found) -> dict[Cause, Any]:
 
 
 def _traced(found: Found) -> Found:
-    """Blame a failure on a cause that mimics its own, if only that one stands by itself.
+    """Attribute a failure to a cause that mimics its own, if that one is found separately.
 
     Of two causes that could each explain the other's failures, the first to be met stands.
     """

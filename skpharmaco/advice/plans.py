@@ -22,7 +22,7 @@ from skpharmaco.sampling.future_users import entry_column
 from skpharmaco.selection.rules import is_sampled
 from skpharmaco.steps import AddFirst, Restrict, SampleControls
 
-# What a design that reads nothing after a first event need not fear.
+# The causes that cannot bias a design that reads nothing after a first event.
 AFTER_THE_EVENT = (
     Cause.ENDS_OBSERVATION,
     Cause.STOPS_TREATMENT,
@@ -85,7 +85,7 @@ class Plan:
         return replace(self, steps=(*self.steps[:place], *steps, *self.steps[place:]))
 
     def with_design(self, transformer: Any, estimator: Any, *, is_matched: bool = False) -> Plan:
-        """Put another design to the same persons. Unless it `is_matched`, it samples nobody."""
+        """Apply another design to the same persons. Unless it `is_matched`, it samples nobody."""
         is_idle = not is_matched and self._sampling == len(self.steps) - 1
         steps = self.steps[:-1] if is_idle else self.steps
         return replace(self, steps=steps, transformer=transformer, edits=(), estimator=estimator)
@@ -117,40 +117,40 @@ def _call(step: Any) -> str:
 
 # Given a finding's detail, return the plan that survives its cause: the same object if the plan
 # needs no change, and None if no change will do.
-Mend = Callable[[Plan, Any], Plan | None]
+Remedy = Callable[[Plan, Any], Plan | None]
 
 
 @dataclass(frozen=True)
 class Design:
     """A design's `name`, `transformer` and `estimator`, and the causes that it `survives`.
 
-    With `pose`, which puts another plan's question in this design's terms or returns None, `advise`
+    With `adapt`, which translates another plan into this design or returns None, `advise`
     offers it, by rising `rank`, in place of any design that `is_replaceable`. A design that
     compares different persons has none: no check can rule out that they differ. A variant that
     only costs precision where its causes are absent is offered `only_for` those. `renamed` has the
-    names that this design gives to the survey's checks.
+    names that this design gives to the `RecordChecks`.
     """
 
     name: str
     transformer: type
     estimator: type
-    survives: Mapping[Cause, Mend]
-    pose: Callable[[Plan], Plan | None] | None = None
+    survives: Mapping[Cause, Remedy]
+    adapt: Callable[[Plan], Plan | None] | None = None
     rank: int = 0
     only_for: tuple[Cause, ...] = ()
     is_replaceable: bool = True
     renamed: Mapping[str, str] = field(default_factory=dict)
 
-    def mended(self, plan: Plan, causes: Mapping[Cause, Any]) -> Plan | None:
+    def remedied(self, plan: Plan, causes: Mapping[Cause, Any]) -> Plan | None:
         for cause, detail in causes.items():
-            mend = (_IN_ANY_DESIGN | dict(self.survives)).get(cause)
-            if mend is None or (changed := mend(plan, detail)) is None:
+            remedy = (_IN_ANY_DESIGN | dict(self.survives)).get(cause)
+            if remedy is None or (changed := remedy(plan, detail)) is None:
                 return None
             plan = changed
         return plan
 
     def allows_for(self, plan: Plan, cause: Cause, detail: Any = None) -> bool:
-        return self.mended(plan, {cause: detail}) is plan
+        return self.remedied(plan, {cause: detail}) is plan
 
 
 _DESIGNS: dict[type, Design] = {}
@@ -167,10 +167,10 @@ def design_of(transformer: Any, estimator: Any) -> Design | None:
 
 
 def alternatives() -> list[Design]:
-    return sorted((each for each in _DESIGNS.values() if each.pose), key=lambda each: each.rank)
+    return sorted((each for each in _DESIGNS.values() if each.adapt), key=lambda each: each.rank)
 
 
-def unharmed_by(*causes: Cause) -> dict[Cause, Mend]:
+def unharmed_by(*causes: Cause) -> dict[Cause, Remedy]:
     return dict.fromkeys(causes, lambda plan, _: plan)
 
 
@@ -202,7 +202,7 @@ def sampled_from_entry(plan: Plan, _: Any) -> Plan | None:
 
 
 def without_first_and_last_day(plan: Plan, _: Any) -> Plan | None:
-    """The days between a person's first and last record owe nothing to the records on them."""
+    """Leave out the first and last day, which are observed only because of their records."""
     return plan.with_steps(Restrict(since=("observation_start", 1), until=("observation_end", -1)))
 
 
@@ -227,7 +227,7 @@ def _with_dual_users(plan: Plan, _: Any) -> Plan:
     return _in_one_model(plan, None) or plan
 
 
-_IN_ANY_DESIGN: dict[Cause, Mend] = {
+_IN_ANY_DESIGN: dict[Cause, Remedy] = {
     Cause.LATE_REFILLS: _with_a_grace_period,
     Cause.UNSEEN_SUPPLIES: _one_supply_later,
     Cause.DUAL_USE: _in_one_model,

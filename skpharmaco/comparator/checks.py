@@ -19,7 +19,7 @@ def shared_baseline_check(comparison: EffectEstimator, pairing: Pairing) -> Chec
     return Check(
         "other drug in the baseline",
         partial(_against_joint_fit, comparison, pairing),
-        f"within {_FACTOR - 1:.0%} of one fit of both drugs, or within chance",
+        f"within {_FACTOR - 1:.0%} of one fit of both drugs, or the difference is not significant",
         "Use method='interaction'.",
         Cause.DUAL_USE,
     )

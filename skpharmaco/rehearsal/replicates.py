@@ -272,7 +272,7 @@ def _read_studies(study: Any, cohort: Table) -> dict[Any, Any]:
     if not named:
         raise DesignError(
             "study is an empty dict, so there is nothing to rehearse. If it comes from advise, no "
-            "design survives all that these records show."
+            "design is robust to all the causes of bias in these records."
         )
     studies = {}
     for name, each in named.items():

@@ -1,9 +1,9 @@
-"""What a case-control study survives, and what each cause takes."""
+"""The causes of bias that a case-control study survives, and each remedy."""
 
 from skpharmaco.advice.plans import (
     AFTER_THE_EVENT,
     Design,
-    Mend,
+    Remedy,
     declare,
     sampled_from_entry,
     unharmed_by,
@@ -14,7 +14,7 @@ from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.latent import LatentExposureCaseControl
 from skpharmaco.designs.case_control.transformer import CaseControlTransformer
 
-_SURVIVES: dict[Cause, Mend] = unharmed_by(
+_SURVIVES: dict[Cause, Remedy] = unharmed_by(
     *AFTER_THE_EVENT, Cause.TREND_IN_USE, Cause.TREND_IN_RISK, Cause.UNRECORDED_SUPPLIES
 ) | {Cause.SAME_DAY_TREATMENT: with_a_lag, Cause.FUTURE_USERS: sampled_from_entry}
 

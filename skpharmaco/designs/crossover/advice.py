@@ -1,4 +1,4 @@
-"""What the case-crossover and the case-time-control design survive, and what each cause takes."""
+"""The causes of bias that the two crossover designs survive, and each remedy."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -10,8 +10,8 @@ from sklearn.base import clone
 from skpharmaco.advice.plans import (
     AFTER_THE_EVENT,
     Design,
-    Mend,
     Plan,
+    Remedy,
     declare,
     sampled_from_entry,
     unharmed_by,
@@ -95,7 +95,7 @@ def _weighted(plan: Plan, _: Any) -> Plan | None:
     return replace(plan, estimator=clone(plan.estimator).set_params(method="weighted"))
 
 
-_READS_NOTHING_LATER: dict[Cause, Mend] = unharmed_by(
+_READS_NOTHING_LATER: dict[Cause, Remedy] = unharmed_by(
     *AFTER_THE_EVENT, Cause.TREND_IN_RISK, Cause.USERS_DIFFER, Cause.FUTURE_USERS
 ) | {
     Cause.SAME_DAY_TREATMENT: with_a_lag,

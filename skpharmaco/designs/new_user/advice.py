@@ -1,4 +1,4 @@
-"""What a new-user cohort survives, and what each cause takes."""
+"""The causes of bias that a new-user cohort survives, and each remedy."""
 
 from dataclasses import replace
 from typing import Any

@@ -72,7 +72,8 @@ class NewUserCohort(EffectEstimator):
     interval : {"auto", "robust", "wald", "profile"}, default="auto"
         "robust" is the sandwich with the weights held fixed, by pair after matching. For weights
         from a plain logistic score, "auto" also allows for the estimation of that score; for
-        "stratify" and "crude" it is "wald"; otherwise it is "robust". Weights rule out the last two.
+        "stratify" and "crude" it is "wald"; otherwise it is "robust". "wald" and "profile" cannot
+        be used with weights.
     random_state : int, Generator or RandomState, optional
         Seeds the folds, the ties in matching, and an `exposure_model` that has no seed. None is
         the seed 0, so the same data give the same result.

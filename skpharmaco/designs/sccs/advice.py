@@ -1,4 +1,4 @@
-"""What the three kinds of case series survive, and what each cause takes."""
+"""The causes of bias that the three kinds of case series survive, and each remedy."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,8 +8,8 @@ import numpy as np
 
 from skpharmaco.advice.plans import (
     Design,
-    Mend,
     Plan,
+    Remedy,
     declare,
     from_entry,
     unharmed_by,
@@ -182,7 +182,7 @@ def _dose_by_dose(plan: Plan, _: Any) -> Plan | None:
 
 
 def _posed_to(estimator: Any, **arguments: Any) -> Callable[[Plan], Plan | None]:
-    def pose(plan: Plan) -> Plan | None:
+    def adapt(plan: Plan) -> Plan | None:
         if isinstance(plan.transformer, SCCSTransformer):
             return replace(plan.with_arguments(**arguments), estimator=estimator)
         if (windows := plan.question.windows) is None:
@@ -192,10 +192,10 @@ def _posed_to(estimator: Any, **arguments: Any) -> Callable[[Plan], Plan | None]
         own = plan.question.codes | vars(windows.supply) | arguments
         return plan.with_design(SCCSTransformer(window=window, **own), estimator)
 
-    return pose
+    return adapt
 
 
-_ANY_SERIES: dict[Cause, Mend] = unharmed_by(Cause.TREND_IN_USE, Cause.USERS_DIFFER) | {
+_ANY_SERIES: dict[Cause, Remedy] = unharmed_by(Cause.TREND_IN_USE, Cause.USERS_DIFFER) | {
     Cause.SAME_DAY_TREATMENT: _with_day_zero_apart,
     Cause.TREND_IN_RISK: _with_time_effects,
     Cause.LONG_EFFECT: _with_a_longer_washout,

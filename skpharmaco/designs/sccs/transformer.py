@@ -15,7 +15,7 @@ from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.transformer import Cache, DesignTransformer
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.designs.sccs.checks.records import mark_covariates, warn_of_traps
+from skpharmaco.designs.sccs.checks.records import mark_covariates, warn_of_biases
 from skpharmaco.designs.sccs.description import describe_series
 from skpharmaco.designs.sccs.design_matrix import MatrixBuilder
 from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms
@@ -251,7 +251,7 @@ class SCCSTransformer(DesignTransformer):
         cases = rules.follow(cohort, Attrition(cohort))
         terms = ExposureTerms.learn(arguments, cohort, drugs, rules.event, cases.events)
         prescriptions = terms.prescriptions(cohort, cases)
-        warn_of_traps(cohort, rules, cases, terms, prescriptions)
+        warn_of_biases(cohort, rules, cases, terms, prescriptions)
 
         events = terms.analysed_events(cohort, cases.events, prescriptions)
         n_knots = splines.knot_counts(self.n_knots)

@@ -1,4 +1,4 @@
-"""What sequence symmetry survives, and what each cause takes."""
+"""The causes of bias that sequence symmetry survives, and each remedy."""
 
 from skpharmaco.advice.plans import Design, declare, unharmed_by
 from skpharmaco.causes import Cause

@@ -1,4 +1,4 @@
-"""What trend-in-trend survives, and what each cause takes."""
+"""The causes of bias that trend-in-trend survives, and each remedy."""
 
 from typing import Any
 

@@ -60,14 +60,14 @@ def crossover_checks(
         Check(
             "exposure trend among non-cases",
             partial(_exposure_trend, crossover, has_controls),
-            f"within {_TREND_FACTOR - 1:.0%} of 1, or within chance, or time controls are used",
+            f"within {_TREND_FACTOR - 1:.0%} of 1, or not significant, or time controls are used",
             "That multiplies the odds ratio by about this check's value.",
             Cause.TREND_IN_USE,
         ),
         Check(
             "risk beyond the window",
             _risk_beyond_the_window,
-            f"interval meets {1 / _BEYOND_FACTOR:.2f} to {_BEYOND_FACTOR}",
+            f"the interval overlaps {1 / _BEYOND_FACTOR:.2f} to {_BEYOND_FACTOR}",
             "If it lasts as long as the supply, use exposure='last_day'. Otherwise lengthen "
             "window, or grace_period if exposure follows the supply, until this check passes.",
             Cause.LONG_EFFECT,

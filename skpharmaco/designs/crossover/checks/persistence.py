@@ -28,7 +28,7 @@ def succession_check(case_fit: CaseFit) -> Check:
     return Check(
         "order of exposures",
         partial(_against_balance, case_fit),
-        f"within {_FACTOR - 1:.0%} of an estimate that allows for it, or within chance",
+        f"within {_FACTOR - 1:.0%} of an estimate that allows for it, or not significant",
         "That multiplies the odds ratio by about this check's value.",
         Cause.ORDER_OF_EXPOSURES,
     )

@@ -81,7 +81,7 @@ def cohort_checks(own: Comparison, shift: Shift | None) -> list[Check]:
         Check(
             "proportional hazards",
             partial(_proportional, own),
-            f"the later and the earlier ratio are within a factor of {_FACTOR}, or within chance",
+            f"the early and late ratios differ by a factor under {_FACTOR}, or not significantly",
             "",
             Cause.CHANGING_RATIO,
         ),

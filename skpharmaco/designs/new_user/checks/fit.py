@@ -43,7 +43,7 @@ def warn_of_adjustment(own: Comparison, design: pd.DataFrame, arguments: Mapping
             "NewUserCohort: the arms still differ after adjustment, by more than chance, so the "
             "estimate may be confounded. The standardised difference of {term!r} is {gap:.2f}; see "
             "balance(). Use method='overlap' with the default exposure_model. If the covariate "
-            "all but decides the drug, leave it out, or keep only the persons on one side of it.",
+            "all but decides the drug, leave it out, or restrict the study to one level of it.",
             term=Label(own.balance.labels[worst]),
             gap=Figure(own.balance.after[worst]),
         )

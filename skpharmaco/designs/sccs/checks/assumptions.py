@@ -77,7 +77,7 @@ def series_checks(model: CheckedModel) -> list[Check]:
     def reading_all_days(check: Callable[[CheckedModel, Study], Iterable[Finding]]) -> Any:
         return lambda study: check(*whole(study))
 
-    interval = f"interval meets {1 / TOLERATED_FACTOR} to {TOLERATED_FACTOR}"
+    interval = f"the interval overlaps {1 / TOLERATED_FACTOR} to {TOLERATED_FACTOR}"
     ends_or_drifts = (*_DISTORTIONS, Cause.ENDS_OBSERVATION, Cause.TREND_IN_RISK)
     return [
         Check(
@@ -91,7 +91,7 @@ def series_checks(model: CheckedModel) -> list[Check]:
         Check(
             "end of observation",
             reading_all_days(_end_of_observation),
-            f"interval meets {1 / _END_FACTOR} to {_END_FACTOR}",
+            f"the interval overlaps {1 / _END_FACTOR} to {_END_FACTOR}",
             "" if model.log_weights is None else "Try another model of the end.",
             Cause.ENDS_OBSERVATION if model.log_weights is None else Cause.MODEL_MISFIT,
             _DISTORTIONS,
@@ -140,7 +140,8 @@ def series_checks(model: CheckedModel) -> list[Check]:
         Check(
             "same-day treatment",
             reading_all_days(_same_day_treatment),
-            f"not above {same_day.TOLERATED_RATIO} at p < {same_day.LEVEL}, or day 0 is apart",
+            f"not above {same_day.TOLERATED_RATIO} at p < {same_day.LEVEL}, "
+            "or day 0 has its own effect",
             "Give day 0 an effect of its own.",
             Cause.SAME_DAY_TREATMENT,
         ),
@@ -162,7 +163,7 @@ def series_checks(model: CheckedModel) -> list[Check]:
         Check(
             "before the first use",
             reading_all_days(before_first_use),
-            f"interval meets {1 / TOLERATED_BEFORE_USE:.2f} to {TOLERATED_FACTOR}",
+            f"the interval overlaps {1 / TOLERATED_BEFORE_USE:.2f} to {TOLERATED_FACTOR}",
             "",
             Cause.DETERS_TREATMENT,
             (*ends_or_drifts, Cause.STOPS_TREATMENT),

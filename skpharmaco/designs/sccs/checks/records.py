@@ -10,10 +10,10 @@ from skpharmaco.checks.inferred_observation import warn_of_inferred_observation
 from skpharmaco.checks.outcome_dependence import were_persons_chosen
 from skpharmaco.checks.repeated_codes import warn_of_marker_refills, warn_of_repeated_codes
 from skpharmaco.checks.same_day import SameDayCounts, warn_of_same_day_treatment
-from skpharmaco.checks.sequels import (
+from skpharmaco.checks.sequelae import (
     follows_the_event,
-    warn_of_adjusted_sequels,
-    warn_of_selection_by_sequels,
+    warn_of_adjusted_sequelae,
+    warn_of_selection_by_sequelae,
 )
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
@@ -32,7 +32,7 @@ _SWITCH_RATIO = 1.3  # First prescriptions thin out over time, also without a ca
 _SWITCH_LEVEL = 0.01
 
 
-def warn_of_traps(
+def warn_of_biases(
     cohort: CohortArrays,
     rules: CaseRules,
     cases: FollowUp,
@@ -59,19 +59,19 @@ def warn_of_traps(
             warn_of_late_refills(windows.supply.episodes(own), windows.supply, name)
     warn_of_inferred_observation(cohort, cases.events, prescriptions[0])
     _warn_of_switching(cohort, rules)
-    _warn_of_sequels(cohort, cases.events, terms)
+    _warn_of_sequelae(cohort, cases.events, terms)
 
 
-def _warn_of_sequels(cohort: CohortArrays, events: Records, terms: ExposureTerms) -> None:
+def _warn_of_sequelae(cohort: CohortArrays, events: Records, terms: ExposureTerms) -> None:
     if were_persons_chosen(cohort):
-        warn_of_selection_by_sequels(cohort, events)
-    sequels = [
+        warn_of_selection_by_sequelae(cohort, events)
+    sequelae = [
         term.codes.name
         for term in terms.confounders + terms.changing_modifiers
         for codes in (term.codes.drugs, term.codes.events)
         if codes.patterns and follows_the_event(cohort, events, cohort.records_of(codes))
     ]
-    warn_of_adjusted_sequels(list(dict.fromkeys(sequels)))
+    warn_of_adjusted_sequelae(list(dict.fromkeys(sequelae)))
 
 
 def pools_day_zero(windows: RiskWindows) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from skpharmaco.array_types import Ints
-from skpharmaco.checks.sequels import follow_the_event
+from skpharmaco.checks.sequelae import follow_the_event
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignWarning
@@ -86,16 +86,15 @@ class AllOtherDrugs:
     ) -> "AllOtherDrugs":
         """Leave out the drugs that the `events` start or stop: their terms would cause bias."""
         others = other_prescriptions(cohort, events.person, excluded)
-        sequels = follow_the_event(cohort, events, others, others.code)
-        if names := sorted(str(others.codes[k]) for k in sequels):
+        sequelae = follow_the_event(cohort, events, others, others.code)
+        if names := sorted(str(others.codes[k]) for k in sequelae):
             message = Message(
-                "confounders='all' leaves out {names}, which the event seems to start or stop. A "
-                "term for such a drug tells the model when the event happened, and biases the "
-                "estimate.",
+                "confounders='all' leaves out {names}, which the event seems to start or stop. "
+                "Adjusting for a consequence of the event would bias the estimate.",
                 names=Label(shorten(names, most=len(names))),
             )
             warn(DesignWarning, message)
-        used = np.setdiff1d(np.flatnonzero(np.bincount(others.code)), sequels).tolist()
+        used = np.setdiff1d(np.flatnonzero(np.bincount(others.code)), sequelae).tolist()
         check_size("terms", len(used) * len(windows.labels), "confounders='all'")
         return cls(sorted({str(others.codes[k]) for k in used}), windows, list(excluded))
 

@@ -22,7 +22,7 @@ def order_checks(rules: PairRules) -> list[Check]:
         Check(
             "pre-exposure",
             lambda study: _pre_exposure(rules, study),
-            f"interval meets {1 / _FACTOR_BEFORE:.2f} to {_FACTOR_BEFORE}",
+            f"the interval overlaps {1 / _FACTOR_BEFORE:.2f} to {_FACTOR_BEFORE}",
             "A blackout removes only part of that.",
             Cause.DELAYS_TREATMENT,
             (Cause.INFERRED_OBSERVATION, Cause.DETERS_TREATMENT, Cause.ENDS_OBSERVATION),

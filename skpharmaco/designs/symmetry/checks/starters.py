@@ -31,7 +31,7 @@ def starter_checks(rules: PairRules, groups: TrendGroups) -> list[Check]:
         Check(
             "early starters",
             lambda study: _early_starters(rules, groups, study),
-            f"within {_FACTOR - 1:.0%} of 1, or within chance",
+            f"within {_FACTOR - 1:.0%} of 1, or the difference is not significant",
             _REMEDY,
             Cause.DRIFTING_RISK,
             AFTERMATH,

@@ -70,8 +70,8 @@ def own_trend_check(rules: PairRules) -> Check:
     return Check(
         "trend among non-users",
         lambda study: _trend_among_non_users(rules, study),
-        f"within {_FACTOR - 1:.0%} of 1, or within chance",
-        "First events follow another trend among users than among non-users, as when a widely "
+        f"within {_FACTOR - 1:.0%} of 1, or the difference is not significant",
+        "First events follow a different trend among users than among non-users, as when a widely "
         "used drug causes them. The null-effect ratio then holds part of the effect.",
         Cause.MODEL_MISFIT,
         AFTERMATH,

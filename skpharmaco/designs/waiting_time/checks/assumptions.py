@@ -29,7 +29,7 @@ def waiting_time_checks(fits: Fits, *, is_latent: bool = False) -> list[Check]:
         Check(
             "waiting time fit",
             partial(_waiting_time_fit, fits, tolerated),
-            f"at most {tolerated}, or within chance",
+            f"at most {tolerated}, or the difference is not significant",
             "The gaps between dispensings do not follow this distribution. Try another, or give it "
             "covariates such as the quantity dispensed. plot_waiting_time shows where it misses. "
             "If users often stop and restart, none may fit: in a case-control study, use a fixed "

@@ -1,4 +1,4 @@
-"""The checks that read the records alone, and so find causes and not their symptoms in a model.
+"""The checks that look for a cause of bias directly in the records, without a design's model.
 
 `diagnose` runs each of them for every design that does not survive its cause.
 """
@@ -46,7 +46,7 @@ _MIMICS = {
 }
 
 
-class Survey:
+class RecordChecks:
     """One study's records. What the event does to each drug is estimated once, when first asked."""
 
     def __init__(self, study: Study) -> None:
@@ -58,7 +58,7 @@ class Survey:
             Check(
                 name,
                 partial(self._share, cause),
-                f"not evidently above {tolerated}",
+                f"not significantly above {tolerated}",
                 "",
                 cause,
                 _MIMICS[cause],
@@ -68,14 +68,14 @@ class Survey:
         skipped = Check(
             "skipped refills",
             self._skipped_refills,
-            f"not evidently above {_TOLERATED_SKIPS}",
+            f"not significantly above {_TOLERATED_SKIPS}",
             "Add the stays to the events, and leave them out with restrict(outside=...).",
             Cause.UNRECORDED_SUPPLIES,
         )
         edges = Check(
             "first and last days",
             self._edges,
-            f"not evidently above {LEAST_RATIO}, or deaths explain it",
+            f"not significantly above {LEAST_RATIO}, or deaths explain it",
             "Use the dates of enrolment.",
             Cause.INFERRED_OBSERVATION,
         )
@@ -109,7 +109,7 @@ class Survey:
         at_risk = None if exposure.first_only else exposure.days(cohort)
         courses = Courses.of(cohort.records_of(exposure.codes))
         found = estimate_consequences(cohort, courses, self._question.events(cohort), at_risk)
-        # Without refills, what passes for one is a new start.
+        # Without refills, an apparent refill is a new start.
         has_refills = np.count_nonzero(~courses.opens) > _LEAST_REFILLED * len(courses.opens)
         return found if has_refills else replace(found, stop=Measured())
 
@@ -118,7 +118,7 @@ class Survey:
         is_of_drug = cause is not Cause.ENDS_OBSERVATION
         for k, exposure in enumerate(self._exposures[: None if is_of_drug else 1]):
             note = Message(
-                "this share of {words}, beyond the share in like persons; {n} cases",
+                "this share of {words}, beyond the share in similar persons; {n} cases",
                 words=Label(words),
                 n=Persons(np.count_nonzero(run_starts(self._events.person))),
             )

@@ -20,7 +20,7 @@ from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.lookups import count_between
 from skpharmaco.timeline.windows import Window
 
-# Days from the event on which a sequel is recorded more often, and as many on which less often.
+# Days from the event on which a sequela is recorded more often, and as many on which less often.
 # A drug that causes the event is common just before it, so stopping is judged by earlier days.
 _CONTRASTS: list[tuple[Window, Window]] = [
     ((0, 30), (-31, -1)),
@@ -60,19 +60,19 @@ def follows_the_event(cohort: CohortArrays, events: Records, records: Records) -
     return len(follow_the_event(cohort, events, records, together)) > 0
 
 
-def warn_of_adjusted_sequels(names: Sequence[str]) -> None:
+def warn_of_adjusted_sequelae(names: Sequence[str]) -> None:
     if names:
         evidence = Message(
-            "The event seems to start or stop {names}. A term for that tells the model when the "
-            "event happened, which biases the drug's effect.",
+            "The event seems to start or stop {names}. Adjusting for a consequence of the event "
+            "biases the drug's effect.",
             names=Label(shorten(names)),
         )
         remedy = Message("Leave it out of confounders and modifiers.")
         warn_of(Cause.ADJUSTED_FOR_CONSEQUENCE, evidence, remedy, list(names))
 
 
-def warn_of_selection_by_sequels(cohort: CohortArrays, events: Records) -> None:
-    """Warn if a step kept or dropped the persons in whom a sequel came before some date.
+def warn_of_selection_by_sequelae(cohort: CohortArrays, events: Records) -> None:
+    """Warn if a step kept or dropped the persons in whom a sequela came before some date.
 
     The cases that are left then have it more or less often after an early event than a late one.
     """
@@ -103,11 +103,11 @@ def _records_of(cohort: CohortArrays, source: Source, events: Records) -> list[R
 
 
 def _compare_sides(
-    cohort: CohortArrays, events: Records, has_sequel: Mask, name: str, column: str, shift: int
+    cohort: CohortArrays, events: Records, has_sequela: Mask, name: str, column: str, shift: int
 ) -> None:
     dates = read_times(cohort.frame[column])
     limit, known = dates.days[events.person] + shift, dates.known[events.person]
-    early, late = (has_sequel[known & side] for side in (events.day < limit, events.day >= limit))
+    early, late = (has_sequela[known & side] for side in (events.day < limit, events.day >= limit))
     table = [[each.sum(), len(each) - each.sum()] for each in (early, late)]
     odds, p_value = stats.fisher_exact(table)
     if p_value >= _LEVEL or 1 / _LEAST_ODDS < odds < _LEAST_ODDS:
