@@ -111,7 +111,8 @@ def _balance(own: Comparison, _: Study) -> Iterator[Finding]:
     _require_arms(own)
     found = own.balance
     n_failing, margin = int(np.sum(found.excess > 0)), found.margin
-    for k in _worst(found.excess, np.abs(found.after)):
+    is_exact = np.abs(found.after).max() < 1e-4  # Then show what the weights had most to do for.
+    for k in _worst(found.excess, np.abs(found.before if is_exact else found.after)):
         note = Message(
             "{before:.2f} before adjustment; {n_failing} of {n_terms} covariates fail",
             before=Figure(found.before[k]),
