@@ -144,7 +144,7 @@ def run_checks(study: Study, fitted: EffectEstimator) -> Found:
 
 def _use(name: str, plan: Plan, given: Plan) -> str:
     return (
-        f"Another study survives all the causes that were found: {name} "
+        f"Another study is robust to all the causes that were found: {name} "
         f"({plan.in_words(given)}). It is the first that advise(study, cohort) returns."
     )
 
