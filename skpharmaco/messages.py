@@ -1,7 +1,7 @@
 """The text of warnings and notes, as a template whose fields say what they hold.
 
 A report decides from the kind of each field, and never from the finished text, what may leave a
-secure server. It withholds text that is no `Message`.
+secure server. It withholds text that is not a `Message`.
 """
 
 from __future__ import annotations
@@ -115,7 +115,7 @@ class Message(str):
         return self.template.format(**shown)
 
     def without_numbers(self) -> str:
-        """Return what this message shares with its like about another part of the data."""
+        """Return the message without its numbers, to match it across parts of the data."""
         return self.rendered(lambda field: None if isinstance(field.value, Number) else field)
 
 

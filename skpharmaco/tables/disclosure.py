@@ -1,4 +1,4 @@
-"""The gate for `min_count` and `round_to`: what may be shown of a number, given its persons."""
+"""Statistical disclosure control: mask a number by `min_count`, and round it by `round_to`."""
 
 from __future__ import annotations
 
