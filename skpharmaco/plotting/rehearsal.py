@@ -79,7 +79,7 @@ def plot_rehearsal(table: pd.DataFrame, *, ax: Any = None) -> list[Axes]:
 
     bias.axvspan(-0.05, 0.05, color="0.92", zorder=0)
     for each, name, marks in zip(
-        axes, ("Bias", "Coverage", "Power"), ([0], [0.95], [0.05, 0.8]), strict=True
+        axes, ("Bias", "Coverage", "Power"), ([0.0], [0.95], [0.05, 0.8]), strict=True
     ):
         each.set(xlabel=name, ylim=(len(labels) - 0.5, -0.5))
         each.set_yticks(

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Ints
 from skpharmaco.base.pipelines import Parts
 from skpharmaco.base.transformer import exposures_of, question_of
 from skpharmaco.checks.observed.follow_up import Days, living_periods, spread_days
-from skpharmaco.codes.marked_codes import code_terms, exposure_set
-from skpharmaco.codes.sets import Codes, CodeSet
+from skpharmaco.codes.marked_codes import code_terms, exposure_set, outcome_set
+from skpharmaco.codes.sets import Codes, CodeSet, pool, read_sets
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.rule import Exposure
@@ -47,8 +46,7 @@ def argument(parts: Parts, role: str) -> Codes:
     own = parts.transformer.get_params(deep=False)
     if (codes := own.get(getattr(question := question_of(parts.transformer), role))) is not None:
         if role == "event" and question.table == "prescriptions":
-            drugs = codes if is_listlike(codes) else [codes]
-            return ["drug:" + (x if not isinstance(x, int) else str(x)) for x in drugs]
+            return ["drug:" + each for each in pool(read_sets(codes, question.event)).patterns]
         return codes
     named = {own.get(key) for key in ("anchor", "exposure")} - {None}
     for step in reversed(parts.steps):
@@ -127,9 +125,11 @@ class Trial:
         cohort, parts = swap.cohort, Parts.of(clone(pipeline))
         n_events = min(max(len(swap.real), 500), 5_000, len(cohort) // 3 + 1)
         events = one_each(spread_days(living_periods(cohort), n_events, rng), rng)[0]
-        design = parts.fit(swap.with_events(events, rng)).design
-        cases = Cases.of(design, cohort, events)
-        if cases is not None and (cases.event < 0).any():
+        design = parts.fit(planted := swap.with_events(events, rng)).design
+        cases, event = Cases.of(design, cohort, events), argument(parts, "event")
+        own = swap.event if event is None else outcome_set(event, planted.known_codes, check=False)
+        is_same = np.array_equal(planted.records_of(own).keys, planted.records_of(swap.event).keys)
+        if not is_same or (cases is not None and (cases.event < 0).any()):
             raise DesignError(
                 f"Some of this study's cases do not come from the records of {swap.event.name!r}, "
                 "so it would not see what is planted. Studies that are rehearsed together need one "

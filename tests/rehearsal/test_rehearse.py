@@ -185,6 +185,13 @@ def test_cases_that_a_column_dates_must_be_dated_in_the_pipeline():
         rehearse(make_pipeline(*crossover), first.transform(registry()))
 
 
+def test_a_marker_drug_is_an_outcome_and_studies_need_the_same_one():
+    marked = sp.SequenceSymmetryTransformer("drug", marker="comparator"), sp.SequenceSymmetry()
+    assert rehearse(make_pipeline(*marked), scenario=None)["truth"][0] == 3
+    with pytest.raises(DesignError, match="need one event"):
+        rehearse({"marker": make_pipeline(*marked), "trend": DESIGNS["trend"]})
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -100,7 +100,7 @@ class _Ratio(NamedTuple):
 
     def shrunk(self) -> _Ratio:
         """Take out of its distance from 1 the part that chance would explain."""
-        gap, variance = self.observed - self.expected, np.sum(self.influence(1) ** 2)
+        gap, variance = self.observed - self.expected, float(np.sum(self.influence(1) ** 2))
         return self._replace(observed=self.observed - gap * min(1, variance / max(gap**2, 1e-9)))
 
     def influence(self, ratio: float) -> Floats:
@@ -183,7 +183,8 @@ class _Sets:
         count, fitted = count * known, time * control_count / control_time
         predicted = np.where(is_case, fitted, case_time / control_time * (count - fitted))
         parts = np.array(
-            [np.bincount(person, x, self.n_persons) for x in (count * is_case, predicted)]
+            [np.bincount(person, x, self.n_persons) for x in (count * is_case, predicted)],
+            dtype=float,
         )
         return _Ratio(float(parts[0].sum()), float(fitted[is_case].sum()), parts)
 
@@ -214,7 +215,7 @@ class _Sets:
         background = usual.steadied * soon.expected * others / max(others.sum(), 1)
         so_far = np.cumsum((own - background) / np.maximum(n_left, 1))
         influence = soon.influence(usual.steadied) - soon.expected * usual.steadied_influence
-        se = np.sqrt(max(influence @ influence, 1)) / np.maximum(n_left, 1).mean()
+        se = np.sqrt(max(float(influence @ influence), 1)) / np.maximum(n_left, 1).mean()
         timing = np.maximum.accumulate(np.clip(so_far / max(so_far[-1], 1e-12), 0, 1))
         return Measured(float(so_far[-1]), float(se)), timing
 
