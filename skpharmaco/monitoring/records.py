@@ -68,9 +68,9 @@ def warn_of_late_records(cohort: Any, event: Codes, table: str, until: int, dela
     if found:
         needed, share = max(found)
         message = Message(
-            "The last weeks of the records are thin: the last one analysed has about {share:.0%} "
-            "of the usual number. Records seem to arrive late, which can cause a false signal. "
-            "Start the monitor afresh with delay={delay}.",
+            "The last weeks of the records look incomplete: the last one analysed has about "
+            "{share:.0%} of the usual number. Records seem to arrive late, which can cause a "
+            "false signal. Start the monitor afresh with delay={delay}.",
             share=Figure(share),
             delay=Label(needed),
         )

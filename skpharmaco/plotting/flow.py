@@ -45,7 +45,7 @@ _REASONS = {
     "a prescription of either drug": "no prescription of either drug",
     r"a (start .*)": r"no \1",
     "not both drugs on day 0": "started both drugs on the same day",
-    "started while both drugs were being started": "started when the other drug was not in use",
+    "started while both drugs were in use": "started when the other drug was not in use",
     "no earlier event": "event before follow-up",
     "days at risk, to the first event": "not a first event during the time at risk",
     "not a past user": "past user",

@@ -1,4 +1,4 @@
-"""Read a few codes from 30 million rows of gzipped CSV, and read files built to explode."""
+"""Read a few codes from 30 million rows of gzipped CSV, and read oversized files."""
 
 import gzip
 import resource

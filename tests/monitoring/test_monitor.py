@@ -196,7 +196,7 @@ def test_of_several_effects_one_is_monitored(cohort):
 def test_late_records_are_told_of_and_the_delay_mends_them():
     world = simulation.vaccine(6000, (1, 21), mean_wait=30)(np.random.default_rng(0), 1, 1)
     cohort = world.cohort(360)
-    with pytest.warns(RecordWarning, match="thin") as caught:
+    with pytest.warns(RecordWarning, match="incomplete") as caught:
         looked(INTERVAL, cohort, [360])
     delay = int(re.search(r"delay=(\d+)", str(caught[0].message))[1])
     assert 2.5 * 30 < delay < 4.5 * 30

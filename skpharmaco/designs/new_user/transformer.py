@@ -241,7 +241,7 @@ class NewUserTransformer(DesignTransformer):
         keep("not both drugs on day 0", (starts := starts.where(~both)).person)
         if self.common_period:
             starts = starts.where((self._period[0] <= starts.day) & (starts.day <= self._period[1]))
-            keep("started while both drugs were being started", starts.person)
+            keep("started while both drugs were in use", starts.person)
         since = first - self._event_washout
         if since <= (until := min(first - 1, 0)):
             earlier = count_between(

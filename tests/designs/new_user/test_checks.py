@@ -49,7 +49,7 @@ def test_small_imbalances_that_add_up_are_found():
     frailty = design.filter(like="confounder__").sum(axis=1)
     design["outcome"] = np.random.default_rng(2).logistic(0.4 * frailty - 4) > 0
     design, weak = design.assign(days=365), LogisticRegression(C=0.002)
-    assert list(failures(design, exposure_model=weak)) == ["confounding that the score leaves"]
+    assert list(failures(design, exposure_model=weak)) == ["residual confounding"]
     with pytest.warns(DesignWarning, match="small imbalances that add up"):
         score = sp.NewUserCohort(exposure_model=weak).fit(design).propensity(design)["score"]
     mended = design.assign(adjust__score=np.log(score / (1 - score)).to_numpy())
@@ -60,9 +60,9 @@ def test_poor_overlap_is_told_where_it_harms():
     design = table(choice=2.5)
     with pytest.warns(DesignWarning, match="overlap poorly"):
         sp.NewUserCohort("ate").fit(design)
-    assert {"equipoise", "effective size"} <= set(failures(design, "ate"))
+    assert {"equipoise", "effective sample size"} <= set(failures(design, "ate"))
     sp.NewUserCohort("ate", trim=0.1).fit(design)
-    assert "effective size" not in failures(design)
+    assert "effective sample size" not in failures(design)
 
 
 def test_a_code_that_all_but_decides_the_drug_is_named():

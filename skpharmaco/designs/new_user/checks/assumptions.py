@@ -33,7 +33,7 @@ _FEWEST_ENDS = 5
 
 def cohort_checks(own: Comparison, shift: Shift | None) -> list[Check]:
     rebalancing = Check(
-        "confounding that the score leaves",
+        "residual confounding",
         partial(_rebalanced, shift),
         f"a better balance moves the estimate by under {_LARGEST_SHIFT - 1:.0%}, or under a "
         "quarter of its standard error",
@@ -58,7 +58,7 @@ def cohort_checks(own: Comparison, shift: Shift | None) -> list[Check]:
             Cause.ARMS_DIFFER,
         ),
         Check(
-            "effective size",
+            "effective sample size",
             partial(_effective_size, own),
             f"at least {_LEAST_SIZE:.0%} of the smaller arm, and no person's weight stands out",
             "The estimate rests on few persons. Use method='overlap'.",
@@ -74,7 +74,7 @@ def cohort_checks(own: Comparison, shift: Shift | None) -> list[Check]:
         Check(
             "censoring by arm",
             partial(_censoring, own),
-            f"the interval of the censoring's hazard ratio reaches within a factor of {_FACTOR}",
+            f"the interval of the hazard ratio of censoring overlaps {1 / _FACTOR} to {_FACTOR}",
             "",
             Cause.UNEQUAL_CENSORING,
         ),
@@ -207,8 +207,8 @@ def _censoring(own: Comparison, _: Study) -> Iterator[Finding]:
     if (excess := np.where(own.balance.excess > 0, 0, later.excess)).max(initial=0) > 0:
         k = int(np.argmax(excess))
         note = Message(
-            "the arms lose different persons: this is its standardised difference among those "
-            "left when half of the censored have gone"
+            "the arms lose different persons: the value is this covariate's standardised "
+            "difference among those who remain once half of the censoring has occurred"
         )
         yield Finding(False, later.after[k], later.labels[k], note=note)
 
