@@ -1,5 +1,7 @@
 """A report tells how its cohort was chosen and sampled."""
 
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from tests.reporting.studies import contents_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 MAIN_DIAGNOSIS = sp.CodeList("I6*", where={"position": 1}, name="stroke")
+CODES = {"prescriptions": "drug", "events": "event"}
 
 
 @pytest.fixture(autouse=True)
@@ -118,3 +121,10 @@ def test_a_cohort_given_as_a_sensitivity_analysis_is_not_printed(cohort):
 
 def test_a_tuple_of_one_is_spelled_as_a_tuple():
     assert spelled({"position": (1,)}) == "{'position': (1,)}"
+
+
+def test_a_cohort_that_an_earlier_release_saved_has_a_report():
+    saved = sp.load_cohort(Path(__file__).parents[1] / "io/data/cohort_format_1.parquet")
+    drug, event = (saved[key].explode().dropna().iloc[0][code] for key, code in CODES.items())
+    study = make_pipeline(sp.SCCSTransformer(drug, event, age_bands=[]), sp.SCCS())
+    assert contents_of(study, saved).tables["flow"]["step"][0] == "in the extract (at least)"

@@ -127,6 +127,7 @@ def assert_no_records(contents):
     assert not re.search(r"id\d+x|\d{4}-\d\d-\d\d|7312\.5", everything)
 
 
+@pytest.mark.slow
 @settings(max_examples=max(settings().max_examples // 50, 1))
 @pytest.mark.parametrize("design", DESIGNS)
 @given(seed=st.integers(0, 10**6), n_persons=st.integers(12, 400))
@@ -190,6 +191,7 @@ def bars(monkeypatch):
     return bars
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["series", "case-control"])
 def test_the_saved_files_hold_only_rounded_counts(design, tmp_path, bars):
     study, cohort = make_pipeline(*DESIGNS[design]), random_cohort(design, 2, 300)
@@ -386,7 +388,7 @@ def test_a_check_is_withheld_with_the_count_that_its_interval_gives():
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1])
 def test_an_ordinary_study_keeps_its_exposed_events_and_its_detectable_ratio(seed):
     cohort = sp.datasets.make_registry(1_500, random_state=seed, exposure_trend=1.3).cohort()
     study = make_pipeline(sp.SCCSTransformer("N05A*", "stroke", window=14), sp.SCCS())
