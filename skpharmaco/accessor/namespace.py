@@ -130,7 +130,8 @@ class PharmacoAccessor(RateMethods):
             and the ``persons`` who have one. A person who is in the cohort twice counts twice.
             With `codes`, also the name of the ``list``, and a ``status``: "matched", "no record"
             for an item that matches nothing, or why a code was narrowly missed: "other spelling",
-            "other letter case", "below a listed code" or "several codes in one".
+            "other letter case", "below a listed code", "above a listed code" or "several codes in
+            one".
 
         See Also
         --------

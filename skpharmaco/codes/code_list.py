@@ -101,8 +101,9 @@ class CodeList:
             exclude = [*codes.exclude, *_read_items(exclude, "exclude", codes.normalize)]
             where = {**codes.where, **_read_where(where)}
             normalize, name = normalize or codes.normalize, codes.name if name is None else name
+            if codes.without_descendants is not None:
+                self.without_descendants = ((), ()) if descendants else codes.without_descendants
             self.descendants |= codes.descendants
-            self.without_descendants = codes.without_descendants
             codes = list(codes.codes)
         self.normalize = normalize
         self.codes = _read_items(codes, "codes", self.normalize)

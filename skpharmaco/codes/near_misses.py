@@ -9,7 +9,16 @@ import numpy as np
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.notations import as_meant
-from skpharmaco.codes.spellings import Code, Item, chosen_codes, find, is_whole, stem_of, undotted
+from skpharmaco.codes.spellings import (
+    Code,
+    Item,
+    chosen_codes,
+    find,
+    find_each,
+    is_whole,
+    stem_of,
+    undotted,
+)
 
 _PUNCTUATION = re.compile(r"[.\s_/,'\"-]")
 _WRITTEN_AS_FLOAT = re.compile(r"^(\d{4,})\.0$")  # Up to three digits, it may be ICD-9.
@@ -17,7 +26,8 @@ _NDC = re.compile(r"(\d{4,5})-(\d{3,4})-(\d\d?)")
 _ATC = re.compile(r"[A-Z]\d\d[A-Z]{2}(?:\d\d)?", re.IGNORECASE)
 # Five characters, of which the last may be dots, and perhaps the two digits of a term.
 _READ = re.compile(r"(?=[UXY]|.*[\d.])(?:\w{5}|(?=.{4}\.(?:\d\d)?$)\w+\.+)(?:\d\d)?", re.ASCII)
-_CATEGORY = re.compile(r"(?:.*:)?(?=.{3})(?:[A-Za-z]{1,3}\d|\d+[A-Za-z]|0\d)[\w.]*")
+_CATEGORY = re.compile(r"(?:.*:)?(?=.{3})(?:[A-Za-z]\d|[A-Za-z]{2,3}\d.|\d+[A-Za-z]|0\d)[\w.]*")
+_SUBDIVISION = re.compile(r"(?:[A-Za-z]{1,2}\d\d|\d{3}\.)[\w.]+")
 _ICD_9 = re.compile(r"[1-9]\d\d\.?\d?")
 _SURELY_ICD_9 = re.compile(r"0\d{2,4}|V\d{3,4}|E\d{4}")
 _EXACT_DIGITS = 15
@@ -25,7 +35,7 @@ _EXACT_DIGITS = 15
 
 def find_similar(items: Sequence[Item], codes: Sequence[Code]) -> Mask:
     """Mark the `codes` that match if case, punctuation and padding are ignored."""
-    # The zeros of a prefix or a range tell: "04*" is not "4*".
+    # The leading zeros of a prefix or a range matter: "04*" is not "4*".
     whole = list(filter(is_whole, items))
     at_a_dot = {item for item in items if isinstance(item, str) and item.endswith(".*")}
     others = [item for item in items if item not in at_a_dot]
@@ -85,6 +95,19 @@ def find_below(items: Sequence[Item], codes: Sequence[Code]) -> Mask:
     return found | _those(subdivided, codes, lambda code: len(undotted(code)) <= 5)
 
 
+def find_above(items: Sequence[Item], codes: Sequence[Code]) -> Mask:
+    """Mark the parents of listed codes that the records never subdivide, as I63 is for I63.9."""
+    listed = (item.removesuffix("*") for item in items if isinstance(item, str))
+    children = map(_any_case_or_dot, filter(_SUBDIVISION.fullmatch, listed))
+    parents = list({child[:n] for child in children for n in range(3, len(child))})
+    at = find_each(parents, codes, _unfilled)
+    at_or_below = find_each([parent + "*" for parent in parents], codes, _unfilled)
+    found = np.zeros(len(codes), dtype=bool)
+    for own, family in zip(at, at_or_below, strict=True):
+        found[own] = len(own) == len(family)
+    return found
+
+
 def find_in_cells(items: Sequence[Item], codes: Sequence[Code]) -> Mask:
     """Mark the `codes` that are several in one, of which one matches."""
     parts, positions = _parts_of_cells(tuple(codes))
@@ -118,6 +141,13 @@ IN_A_CELL = Miss(
     "each hold several codes, including",
     "To count them, give each code a row or a column of its own before make_cohort.",
 )
+ABOVE = Miss(
+    find_above,
+    "above a listed code",
+    "are less detailed than",
+    "No record has a code below them, so the records' codes may have been shortened. To count "
+    "them, list them too.",
+)
 MISSES = (
     Miss(
         find_case_twins,
@@ -149,6 +179,7 @@ MISSES = (
         "To count them, pass descendants=True to CodeList or read_code_lists, or end the code "
         "with *.",
     ),
+    ABOVE,
 )
 
 
@@ -181,6 +212,10 @@ def _unpadded(code: str) -> str:
 
 def _any_case_or_dot(code: str) -> str:
     return undotted(code.strip().upper())
+
+
+def _unfilled(code: str) -> str:
+    return _any_case_or_dot(code).removesuffix("X")
 
 
 def _ndc_forms(item: str) -> list[str]:

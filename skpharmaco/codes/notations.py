@@ -9,13 +9,17 @@ _CODE = r"(?:[A-Za-z]{1,3}\d|\d\d)[\w.]*"
 _SEVERAL = re.compile(r"\s*[,;|\r\n]\s*|\s+(?:or|OR)\s+")
 # Without the dot, an x may be part of a Read code.
 _WILDCARD = re.compile(
-    r"([A-Z]{1,2}\d\w|E?\d{2,3})\.(?:[xX]+|-|(\d+)[x-]+)|(?P<stem>[A-Za-z]{0,3}\d[\w.]*?)\.*%"
+    r"([A-Z]{1,2}\d\w|E?\d{2,3})\.(?:[xX]+|[%-]|(\d+)[x-]+)|(?P<stem>[A-Za-z]{0,3}\d[\w.]*?)\.*%"
 )
 _DAGGER = re.compile(r"([A-Z]\d\d[\d.]*) ?[\u2020\u2021+]")
 _CERTAIN_RANGE = re.compile(r"[A-Za-z].*[^\w.*][A-Za-z].*|\d+\.\d.*\d\.\d+")
 _PLAIN = re.compile(r"[\w.:-]+\*?|\d{4}/\d")  # The second is a morphology in ICD-O.
 _LIKE_A_CODE = re.compile(r"[\^%*(\[]*(?:[A-Z]{1,2}\d[\d\[?]|\d{3})")
-_INNER_WILDCARD = re.compile(r"[A-Z]?\d{2,3}\.\d*x+\d+|\d{3,4}xx|[A-Z]\d\d_+")
+# Shorthand that has only the characters of a code: 433.x1, 410xx, I63x, I63_, I63.0-9 and I6*9.
+_UNCLEAR = re.compile(
+    r"[A-Z]?\d{2,3}\.\d*x+\d+|\d{3,4}xx|\d{2,3}x|[A-Z]\d\d(?:_+|xx?)"
+    r"|(?:[A-Z]\d\d\.?|\d{3}\.)\d+-\.?\d+|[A-Z]\d[\d.]*\*[\d.]+"
+)
 
 
 def as_meant(entry: str) -> list[Item]:
@@ -35,7 +39,7 @@ def is_unclear(item: Item) -> bool:
     if isinstance(item, tuple) or range_in(item):
         return False
     is_odd = _LIKE_A_CODE.match(item) and not _PLAIN.fullmatch(item)
-    return bool(is_odd or _INNER_WILDCARD.fullmatch(item))
+    return bool(is_odd or _UNCLEAR.fullmatch(item))
 
 
 def _unquoted(entry: str) -> str:

@@ -12,7 +12,14 @@ from skpharmaco.array_types import Mask
 from skpharmaco.codes.code_list import CodeList, find_items, is_code, widened
 from skpharmaco.codes.conditions import Conditions, can_both_hold
 from skpharmaco.codes.list_checks import list_problems
-from skpharmaco.codes.near_misses import IN_A_CELL, MISSES, SPELLING, Miss, is_cross_reference
+from skpharmaco.codes.near_misses import (
+    ABOVE,
+    IN_A_CELL,
+    MISSES,
+    SPELLING,
+    Miss,
+    is_cross_reference,
+)
 from skpharmaco.codes.spellings import Code, chosen_codes, find, find_each, is_whole, normalized
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.messages import Label, Message, Private, shorten, warn
@@ -72,7 +79,7 @@ class CodeSet:
         for each in self.lists:
             listed, excluded = widened(each, each.codes), widened(each, each.exclude)
             own = miss.find(listed, codes)
-            if miss is not IN_A_CELL:  # What is near an excluded code is no loss...
+            if miss not in (IN_A_CELL, ABOVE):  # What is near an excluded code is no loss...
                 own &= ~miss.find(excluded, codes)
             if miss is SPELLING and excluded:  # ...unless it spells a listed one too.
                 own |= miss.find(list(filter(is_whole, listed)), codes)

@@ -17,7 +17,8 @@ Spelling = Callable[[str], str]
 
 _AFTER_ALL = chr(0x10FFFF)
 _DOTS_AND_SPACES = re.compile(r"[.\s]")
-_ICD_DOT = re.compile(r"^(\d{3}|E\d{3}|[A-Za-z]{1,2}\d\w)\.(?!\.)")
+# Not the dot of a Read code: without it, Eu32.00 would lie below its own child Eu320.
+_ICD_DOT = re.compile(r"^(?!.{4}\.\d\d$)(\d{3}|E\d{3}|[A-Za-z]{1,2}\d\w)\.(?!\.)")
 # The dots and the term that fill up a Read code, or the X that fills up a category of ICD-10.
 _FILLED = re.compile(r"(?=.{4}\.(?:\d\d)?$)(\w+)\.+\d*|([A-Z]\d\d)X")
 _STEM = 3  # The length of a category in ICD, and of a main group in ATC.
@@ -38,7 +39,7 @@ def normalized(code: str) -> str:
 
 
 def undotted(code: str) -> str:
-    """Ignore the dot after a category of ICD. Any other tells: 41.0 is not 410."""
+    """Ignore the dot after a category of ICD. Any other dot matters: 41.0 is not 410."""
     return _ICD_DOT.sub(r"\1", code)
 
 

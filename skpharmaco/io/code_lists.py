@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -18,7 +17,7 @@ from skpharmaco.codes.notations import as_meant, is_unclear
 from skpharmaco.codes.spellings import Item, is_whole, stem_of
 from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
 from skpharmaco.io.formats.chunks import Options, join_chunks
-from skpharmaco.io.formats.encoding import python_encoding
+from skpharmaco.io.formats.encoding import as_utf8, python_encoding
 from skpharmaco.io.formats.file_types import file_chunks
 from skpharmaco.io.formats.paths import DataFile, first_bytes, list_files, naming
 from skpharmaco.io.parsing.cells import Column
@@ -27,18 +26,27 @@ from skpharmaco.io.parsing.ids_and_codes import read_labels
 from skpharmaco.messages import Label, Message, shorten, warn
 
 _SUFFIXES = r"(?i)(\.\w+)?(\.(gz|bz2|xz|zst|zip))?$"
+_JSON = re.compile(rb'[\s\0\xbb\xbf\xef\xfe\xff[]*\{[\s\0]*"')  # Perhaps after a byte-order mark.
 _EXCLUDE = ("exclude", "excluded", "is_excluded")
 _DESCENDANTS = ("descendants", "include_descendants")
+_SET_ID, _SET_NAME, _STANDARD = "concept_set_id", "name", "standard_concept"  # As ATLAS has them.
 _YES, _NO = ["true", "t", "yes", "y", "1", "x"], ["false", "f", "no", "n", "0"]
+_ICD_9_DIGITS = 5
 
 
 class _Row(NamedTuple):
-    """An entry of the list `name`. Only a concept set says whether it `has_descendants`."""
+    """An entry of the list `name`. `has_descendants` is None where the file does not say.
+
+    The row of an OMOP concept has the id of its `concept_set`, or "" if that is not needed to tell
+    sets apart, and ATLAS's word on whether the concept is `standard`.
+    """
 
     name: str
     entry: str
     is_excluded: bool
     has_descendants: bool | None
+    concept_set: str | None
+    standard: str | None
 
 
 def read_code_lists(
@@ -66,7 +74,7 @@ def read_code_lists(
         The column of codes. A concept set needs none.
     name : str, optional
         The column that says which list a row is in. Without it, each file is one list, named
-        after the file.
+        after the file, but a file of several concept sets gives each under its own name.
     normalize : bool, default False
         Match codes whatever their dots, letter case and padding, as in `CodeList`.
     descendants : bool, default False
@@ -100,28 +108,43 @@ def read_code_lists(
     encoding = None if encoding is None else python_encoding(encoding)
     lists: dict[str, list[_Row]] = {}
     for file in list_files(path):
-        is_json = code is None and re.match(rb"[^\w{]*\{", first_bytes(file.path))
-        if is_json or file.path.suffix.lower() == ".json":
+        if _JSON.match(first_bytes(file.path)):
             with naming(file.name):
-                rows = _concept_sets(file)
+                rows = _concept_sets(file, encoding)
         else:
-            rows = _table_rows(file, code or "concept_id", name, encoding, sheet)
-        if name is None and _file_label(file) in {row.name for row in rows} & lists.keys():
-            raise RecordError(
-                f"{file.name}: Another file is named {_file_label(file)!r} too. Rename one."
-            )
+            rows = _table_rows(file, code, name, encoding, sheet)
+        found = defaultdict(list)
         for row in rows:
-            lists.setdefault(row.name, []).append(row)
+            found[row.name, row.concept_set].append(row)
+        for (label, concept_set), own in found.items():
+            if label in lists and concept_set:
+                _refuse_another_set(file, label, lists[label], own)
+            elif label in lists and name is None:
+                raise RecordError(f"{file.name}: Another file is named {label!r} too. Rename one.")
+            lists.setdefault(label, []).extend(own)
     _warn_of_similar_names(list(lists))
     return {label: _as_list(label, rows, *settings) for label, rows in lists.items()}
 
 
+def _refuse_another_set(file: DataFile, label: str, earlier: list[_Row], rows: list[_Row]) -> None:
+    """Cohort definitions may repeat a concept set, but two different ones must not be pooled."""
+    if {row[:4] for row in earlier} != {row[:4] for row in rows}:
+        raise RecordError(
+            f"{file.name}: Two different concept sets are named {label!r}. Rename one, or read "
+            "their files separately."
+        )
+
+
 def _as_list(label: str, rows: list[_Row], normalize: bool, descendants: bool) -> CodeList:
+    if all(row.is_excluded for row in rows):
+        template = (
+            "Every row of the list {label!r} is marked as excluded, so the marks were ignored and "
+            "the list holds those codes."
+        )
+        warn(RecordWarning, Message(template, label=Label(label)))
+        rows = [row._replace(is_excluded=False) for row in rows]
+    is_concept_set = _is_concept_set(rows)
     sides = [[row for row in rows if row.is_excluded == side] for side in (False, True)]
-    if not sides[0]:
-        raise RecordError(f"Every code of the list {label!r} is marked as excluded.")
-    has_flags = any(row.has_descendants is not None for row in rows)
-    is_concept_set = has_flags and all(row.entry.isdigit() for row in rows)
     codes, exclude = (
         [item for row in side for item in _items(row, is_concept_set)] for side in sides
     )
@@ -138,12 +161,41 @@ def _as_list(label: str, rows: list[_Row], normalize: bool, descendants: bool) -
     )
     if not is_concept_set:
         return read
+    _warn_of_non_standard(label, sides[0], descendants)
     wide = {(row.is_excluded, row.entry) for row in rows if row.has_descendants or descendants}
     exact = [
         tuple(each for each in own if (is_excluded, each) not in wide)
         for is_excluded, own in ((False, read.codes), (True, read.exclude))
     ]
-    return replaced(read, descendants=True, without_descendants=tuple(exact))
+    return replaced(read, descendants=bool(wide), without_descendants=tuple(exact))
+
+
+def _is_concept_set(rows: list[_Row]) -> bool:
+    """The descendants of an id are in a vocabulary, and those of an ICD-9 code start with it."""
+    return (
+        all(row.entry.isdigit() for row in rows)
+        and any(row.has_descendants is not None for row in rows)
+        and any(row.concept_set is not None or len(row.entry) > _ICD_9_DIGITS for row in rows)
+    )
+
+
+def _warn_of_non_standard(label: str, rows: list[_Row], descendants: bool) -> None:
+    """A classification concept, such as a class of ATC, has records only by its descendants."""
+    unused = [
+        row.entry
+        for row in rows
+        if (kind := (row.standard or "")[:1]) == "N"
+        or (kind == "C" and not (row.has_descendants or descendants))
+    ]
+    if unused:
+        message = Message(
+            "The concept set {label!r} has the concepts {ids}, which are not standard. read_omop "
+            "searches only the columns of standard concepts, so they will match no record. Make "
+            "sure that the set also has the standard concepts that they stand for.",
+            label=Label(label),
+            ids=Label(shorten(unused)),
+        )
+        warn(RecordWarning, message)
 
 
 def _items(row: _Row, is_concept: bool) -> list[Item]:
@@ -170,24 +222,26 @@ def _file_label(file: DataFile) -> str:
     return re.sub(_SUFFIXES, "", file.path.name, count=1)
 
 
-def _concept_sets(file: DataFile) -> list[_Row]:
+def _concept_sets(file: DataFile, encoding: str | None) -> list[_Row]:
     """Read the expression of one concept set, or the several in a cohort definition."""
 
     def lower_keys(pairs: dict[str, Any]) -> dict[str, Any]:
         return {key.lower().replace("_", ""): value for key, value in pairs.items()}
 
+    text = b"".join(as_utf8(iter([file.path.read_bytes()]), encoding, file.name))
     try:
-        whole = json.loads(file.path.read_bytes(), object_hook=lower_keys)
+        whole = json.loads(text, object_hook=lower_keys)
         sets = whole.get("conceptsets", [whole | {"name": _file_label(file)}])
-        names = [str(each["name"]) for each in sets]
         rows = [
             _Row(
-                name,
+                str(each["name"]),
                 str(int(item["concept"]["conceptid"])),
                 bool(item.get("isexcluded")),
                 bool(item.get("includedescendants")),
+                str(number),
+                item["concept"].get("standardconcept"),
             )
-            for name, each in zip(names, sets, strict=True)
+            for number, each in enumerate(sets)
             for item in each.get("expression", each)["items"]
         ]
     except (ValueError, LookupError, TypeError, AttributeError) as error:
@@ -197,16 +251,18 @@ def _concept_sets(file: DataFile) -> list[_Row]:
         ) from None
     if not rows:
         raise RecordError("The concept set holds no concept.")
-    if len(set(names)) < len(names):
-        raise RecordError(f"Its concept sets {shorten(names)} need distinct names. Rename them.")
     return rows
 
 
 def _table_rows(
-    file: DataFile, code: str, name: str | None, encoding: str | None, sheet: str | None
+    file: DataFile, code: str | None, name: str | None, encoding: str | None, sheet: str | None
 ) -> list[_Row]:
-    keys = Header([code]).translate([code] if name is None else [code, name])
-    header = Header(list(dict.fromkeys(keys)), [*_EXCLUDE, *_DESCENDANTS], others=False)
+    given = ["concept_id" if code is None else code, *([] if name is None else [name])]
+    keys = Header(given[:1]).translate(given)
+    has_concepts = bool(re.search(r"(?i)concept[ _]?id$", keys[0]))
+    optional = [*_EXCLUDE, *_DESCENDANTS, *[_SET_ID, _SET_NAME, _STANDARD] * has_concepts]
+    optional = [key for key in optional if key not in Header(optional).translate(keys)]
+    header = Header(list(dict.fromkeys(keys)), optional, others=False)
     options = Options("code lists", encoding, sheet, keys)
     table = join_chunks(list(file_chunks([file], header, options))).sheet()
     columns = {column.name: column for column in table.columns}
@@ -219,16 +275,40 @@ def _table_rows(
                 file, codes, codes.values.is_null(), "is empty", "These rows were left out."
             )
         filled, entries = ~codes.blank, codes.values.drop_null().to_pylist()
+        others = {key: columns[key].where(filled) for key in optional if key in columns}
+        unstated: list[Any] = [None] * len(entries)
+        excluded, below = (
+            next((_marks(file, others[key]) for key in own if key in others), unstated)
+            for own in (_EXCLUDE, _DESCENDANTS)
+        )
+        set_ids, set_names, standard = (
+            _texts(others[key]) if key in others else unstated
+            for key in (_SET_ID, _SET_NAME, _STANDARD)
+        )
         names = [_file_label(file)] * len(entries)
         if name is not None:
             named = _as_text(columns[keys[1]]).where(filled)
             named.refuse(named.values.is_null(), "is empty", "Give each code the name of its list.")
             names = named.values.to_pylist()
-        excluded, below = (
-            next((_marks(file, columns[key].where(filled)) for key in own if key in columns), [])
-            for own in (_EXCLUDE, _DESCENDANTS)
+    if _SET_ID in others and below is unstated:
+        # ATLAS's included concepts: their descendants would bring back those that it excluded.
+        below = [False] * len(entries)
+    sets = [""] * len(entries) if has_concepts else unstated
+    if code is None and name is None and len(set(set_ids)) > 1:
+        names = [own or str(number) for own, number in zip(set_names, set_ids, strict=True)]
+        sets = list(map(str, set_ids))
+    elif name is None and len(set(set_ids)) > 1:
+        template = (
+            "{file} holds several concept sets, which were pooled as one list, with all of their "
+            "exclusions. For a list each, pass name='Name'."
         )
-    return list(map(_Row, names, entries, excluded or repeat(False), below or repeat(None)))
+        warn(RecordWarning, Message(template, file=Label(file.name)))
+    return list(map(_Row, names, entries, map(bool, excluded), below, sets, standard))
+
+
+def _texts(column: Column) -> list[Any]:
+    text = column.as_text()
+    return list(text.by_row(text.values).to_pylist())
 
 
 def _marks(file: DataFile, column: Column) -> list[Any]:

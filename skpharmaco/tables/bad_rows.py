@@ -11,7 +11,7 @@ from skpharmaco.tables.times import read_times
 
 _MOST_DAYS_LATER = 90
 # From OMOP, one drug's name stands for many products, written as well as dispensed.
-_PRODUCT = ("concept_id", "drug_type_concept_id")
+_PRODUCT, _TYPE = "concept_id", "drug_type_concept_id"
 
 
 def with_positive_supplies(prescriptions: pd.DataFrame) -> pd.DataFrame:
@@ -27,11 +27,25 @@ def cancel_reversals(prescriptions: pd.DataFrame, ledger: Ledger) -> pd.DataFram
     is_reversal = _reversals(prescriptions)
     if not is_reversal.any():
         return prescriptions
+    keys = ["person_id", "drug", "quantity", _PRODUCT]
+    is_paired = _paired(prescriptions, is_reversal, [*keys, _TYPE])
+    if _TYPE in prescriptions.columns and (is_reversal & ~is_paired).any():
+        # A reversal may have no type, or one of its own.
+        left = np.flatnonzero(~is_paired)
+        is_paired[left] = _paired(prescriptions.take(left), is_reversal[left], keys)
+    n_claims, n_unmatched = (is_paired & ~is_reversal).sum(), (is_reversal & ~is_paired).sum()
+    ledger.count("prescriptions cancelled by a reversal (a negative quantity)", n_claims)
+    ledger.count("reversals (a negative quantity) with no prescription to cancel", n_unmatched)
+    return prescriptions.take(np.flatnonzero(~is_reversal & ~is_paired))
+
+
+def _paired(prescriptions: pd.DataFrame, is_reversal: Mask, keys: list[str]) -> Mask:
+    """Mark the reversals that have a claim with the same `keys`, and those claims."""
     ids = prescriptions["person_id"]
     rows = np.flatnonzero(ids.isin(ids[is_reversal]).to_numpy())
     own = prescriptions.take(rows).reset_index(drop=True)
     own["quantity"] = np.abs(as_numbers(own["quantity"]))
-    keys = ["person_id", "drug", "quantity", *(key for key in _PRODUCT if key in own.columns)]
+    keys = [key for key in keys if key in own.columns]
     same = own.groupby(keys, dropna=False, sort=False, observed=True)
     group, day = same.ngroup().to_numpy(), read_times(own["date"]).days
     # Among claims of one day, the values decide, so that the order of the rows does not.
@@ -44,14 +58,10 @@ def cancel_reversals(prescriptions: pd.DataFrame, ledger: Ledger) -> pd.DataFram
     by_depth = np.lexsort([depth, group[order]])
     order, closes, depth = order[by_depth], closes[by_depth], depth[by_depth]
     cancels = closes[1:] & ~closes[:-1] & (np.diff(depth) == 0) & (np.diff(group[order]) == 0)
-    claims = rows[order[:-1][cancels & (np.diff(day[order]) <= _MOST_DAYS_LATER)]]
-
-    ledger.count("prescriptions cancelled by a reversal (a negative quantity)", len(claims))
-    n_unmatched = int(np.count_nonzero(is_reversal)) - len(claims)
-    ledger.count("reversals (a negative quantity) with no prescription to cancel", n_unmatched)
-    dropped = is_reversal.copy()
-    dropped[claims] = True
-    return prescriptions.take(np.flatnonzero(~dropped))
+    cancels &= np.diff(day[order]) <= _MOST_DAYS_LATER
+    is_paired = np.zeros(len(prescriptions), dtype=bool)
+    is_paired[rows[order[:-1][cancels]]] = is_paired[rows[order[1:][cancels]]] = True
+    return is_paired
 
 
 def _reversals(prescriptions: pd.DataFrame) -> Mask:

@@ -48,6 +48,9 @@ def test_a_record_below_a_listed_code_is_told_and_descendants_count_it(listed, o
         (["3175911000001100", "562251"], [562251, 5622510, 3175911000001207]),
         (["stroke", "drug1", "A"], ["stroke", "stroke unit", "heat stroke", "drug10", "AB"]),
         (["I63.0", "I63.9", "G45"], ["I63.0", "I63.6", "I64", "J18.9, K92.2"]),
+        (["Eu320", "Eu33.00"], ["Eu33.00", "Eu32.00"]),
+        (["dx1", "AE1"], ["dx1", "dx10", "AE12"]),
+        (["I63.0", "I25.2"], ["I63.0", "I63", "I25", "I25.1"]),
         (["410.1", "E"], ["410.1", "410123456", "41.02"]),
     ],
 )
@@ -75,6 +78,11 @@ def test_a_sound_list_with_unused_codes_is_quiet(listed, known):
         ("I63*", "J18.9, I63.9", "several codes"),
         ("I63.9", "I639|J189", "several codes"),
         ("433.x1", "433.01", "read as one code"),
+        ("I63.9", "I63", "less detailed"),
+        ("I639", "I63X", "less detailed"),
+        ("I63.9*", "I63", "less detailed"),
+        ("I21.01", "I210", "less detailed"),
+        ("434.91", "4349", "less detailed"),
         ("XaIyz", "XaIYz", "are different codes"),
         ("G30x.00", "G30X.00", "are different codes"),
     ],
@@ -114,6 +122,12 @@ def test_descendants_survive_marks_copies_and_conditions():
     assert repr(codes) == "CodeList(['I63'], where={'position': 1}, descendants=True)"
     assert not codes.matches(["I6", "I64"]).any()
     assert not sp.CodeList("41.0", descendants=True).matches(["410", "4101"]).any()
+
+
+def test_a_read_code_is_no_descendant_of_its_own_child():
+    codes = sp.CodeList(["Eu320", "E1121"], descendants=True)
+    assert codes.matches(["Eu32000", "E112100"]).all()
+    assert not codes.matches(["Eu32.00", "E112.11"]).any()
 
 
 def test_a_list_of_categories_alone_is_refused_with_the_remedy():

@@ -78,6 +78,7 @@ def test_shorthand_with_one_meaning_is_read_as_meant(tmp_path):
         "410.xx": ["410*"],
         "411.0x": ["411.0*"],
         "41.x": ["41.*"],
+        "42.%": ["42.*"],
         "I63%": ["I63*"],
         "G30..%": ["G30*"],
         "I63.9†": ["I63.9"],
@@ -93,7 +94,24 @@ def test_shorthand_with_one_meaning_is_read_as_meant(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "entry", ["433.x1", "I63.8/9", "I63.8 I63.9", "I6[0-4]", "^I63", "I63.?", "410,1", "I60 to I64"]
+    "entry",
+    [
+        "433.x1",
+        "I63.8/9",
+        "I63.8 I63.9",
+        "I6[0-4]",
+        "^I63",
+        "I63.?",
+        "410,1",
+        "I60 to I64",
+        "I63.0-9",
+        "I63.0-.9",
+        "434.0-9",
+        "I63x",
+        "I63xx",
+        "43x",
+        "I6*9",
+    ],
 )
 def test_other_shorthand_is_told_when_the_list_is_read(tmp_path, entry):
     with pytest.warns(RecordWarning, match="may stand for several codes"):
@@ -111,6 +129,17 @@ def test_columns_of_exclusions_and_descendants_are_obeyed(tmp_path):
     assert (codes.codes, codes.exclude) == (("I63*",), ("I63.6",))
     with pytest.warns(RecordWarning, match="exclude is neither true nor false"):
         listed(tmp_path, code=["I63"], Exclude=["maybe"])
+
+
+def test_numbers_with_descendants_are_icd_9_unless_they_are_long(tmp_path):
+    assert listed(tmp_path, code=[434, 436], descendants=["yes", "no"]).codes == ("434*", "436")
+    assert listed(tmp_path, code=[192671], descendants=["yes"]).codes == ("192671",)
+
+
+def test_a_list_of_exclusions_alone_holds_its_codes(tmp_path):
+    with pytest.warns(RecordWarning, match="Every row of the list 'a' is marked as excluded"):
+        assert listed(tmp_path, code=["C50"], exclude=[1]).codes == ("C50",)
+    assert sp.read_code_lists(tmp_path, code="exclude")["a"].codes == ("1",)
 
 
 def expression(*items):
@@ -142,3 +171,40 @@ def test_other_json_is_refused_by_name(tmp_path, text):
     (tmp_path / "a.json").write_text(text)
     with pytest.raises(sp.RecordError, match=r"a\.json: .*concept set"):
         sp.read_code_lists(tmp_path / "a.json")
+
+
+def test_each_set_of_an_export_from_atlas_keeps_its_own_exclusions(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "Concept Set ID,Name,Concept ID,Standard Concept,Exclude,Descendants,Mapped\n"
+        "0,bleed,20,S,false,true,false\n0,bleed,22,S,true,false,false\n1,ulcer,22,S,false,false,false"
+    )
+    sets = sp.read_code_lists(tmp_path)
+    assert {name: (own.codes, own.exclude) for name, own in sets.items()} == {
+        "bleed": (("20",), ("22",)),
+        "ulcer": (("22",), ()),
+    }
+    assert sp.read_code_lists(tmp_path, code="Concept ID", name="Name") == sets
+    with pytest.warns(RecordWarning, match="several concept sets, which were pooled"):
+        sp.read_code_lists(tmp_path, code="Concept ID")
+
+
+def test_cohort_definitions_share_a_name_only_for_the_same_set(tmp_path):
+    def define(file, *items):
+        sets = {"ConceptSets": [{"name": "Sjögren", "expression": expression(*items)}]}
+        (tmp_path / file).write_text(json.dumps(sets, ensure_ascii=False), encoding="cp1252")
+
+    define("a.json", (20, False, True))
+    define("b.json", (20, False, True))
+    assert sp.read_code_lists(tmp_path)["Sjögren"].codes == ("20",)
+    define("b.json", (20, False, True), (22, True, True))
+    with pytest.raises(sp.RecordError, match=r"b\.json: Two different concept sets"):
+        sp.read_code_lists(tmp_path)
+
+
+def test_concepts_that_are_not_standard_are_told(tmp_path):
+    concepts = expression((1, False, False), (2, False, False), (3, False, False), (4, False, True))
+    for item, kind in zip(concepts["items"], "SNCC", strict=True):
+        item["concept"]["STANDARD_CONCEPT"] = kind
+    (tmp_path / "a.json").write_text(json.dumps(concepts))
+    with pytest.warns(RecordWarning, match="concepts '2', '3', which are not standard"):
+        sp.read_code_lists(tmp_path)

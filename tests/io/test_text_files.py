@@ -124,13 +124,11 @@ def column(read):
     return read_column
 
 
-@pytest.mark.filterwarnings("ignore:.*was read as Windows Western")
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_any_way_to_save_gives_the_clean_records(read, way):
     assert_frame_equal(read(WAYS_TO_SAVE[way](CLEAN)), EXPECTED)
 
 
-@pytest.mark.filterwarnings("ignore:.*was read as Windows Western")
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_it_does_not_matter_where_blocks_end(read, monkeypatch, way):
     header, body = CLEAN.split("\n", 1)
@@ -401,7 +399,12 @@ def test_flags_may_be_words(read):
 
 @pytest.mark.parametrize(
     ("word", "encoding"),
-    [("аспирин", "cp1251"), ("阿司匹林", "gbk"), ("białko", "cp1250"), ("Søren", "cp1252")],
+    [
+        ("аспирин", "cp1251"),
+        ("阿司匹林", "gbk"),
+        ("białko", "cp1250"),
+        ("žaludeční vřed", "cp1250"),
+    ],
 )
 def test_a_code_page_is_never_guessed_silently(read, word, encoding):
     content = CLEAN.replace("hémine", word).encode(encoding)
@@ -410,7 +413,16 @@ def test_a_code_page_is_never_guessed_silently(read, word, encoding):
     assert read(content, encoding=encoding)["drug"][0] == word
 
 
-@pytest.mark.filterwarnings("ignore:.*was read as Windows Western")
+@pytest.mark.parametrize("word", ["Søren Århus", "Größe 5 µg", "coração", "niño"])
+def test_western_text_is_read_without_a_warning(read, word):
+    assert read(CLEAN.replace("hémine", word).encode("cp1252"))["drug"][0] == word
+
+
+def test_a_file_that_mixes_encodings_is_told(read):
+    with pytest.warns(RecordWarning, match="unusual characters ©Ãé"):
+        read("person_id,date,drug\n1,5,é\n".encode("cp1252") + "2,5,é\n".encode())
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 @pytest.mark.parametrize("size", range(56, 68))
 def test_the_first_accent_may_lie_anywhere_in_a_block(read, monkeypatch, encoding, size):

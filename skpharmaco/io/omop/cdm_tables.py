@@ -176,6 +176,13 @@ def is_from(records: pa.Table, table: CdmTable) -> Mask:
     return np.asarray(pc.equal(records["cdm_table"], table.name), dtype=bool)
 
 
+def is_reversal(records: pa.Table) -> Mask:
+    """Mark the negative quantities, by which a claim is withdrawn."""
+    if "quantity" not in records.column_names:
+        return np.zeros(len(records), dtype=bool)
+    return np.asarray(records["quantity"].fill_null(0)) < 0
+
+
 def _typed(
     column: Column, kind: pa.DataType, earlier: Mapping[str, pa.Array], dayfirst: bool | None
 ) -> pa.Array:

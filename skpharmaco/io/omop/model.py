@@ -105,7 +105,7 @@ class Model:
         """Return the version in CDM_SOURCE, if that can be read and is not one that we know."""
         with suppress(RecordError):
             for text in self.source.read(cdm.CDM_SOURCE)["version"].drop_null().to_pylist():
-                number = re.search(r"\d+(?:\.\d)?", text)
+                number = re.search(r"(?<![\d.])[4-9](?:\.\d|(?!\d))", text)
                 if number and number[0] not in ("5", "5.3", "5.4"):
                     return number[0]
         return ""

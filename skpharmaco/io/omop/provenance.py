@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.io.omop.cdm_tables import MEASUREMENT, OBSERVATION, is_from
+from skpharmaco.io.omop.cdm_tables import MEASUREMENT, OBSERVATION, is_from, is_reversal
 from skpharmaco.io.omop.concepts import ConceptSet
 from skpharmaco.messages import Count, Label, Message, Private, shorten
 from skpharmaco.tables.nesting import arrow_days
@@ -39,8 +39,17 @@ def doubtful_records(
     if is_preliminary.any():
         yield Message(
             "Preliminary diagnoses count as events: {n}. To leave them out, select the statuses "
-            "that count with CodeList(..., where={{'condition_status_concept_id': [...]}}).",
+            "that count with CodeList(..., where={{'condition_status_concept_id': {others}}}). "
+            "None stands for the records without a status.",
             n=Count(int(is_preliminary.sum())),
+            others=Private(
+                [
+                    None,
+                    *sorted(
+                        set(records[_STATUS].drop_null().unique().to_pylist()) - {*_PRELIMINARY}
+                    ),
+                ]
+            ),
         )
     has_value = ~np.isin(_concepts(records, _VALUE), _NO_VALUE_OR_YES)
     if _NUMBER in records.column_names:
@@ -51,7 +60,8 @@ def doubtful_records(
         ):
             yield Message(
                 "Events from {table} count whatever their result: {n}. Select them with "
-                "CodeList(..., where=...) by value_as_concept_id or value_as_number, or pass "
+                "CodeList(..., where=...) by value_as_concept_id or value_as_number, with None "
+                "among the values to keep the diagnoses, which have no value. Or pass "
                 "ignore_tables=[{table!r}].",
                 table=Label(table.name),
                 n=Count(n_results),
@@ -61,7 +71,7 @@ def doubtful_records(
 def _repeated_fills(fills: pa.Table, unselected: Mask) -> Iterator[Message]:
     """Look for one person's records of one drug that are days apart and differ in type."""
     kind = _concepts(fills, _TYPE)
-    rows = np.flatnonzero(unselected & (kind != 0))
+    rows = np.flatnonzero(unselected & (kind != 0) & ~is_reversal(fills))
     if len(rows) == 0 or (kind[rows] == kind[rows[0]]).all():
         return
     names = fills["drug"].combine_chunks().dictionary_encode()

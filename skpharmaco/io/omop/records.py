@@ -17,7 +17,7 @@ from skpharmaco.io.omop.concepts import ConceptSet, Hierarchy
 from skpharmaco.io.omop.model import Model
 from skpharmaco.io.omop.persons import complete_rows
 from skpharmaco.io.omop.provenance import doubtful_records
-from skpharmaco.messages import Label, Message, shorten
+from skpharmaco.messages import Label, Message, Persons, shorten
 from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import CODE_COLUMNS, arrow_days, arrow_times
@@ -68,7 +68,7 @@ def read_clinical_tables(
         if name == "prescriptions":
             records = _with_end_dates(records, ledger)
         else:
-            records = _with_possible_ends(_without_repeated_deaths(records, ledger), ledger)
+            records = _with_possible_ends(_without_repeated_deaths(records, ledger, notes), ledger)
         notes += doubtful_records(records, CODE_COLUMNS[name], request.sets)
         tables[name] = _tidied(records, name, request.tables[0])
     return tables, notes
@@ -165,25 +165,24 @@ def _rows_of(records: pa.Table, concepts: ConceptSet, hierarchy: Hierarchy) -> I
         )
     levels = {key: levels_of(arrow_to_series(records[key].take(rows))) for key in codes.where}
     warn_of_conditions([[WhereCounts.of(codes, levels.__getitem__, len(rows))]])
-    return rows[meeting(codes.where, levels.__getitem__, len(rows))]
+    # A reversal often lacks the type, the route or the visit of the claim that it cancels.
+    or_empty = {key: (*values, None, 0) for key, values in codes.where.items()}
+    meets, may_meet = (meeting(w, levels.__getitem__, len(rows)) for w in (codes.where, or_empty))
+    return rows[np.where(cdm.is_reversal(records)[rows], may_meet, meets)]
 
 
 def _with_end_dates(records: pa.Table, ledger: Ledger) -> pa.Table:
     """End each prescription by its supply, and set aside those that cannot be an exposure."""
-    supply, quantity = (
-        records[key].fill_null(0).to_numpy()
-        if key in records.column_names
-        else np.zeros(len(records))
-        for key in ("days_supply", "quantity")
-    )
+    supply = np.zeros(len(records))
+    if "days_supply" in records.column_names:
+        supply = records["days_supply"].fill_null(0).to_numpy()
     end = records["end_date"]
     first, has_end = arrow_days(records["date"]), np.asarray(end.is_valid())
     days = np.ceil(supply.clip(1, MAX_DURATION)).astype(np.int64)
     last = np.where(has_end, arrow_days(end), first + days - 1)
     is_procedure = cdm.is_from(records, cdm.PROCEDURE_OCCURRENCE)
     is_unknown = ~has_end & (supply == 0) & ~is_procedure
-    # A negative quantity is a reversal, which `build_cohort` needs in order to cancel its claim.
-    is_reversal = quantity < 0
+    is_reversal = cdm.is_reversal(records)  # `build_cohort` needs these to cancel their claims.
     counted = {
         "with a negative days_supply": supply < 0,
         "given an end by days_supply": ~has_end & (supply > 0),
@@ -211,7 +210,7 @@ def _with_ends(records: pa.Table, ends: pa.Array) -> pa.Table:
     return records.set_column(records.column_names.index("end_date"), "end_date", ends)
 
 
-def _without_repeated_deaths(events: pa.Table, ledger: Ledger) -> pa.Table:
+def _without_repeated_deaths(events: pa.Table, ledger: Ledger, notes: list[Message]) -> pa.Table:
     """Count a death once for each event that caused it, and not beside a record of that event."""
     is_death = cdm.is_from(events, cdm.DEATH)
     if not is_death.any():
@@ -224,6 +223,17 @@ def _without_repeated_deaths(events: pa.Table, ledger: Ledger) -> pa.Table:
     kept = ~is_death
     kept[deaths.index.difference(recorded)] = True
     ledger.count("causes of death that repeat a record of the event", (~kept).sum())
+    if n_later := pairs.loc[~pairs["index"].isin(recorded), "person_id"].nunique():
+        message = Message(
+            "The cause of death counts as a further event in {n} of the persons who have a record "
+            "of that event over {days} days before. If they died of that earlier event, study "
+            "first events only, or leave deaths out with CodeList(..., where={{'cdm_table': "
+            "{tables}}}).",
+            n=Persons(n_later),
+            days=Label(_FATAL_DAYS),
+            tables=Label(sorted(set(events["cdm_table"].unique().to_pylist()) - {cdm.DEATH.name})),
+        )
+        notes.append(message)
     return events.filter(pa.array(kept))
 
 

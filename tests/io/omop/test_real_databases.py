@@ -98,7 +98,7 @@ def test_types_that_differ_between_persons_are_quiet(model, read):
 def test_a_preliminary_diagnosis_is_told(model, read):
     model["condition_occurrence"]["condition_status_concept_id"] = 32902
     add_diagnosis(model, 21, condition_status_concept_id=32899)
-    with pytest.warns(RecordWarning, match="Preliminary diagnoses count as events: 1"):
+    with pytest.warns(RecordWarning, match=r"Preliminary diagnoses .*: 1.*\[None, 32902\]"):
         cohort = read()
     assert ratio(cohort, event=sp.CodeList("E", where={"condition_status_concept_id": 32902})) == 6
     with pytest.warns(DesignWarning, match="condition_status_concept_id is 32899, 32902"):
@@ -180,7 +180,9 @@ def test_a_table_that_is_hidden_is_told_and_the_remedy_is_quiet(model, read, rec
 
 
 def test_another_version_is_told_and_its_deaths_are_read(model, read):
-    model["cdm_source"] = pd.DataFrame({"cdm_version": ["v5.3.1"]})
+    model["cdm_source"] = pd.DataFrame(
+        {"cdm_version": ["v5.3.1", "CDM v531", "2023 build of v5.4"]}
+    )
     read()
     model["cdm_source"]["cdm_version"] = "CDM v5.2"
     with pytest.warns(RecordWarning, match="version is 5.2"):
@@ -197,6 +199,33 @@ def test_a_cause_of_death_is_an_event_once(model, read):
     assert ratio(read()) == 6
     add(model, "death", person_id=[4], death_date="2020-03-19", cause_concept_id=21)
     assert read().pharmaco.describe()["events"] == 5
+
+
+def test_a_death_long_after_a_record_of_its_cause_is_told(model, read):
+    add(model, "death", person_id=[4], death_date=DAYS[4], cause_concept_id=21)
+    with pytest.warns(RecordWarning, match=r"further event in 1 .*\['condition_occurrence'\]"):
+        assert ratio(read()) == 4.5
+    living = sp.CodeList(20, where={"cdm_table": ["condition_occurrence"]})
+    assert ratio(read(events={"E": living})) == 6
+
+
+def test_the_included_concepts_of_atlas_gain_no_descendants(model, read, tmp_path):
+    add_diagnosis(model, 22)
+    (tmp_path / "included.csv").write_text("Concept Set ID,Name,Concept ID\n7,E,20\n7,E,21\n")
+    included = sp.read_code_lists(tmp_path / "included.csv")["included"]
+    assert ratio(read(events={"E": included})) == 6
+    assert ratio(read(events={"E": sp.CodeList(included, descendants=True)})) == 9
+
+
+@pytest.mark.parametrize("kind", [None, 0, 32810])
+def test_a_reversal_need_not_have_the_type_of_its_claim(model, read, kind):
+    model["drug_exposure"]["drug_type_concept_id"] = 32825
+    fill = {"drug_concept_id": 11, "drug_exposure_start_date": DAYS[2], "days_supply": 10}
+    kinds = [32825, kind]
+    add(model, "drug_exposure", person_id=3, quantity=[10, -10], drug_type_concept_id=kinds, **fill)
+    assert ratio(read()) == 6
+    if not kind:
+        assert ratio(read(drugs={"A": sp.CodeList(10, where={"drug_type_concept_id": 32825})})) == 6
 
 
 def test_dates_do_not_follow_the_time_zone_of_the_connection(model, read):
