@@ -22,7 +22,7 @@ _SAME_FILL_DAYS, _TOLERATED_SHARE = 14, 0.01
 def doubtful_records(
     records: pa.Table, code: str, sets: Mapping[str, Sequence[ConceptSet]]
 ) -> Iterator[Message]:
-    """A name is passed over if a ``where`` has selected its records by the column in doubt."""
+    """Warn of a drug or an event only if no ``where`` selects its records by that column."""
 
     def unselected(*columns: str) -> Mask:
         names = [
@@ -37,19 +37,13 @@ def doubtful_records(
         return
     is_preliminary = np.isin(_concepts(records, _STATUS), _PRELIMINARY) & unselected(_STATUS)
     if is_preliminary.any():
+        statuses = set(pc.unique(records[_STATUS]).drop_null().to_pylist())
         yield Message(
             "Preliminary diagnoses count as events: {n}. To leave them out, select the statuses "
             "that count with CodeList(..., where={{'condition_status_concept_id': {others}}}). "
             "None stands for the records without a status.",
             n=Count(int(is_preliminary.sum())),
-            others=Private(
-                [
-                    None,
-                    *sorted(
-                        set(records[_STATUS].drop_null().unique().to_pylist()) - {*_PRELIMINARY}
-                    ),
-                ]
-            ),
+            others=Private([None, *sorted(statuses.difference(_PRELIMINARY))]),
         )
     has_value = ~np.isin(_concepts(records, _VALUE), _NO_VALUE_OR_YES)
     if _NUMBER in records.column_names:

@@ -224,6 +224,7 @@ def _without_repeated_deaths(events: pa.Table, ledger: Ledger, notes: list[Messa
     kept[deaths.index.difference(recorded)] = True
     ledger.count("causes of death that repeat a record of the event", (~kept).sum())
     if n_later := pairs.loc[~pairs["index"].isin(recorded), "person_id"].nunique():
+        tables = pc.unique(events["cdm_table"].cast(pa.string())).to_pylist()
         message = Message(
             "The cause of death counts as a further event in {n} of the persons who have a record "
             "of that event over {days} days before. If they died of that earlier event, study "
@@ -231,7 +232,7 @@ def _without_repeated_deaths(events: pa.Table, ledger: Ledger, notes: list[Messa
             "{tables}}}).",
             n=Persons(n_later),
             days=Label(_FATAL_DAYS),
-            tables=Label(sorted(set(events["cdm_table"].unique().to_pylist()) - {cdm.DEATH.name})),
+            tables=Label(sorted(set(tables) - {cdm.DEATH.name})),
         )
         notes.append(message)
     return events.filter(pa.array(kept))
