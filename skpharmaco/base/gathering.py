@@ -31,18 +31,20 @@ class Reads:
 
     `fit` learns from the `records` of some `persons`. "users" have the drug or the comparator.
     "cases" have the event or the flag ``case``; unless the cohort is matched, their design needs
-    nobody else. "first" is each person's first of each named code, "of cases" is the named ones of
-    the cases alone, and "all" is those of any code. It also learns the `levels` of a column, from
-    everybody's named records.
+    nobody else. "first" is each person's first of each named code, and "all" is those of any code.
+    It also learns the `levels` of a column, from everybody's named records. Of the `controls`, who
+    are not cases, it may read only the "columns", or "nothing"; then it reads no records but the
+    cases' of the drugs and the event.
 
     The design of each partition is made apart if it goes `by_person`. Otherwise all is gathered.
     """
 
     codes: Mapping[str, Codes]
     persons: Literal["everybody", "users", "cases"] = "everybody"
-    records: Literal["none", "first", "of cases", "named", "all"] = "named"
+    records: Literal["none", "first", "named", "all"] = "named"
     levels: str | None = None
     by_person: bool = True
+    controls: Literal["all", "columns", "nothing"] = "all"
 
     @property
     def needs_only_cases(self) -> bool:
@@ -50,15 +52,17 @@ class Reads:
 
     def to_learn(self, cohort: CohortArrays) -> Subset:
         """Return the rows of one partition that `fit` needs."""
+        if self.controls != "all":
+            cases = replace(self, persons="cases")._persons(cohort)
+            studied = {k: v for k, v in self.codes.items() if k in ("drug", "comparator", "event")}
+            of_cases = [own.where(cases[own.person]) for own in _named(cohort, studied)]
+            return cases | (self.controls == "columns"), of_cases
         persons, named = self._persons(cohort), _named(cohort, self.codes)
         records = [] if self.records == "none" else named
         for own in (each for each in named if self.levels in each.table.column_names):
             persons[own.person[self._first_of_each(own, own.levels(str(self.levels))[0])]] = True
         if self.records == "first":
             records = [own.where(self._first_of_each(own, own.person)) for own in named]
-        elif self.records == "of cases":
-            cases = replace(self, persons="cases")._persons(cohort)
-            records = [own.where(cases[own.person]) for own in named]
         elif self.records == "all":
             records = [cohort.prescriptions, cohort.events]
         elif self.persons == "cases":  # Their other events show a stay that was cut out.

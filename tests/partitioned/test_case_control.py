@@ -37,6 +37,10 @@ STUDIES = {
         sp.CaseControlTransformer("N05A*", window=14, look_back="2y"),
         sp.CaseControl(interval="robust"),
     ),
+    "other drugs": (
+        sp.CaseControlTransformer(**STUDY, confounders="N06A*", history="fracture"),
+        sp.CaseControl(),
+    ),
     "unconditional": (sp.CaseControlTransformer(**STUDY), sp.CaseControl(conditional=False)),
     "supply": (sp.CaseControlTransformer("N05A*", exposure="supply", lag=1), sp.CaseControl()),
     "probability": (sp.CaseControlTransformer("N05A*", exposure="probability"), sp.CaseControl()),
@@ -106,11 +110,12 @@ def test_matched_sets_are_fitted_on_the_workers_however_they_lie(matched, monkey
         assert_same(expected.influence(design), found.influence(partitioned))
 
 
-def test_the_driver_gathers_no_records_of_controls(matched, registry):
-    reads = sp.CaseControlTransformer(**STUDY, confounders="N06A*")._reads()
+@pytest.mark.parametrize("covariates", [None, "sex"])
+def test_the_driver_gathers_no_records_of_controls(covariates, matched, registry):
+    reads = sp.CaseControlTransformer(**STUDY, confounders="N06A*", covariates=covariates)._reads()
     subset = gather_subset(matched[1], [reads.to_learn], {})
     n_records = subset["prescriptions"].list.len()
-    assert len(subset) == len(matched[0])
+    assert (len(subset) == len(matched[0])) == (covariates is not None)
     is_ever_a_case = subset["person_id"].isin(
         registry.events.query("event == 'stroke'")["person_id"]
     )

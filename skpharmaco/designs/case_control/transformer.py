@@ -1,6 +1,7 @@
 """`CaseControlTransformer`: from cases and controls to their exposure on the index date."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -243,10 +244,12 @@ class CaseControlTransformer(DesignTransformer):
     def _reads(self) -> Reads:
         is_column = not (isinstance(self.exposure, str) and self.exposure in _DEFAULT_WINDOWS)
         keys = ["drug"] * (not is_column) + ["comparator", "event", "confounders", "history"]
+        reads = Reads({key: getattr(self, key) for key in keys})
         # Controls show how long supplies last, and whether past users are at risk.
-        of_controls = self._exposure_given() in ("supply", "probability") or bool(self.look_back)
-        codes = {key: getattr(self, key) for key in keys}
-        return Reads(codes, records="named" if of_controls else "of cases")
+        if self._exposure_given() in ("supply", "probability") or self.look_back:
+            return reads
+        has_columns = is_column or self.covariates is not None or self.modifiers is not None
+        return replace(reads, controls="columns" if has_columns else "nothing")
 
     def _attrition_by_partition(self, cohort: Any) -> list[list[Step]]:
         """The members of a matched set lie in different partitions, so count the sets here."""
