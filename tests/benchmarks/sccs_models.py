@@ -99,7 +99,7 @@ def ten_times(make_cohort, models):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true", help="ten times the cases: 6 GB")
+    parser.add_argument("--large", action="store_true", help="ten times the cases: 8 GB")
     is_large = parser.parse_args().large
     warnings.simplefilter("ignore")
     for make_cohort, models in ((registry, SMOOTH), (many_drugs, MANY_DRUGS)):
