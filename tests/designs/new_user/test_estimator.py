@@ -11,7 +11,6 @@ from sklearn.tree import DecisionTreeClassifier
 import skpharmaco as sp
 from skpharmaco.designs.new_user.likelihood import FollowUp, Incidence, TwoArmCox
 from skpharmaco.designs.new_user.logistic import _Lasso
-from skpharmaco.designs.new_user.weights import METHODS
 from skpharmaco.exceptions import (
     DesignWarning,
     IdentifiabilityWarning,
@@ -20,6 +19,8 @@ from skpharmaco.exceptions import (
 )
 from tests.designs.new_user.worlds import rows, table
 from tests.validation import new_user_simulation
+
+KINDS = ["overlap", "match", "stratify"]  # Each has a likelihood or a variance of its own.
 
 
 def effect(design, *arguments, **options):
@@ -99,7 +100,7 @@ def test_the_lasso_meets_its_optimality_conditions():
     assert np.abs(slope[coef == 0]).max() < 0.0052
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", KINDS)
 def test_the_order_of_the_rows_changes_nothing_and_influences_give_the_variance(method):
     design = table(600).round({"adjust__age": -1})  # Many scores are equal.
     fit, shuffled = (
@@ -166,7 +167,7 @@ def test_constant_collinear_and_shifted_covariates_change_nothing():
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", KINDS)
 def test_an_arm_without_events_has_a_one_sided_interval(method):
     design = table(600, choice=0)
     design.loc[design["exposure__A"] == 1, ["days", "outcome"]] = 365, 0
@@ -196,7 +197,7 @@ def test_few_events_get_the_mid_p_limits_whatever_the_weights_units():
     assert limits[0][1] / limits[0][0] > 1.05 * np.exp(2 * 1.96 * found["se"])
 
 
-@pytest.mark.parametrize("method", METHODS[:-1])
+@pytest.mark.parametrize("method", ["overlap", "ate", "match"])
 def test_arms_that_a_covariate_tells_apart_are_not_compared(method):
     design = table(200)
     with pytest.warns(IdentifiabilityWarning, match="do not overlap.*most in 'ward'"):
@@ -204,7 +205,7 @@ def test_arms_that_a_covariate_tells_apart_are_not_compared(method):
     assert found["note"] == "not estimable"
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", KINDS)
 def test_no_persons_no_events_and_one_arm(method):
     design = table(50, choice=0)
     for empty in (design[:0], design.assign(outcome=0)):
