@@ -228,7 +228,7 @@ def _concept_sets(file: DataFile, encoding: str | None) -> list[_Row]:
     def lower_keys(pairs: dict[str, Any]) -> dict[str, Any]:
         return {key.lower().replace("_", ""): value for key, value in pairs.items()}
 
-    text = b"".join(as_utf8(iter([file.path.read_bytes()]), encoding, file.name))
+    text = b"".join(as_utf8(iter([file.path.read_bytes()]), encoding))
     try:
         whole = json.loads(text, object_hook=lower_keys)
         sets = whole.get("conceptsets", [whole | {"name": _file_label(file)}])

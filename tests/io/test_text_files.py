@@ -406,21 +406,14 @@ def test_flags_may_be_words(read):
         ("žaludeční vřed", "cp1250"),
     ],
 )
-def test_a_code_page_is_never_guessed_silently(read, word, encoding):
+def test_another_code_page_is_read_when_it_is_named(read, word, encoding):
     content = CLEAN.replace("hémine", word).encode(encoding)
-    with pytest.warns(RecordWarning, match=r"table.csv is not UTF-8.*encoding="):
-        read(content)
     assert read(content, encoding=encoding)["drug"][0] == word
 
 
 @pytest.mark.parametrize("word", ["Søren Århus", "Größe 5 µg", "coração", "niño"])
 def test_western_text_is_read_without_a_warning(read, word):
     assert read(CLEAN.replace("hémine", word).encode("cp1252"))["drug"][0] == word
-
-
-def test_a_file_that_mixes_encodings_is_told(read):
-    with pytest.warns(RecordWarning, match="unusual characters ©Ãé"):
-        read("person_id,date,drug\n1,5,é\n".encode("cp1252") + "2,5,é\n".encode())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])

@@ -8,16 +8,11 @@ from itertools import chain, pairwise
 
 import charset_normalizer
 
-from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
-from skpharmaco.messages import Label, Message, Private, warn
+from skpharmaco.exceptions import DesignError, RecordError
 
 # In order of preference. With more to choose from, the library guesses worse.
 _ENCODINGS = ["utf_8", "cp1252", "utf_32", "utf_16", "utf_16_le", "utf_16_be"]
 _REMEDY = "Pass encoding= (such as 'cp1252', 'cp1250' or 'gbk'), or save the file as UTF-8."
-# Text from another code page, read as cp1252, seldom keeps to the letters of one language.
-_WESTERN_LETTERS = "äöüßé æøåäöüé àâæçèéêëîïôœùûü áéíñóúü¿¡ àáâãçéêíóôõú àèéìòù áéèëíïóöúü"
-_SIGNS = "\xa0µ°®™€·«»“”„…†\u2013\u2014\u2018\u2019"
-_ASCII = bytes(range(128))
 
 
 def python_encoding(encoding: str) -> str:
@@ -29,9 +24,9 @@ def python_encoding(encoding: str) -> str:
     return encoding
 
 
-def as_utf8(blocks: Iterator[bytes], encoding: str | None, source: str) -> Iterator[bytes]:
+def as_utf8(blocks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
     """Decode a file by its first block that is not plain ASCII."""
-    decoder, is_guessed, others = None, not encoding, set[int]()
+    decoder = None
     for block, following in pairwise(chain(blocks, [b""])):
         if decoder is None and not encoding and block.isascii() and b"\0" not in block[:200]:
             yield block
@@ -39,8 +34,6 @@ def as_utf8(blocks: Iterator[bytes], encoding: str | None, source: str) -> Itera
         if decoder is None:
             encoding = _encoding_of(block, following, encoding)
             decoder = codecs.getincrementaldecoder(encoding)()
-        if is_guessed and encoding == "cp1252":
-            others.update(block.translate(None, _ASCII))
         try:
             yield decoder.decode(block, final=not following).removeprefix("\ufeff").encode()
         except UnicodeError:
@@ -48,20 +41,6 @@ def as_utf8(blocks: Iterator[bytes], encoding: str | None, source: str) -> Itera
                 f"The file is not {encoding} text throughout. It is damaged, or in another "
                 f"encoding. {_REMEDY}"
             ) from None
-    _warn_unless_western(bytes(sorted(others)).decode("cp1252"), source)
-
-
-def _warn_unless_western(characters: str, source: str) -> None:
-    letters = {each.lower() for each in characters if each not in _SIGNS}
-    if not any(letters <= set(language) for language in _WESTERN_LETTERS.split()):
-        message = Message(
-            "{file} is not UTF-8. It was read as Windows Western text (cp1252), which gives the "
-            "unusual characters {characters}. {remedy}",
-            file=Label(source),
-            characters=Private(characters),
-            remedy=Label(_REMEDY),
-        )
-        warn(RecordWarning, message)
 
 
 def _encoding_of(block: bytes, following: bytes, given: str | None) -> str:

@@ -95,7 +95,7 @@ def _read_content(
         return read(pa.BufferReader(b"".join(blocks)), header)
     if start.startswith(ZIP):
         return iter([read_workbook(b"".join(blocks), header, options, file.name)])
-    text = as_utf8(blocks, options.encoding, file.name)
+    text = as_utf8(blocks, options.encoding)
     return read_delimited(text, header, options.set_aside, file.name)
 
 
