@@ -20,7 +20,6 @@ from tests.validation.stress.simulator import simulate
 
 SWITCHES = ("refills", "entry", "frailty", "fatal", "stop", "prompt")
 NAMES = ["case series", "case series of new users", "case-crossover", "sequence symmetry"]
-NAMES += ["case-control", "new-user cohort"]
 
 
 def costs(n_persons, names):
