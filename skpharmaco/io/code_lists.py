@@ -61,7 +61,7 @@ def read_code_lists(
 ) -> dict[str, CodeList]:
     """Read lists of codes from a table with a row for each code, or from ATLAS concept sets.
 
-    Shorthand with one meaning is read as meant: quotes, the prefixes ``I63*``, ``I63.x`` and
+    Unambiguous shorthand is expanded: quotes, the prefixes ``I63*``, ``I63.x`` and
     ``I63%``, the range ``I60-I64``, and several codes in one cell. Any other draws a warning, as
     do rows without a code. Columns named Exclude and Descendants are obeyed.
 

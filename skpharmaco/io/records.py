@@ -74,7 +74,7 @@ def read_records(
         may be larger than memory.
     bad_rows : {"raise", "set_aside"}, default "raise"
         With "raise", an unreadable value is an error, and an empty one stays missing, for you
-        to mend or for `make_cohort` to refuse. "set_aside" leaves out the rows that cannot be
+        to correct or for `make_cohort` to refuse. "set_aside" leaves out the rows that cannot be
         used, and counts them by reason in a warning and in every later attrition table.
     dayfirst : bool, optional
         Whether 01/02/2020 is 1 February. Needed only if no date in the files shows it.

@@ -221,7 +221,7 @@ class _Sets:
 
 
 def _states(courses: Courses, on: Days, at_risk: Intervals | None) -> Ints:
-    """The treated are told apart by when a refill is due, and by whether it would be the first."""
+    """The treated are grouped by when a refill is due, and by whether it would be the first."""
     latest, is_treated = courses.latest(on)
     is_recent = count_between(courses.keys, on.person, on.day - PROMPT_DAYS, on.day) > 0
     if at_risk is not None:

@@ -1,4 +1,4 @@
-"""What each format's reader is told, and the chunks of rows that it yields."""
+"""The options of each format's reader, and the chunks of rows that it yields."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Tell each file's format by its first bytes, and hand it to its reader."""
+"""Detect each file's format from its first bytes, and pass it to its reader."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Read the tables that a model may lack, and say which it did."""
+"""Read the optional OMOP tables, and warn of those that are missing."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence

@@ -19,7 +19,7 @@ _NO_VALUE_OR_YES = [0, 4188539, 45877994]
 _SAME_FILL_DAYS, _TOLERATED_SHARE = 14, 0.01
 
 
-def doubtful_records(
+def provenance_warnings(
     records: pa.Table, code: str, sets: Mapping[str, Sequence[ConceptSet]]
 ) -> Iterator[Message]:
     """Warn of a drug or an event only if no ``where`` selects its records by that column."""

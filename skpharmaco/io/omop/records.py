@@ -16,7 +16,7 @@ from skpharmaco.io.omop import cdm_tables as cdm
 from skpharmaco.io.omop.concepts import ConceptSet, Hierarchy
 from skpharmaco.io.omop.model import Model
 from skpharmaco.io.omop.persons import complete_rows
-from skpharmaco.io.omop.provenance import doubtful_records
+from skpharmaco.io.omop.provenance import provenance_warnings
 from skpharmaco.messages import Label, Message, Persons, shorten
 from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Ledger
@@ -69,7 +69,7 @@ def read_clinical_tables(
             records = _with_end_dates(records, ledger)
         else:
             records = _with_possible_ends(_without_repeated_deaths(records, ledger, notes), ledger)
-        notes += doubtful_records(records, CODE_COLUMNS[name], request.sets)
+        notes += provenance_warnings(records, CODE_COLUMNS[name], request.sets)
         tables[name] = _tidied(records, name, request.tables[0])
     return tables, notes
 

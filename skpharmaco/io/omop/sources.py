@@ -1,4 +1,4 @@
-"""Tell what kind of source `read_omop` was given, and open it."""
+"""Detect what kind of source `read_omop` was given, and open it."""
 
 from __future__ import annotations
 

@@ -88,7 +88,7 @@ class FileValues:
 
 
 def _open_decimal(column: Column, separator: str, proven: str | None) -> str | None:
-    """Settle 1.234: a point is a decimal one, unless semicolons or other columns speak against."""
+    """Read 1.234 as a decimal, unless semicolons or other columns suggest otherwise."""
     if separator == ";" or pc.any(pc.match_substring(column.values, ",")).as_py():
         return proven
     return "." if separator == "," else proven or "."
@@ -105,7 +105,7 @@ def _read_words(numbers: NumberColumn, dayfirst: bool | None) -> pa.Array:
     if has_years and not has_clock(column) and not all_true(pc.utf8_is_digit(text)):
         dates = DateColumn.of(column)
         if dates.are_dates:
-            with suppress(RecordError):  # No design needs it, so a doubt leaves it as text.
+            with suppress(RecordError):  # No design needs it, so if ambiguous it stays text.
                 return dates.read(dayfirst)
     return column.by_row(column.values)
 

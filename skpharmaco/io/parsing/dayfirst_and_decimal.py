@@ -19,7 +19,7 @@ _SAMPLED_VALUES = 2_000
 
 
 class Conventions:
-    """The caller's word counts first, then a file's own columns, then the other files."""
+    """The caller's arguments count first, then a file's own columns, then the other files."""
 
     def __init__(self, dayfirst: bool | None, decimal: str | None) -> None:
         self.dayfirst, self.decimal = dayfirst, decimal

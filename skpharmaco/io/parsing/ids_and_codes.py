@@ -24,7 +24,7 @@ def read_labels(column: Column, are_ids: bool) -> pa.Array:
     text = column.values
     if not all_true(matches(text, _PLAIN_INTEGER)):
         column.refuse_rows(
-            matches(text, _SHEET_ERROR), "is a spreadsheet's error", "Mend these cells."
+            matches(text, _SHEET_ERROR), "is a spreadsheet's error", "Correct these cells."
         )
         stated = pc.replace_substring_regex(column.stated(), r"^0E-\d+$", "0")
         if are_ids and all_true(matches(stated, rf"-?\d+{NO_FRACTION}?|{_EXPONENT}")):
