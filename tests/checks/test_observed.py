@@ -63,7 +63,8 @@ def test_shares_by_hand():
     [
         (("refills", "frailty", "death", "entry", "age", "rise"), {}),
         (("refills", "fatal", "stop"), {"fatal": 0.25, "stop": 0.3, "deter": 0.3}),
-        (("refills", "prompt"), {"prompt": 0.075}),  # Half of those prompted take the comparator.
+        # Half of all persons take the comparator. Of the other half, 15% have had the drug lately.
+        (("refills", "prompt"), {"prompt": 0.15 * 0.85 / (1 + 0.85)}),
     ],
 )
 def test_shares_are_those_of_the_simulator(switches, truth):
