@@ -29,6 +29,8 @@ def verdict(results, row, design):
         return "warned if large"
     if (row, design) in LIMITS and is_right(results.cell(row, design, without=HIDDEN)):
         return "limit"
+    if not cell.heard:
+        return "not diagnosed"
     return "silent" if is_sure(cell) else "unsettled"
 
 
