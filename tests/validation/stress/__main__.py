@@ -14,7 +14,7 @@ from tests.validation.stress.results import Results
 from tests.validation.stress.studies import DESIGNS
 
 PARTS = ("estimates", "advice", "sound")
-SOUND_RUNS = {3_000: 12, 40_000: 6}
+SOUND_RUNS = {3_000: 20, 40_000: 20}
 
 
 def main():

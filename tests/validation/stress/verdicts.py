@@ -1,7 +1,5 @@
 """Judge the measured cells, and print them as the manual's tables."""
 
-from collections import Counter
-
 from tests.validation.stress.cells import HIDDEN, LIMITS, ROWS
 from tests.validation.stress.measure import TOLERATED_BIAS, is_usual
 from tests.validation.stress.studies import DESIGNS, OTHERS, SERIES
@@ -72,9 +70,7 @@ def advice_table(results):
 
 def false_alarm_table(results):
     def entry(heard):
-        causes = Counter(each for run in heard for each in run)
-        commonest = "".join(f" ({cause})" for cause, n in causes.most_common(1) if n > 1)
-        return f"{sum(map(bool, heard))} of {len(heard)}{commonest}"
+        return f"{sum(map(bool, heard))} of {len(heard)}"
 
     rows = [[name, *(entry(heard[name]) for heard in results.sound.values())] for name in DESIGNS]
     return _markdown(["Study", *(f"{int(n):,} persons" for n in results.sound)], rows)
