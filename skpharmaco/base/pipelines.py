@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, NamedTuple, Self
 
+import joblib
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
@@ -24,6 +25,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.steps.base import CohortStep, RandomStep, fresh_seed
+from skpharmaco.steps.keeping import HiddenMask
 from skpharmaco.tables.frames import is_dask
 
 
@@ -106,11 +108,15 @@ def _selection(parts: "Parts") -> dict[str, list[str]]:
     for step, arguments in reversed(chosen):
         spelled.setdefault(name := type(step).__name__, []).append("")
         for key in (key for key in arguments if key != "label"):
-            is_generator = isinstance(arguments[key], np.random.Generator | np.random.RandomState)
-            spelled.setdefault(f"{name}.{key}", []).append(
-                "" if is_generator else repr(arguments[key])
-            )
+            spelled.setdefault(f"{name}.{key}", []).append(_spelled(arguments[key]))
     return spelled
+
+
+def _spelled(argument: Any) -> str:
+    if isinstance(argument, HiddenMask):
+        return str(joblib.hash(argument))
+    is_generator = isinstance(argument, np.random.Generator | np.random.RandomState)
+    return "" if is_generator else repr(argument)
 
 
 def _may_name(argument: Any, column: str) -> bool:

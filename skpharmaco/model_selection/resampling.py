@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.arguments import is_listlike, significance, whole_number
+from skpharmaco.arguments import significance, whole_number
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.gathering import gather_for
 from skpharmaco.base.pipelines import (
@@ -29,7 +29,7 @@ from skpharmaco.inference.randomness import RandomState, as_generator
 from skpharmaco.limits import check_size
 from skpharmaco.messages import Label, Message, Private, warn
 from skpharmaco.runtime.workers import progress, workers
-from skpharmaco.steps import Keep
+from skpharmaco.steps.keeping import HiddenMask
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.timeline.keys import expand_ranges
 
@@ -133,7 +133,7 @@ def _after_leading_steps(pipeline: Any, cohort: Any, rng: np.random.Generator) -
     steps = steps_of(pipeline)
     leading = leading_steps(steps)
     rest = steps[len(leading) :]
-    if any(isinstance(step, Keep) and is_listlike(step.condition) for step in rest):
+    if any(isinstance(getattr(step, "condition", None), HiddenMask) for step in rest):
         raise DesignError(
             "bootstrap must run this Keep on every resample, but its mask belongs to the persons "
             "of one cohort. Give it a column's name or a function."

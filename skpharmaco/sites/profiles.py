@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.base.estimator import EffectEstimator
+from skpharmaco.base.estimator import EffectEstimator, fit_result
+from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.pipelines import (
     Parts,
     is_search,
@@ -16,8 +17,10 @@ from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError, SeparationWarning
 from skpharmaco.inference.intervals.scaled_profile import scaled_to
 from skpharmaco.inference.meta.likelihood_curves import through
+from skpharmaco.partitions.frames import has_cluster
 from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 from skpharmaco.sites.tables import GRID
+from skpharmaco.tables.frames import is_dask
 
 _SHOWN_BY_THE_PROFILE = (SeparationWarning,)
 _NEAR = np.arange(-6, 6.1, 0.5)  # Standard errors from the estimate.
@@ -70,7 +73,7 @@ def likelihood_profile(study: StudyLike, cohort: Table) -> pd.DataFrame:
         raise DesignError("likelihood_profile needs a study that ends in a design's estimator.")
     parts = replace(parts, estimator=parts.estimator._for_pooling())
     with captured_warnings() as captured:
-        result = parts.fit(cohort).result
+        result = _fit(parts, cohort)
     warn_again(each for each in captured if each[0] not in _SHOWN_BY_THE_PROFILE)
     if result is None or not result.converged:
         raise DesignError(
@@ -80,6 +83,16 @@ def likelihood_profile(study: StudyLike, cohort: Table) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True)
     table.attrs = dict(result.attrs)
     return table.drop(columns="dispersion") if (table["dispersion"] == 1).all() else table
+
+
+def _fit(parts: Parts, cohort: Table) -> Estimates | None:
+    """Without a cluster, each of a profile's hundreds of passes would build the design again."""
+    if not is_dask(cohort) or has_cluster():
+        return parts.fit(cohort).result
+    design = cohort
+    for step in parts.transformers:
+        design = step.fit_transform(design)
+    return fit_result(parts.estimator, gathered(design) if is_dask(design) else design)
 
 
 def _table(result: Estimates, index: int) -> pd.DataFrame:

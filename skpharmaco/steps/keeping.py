@@ -1,13 +1,14 @@
 """`Keep`: the persons who meet a condition. The others are counted."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from skpharmaco.api_types import Frame
-from skpharmaco.arguments import flag
+from skpharmaco.arguments import flag, is_listlike
 from skpharmaco.array_types import Mask
 from skpharmaco.codes.wording import meaning_of
 from skpharmaco.cohort.arrays import CohortArrays
@@ -31,6 +32,16 @@ _UNKNOWN = (
     "persons were left out at {label!r} because {column!r} is missing for them. Fill it in, or "
     "leave them out in an earlier step, such as one that keeps those with its anchor date."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class HiddenMask:
+    """A mask has a value for each patient, and scikit-learn prints every argument of a step."""
+
+    flags: Flags
+
+    def __repr__(self) -> str:
+        return "<mask>"
 
 
 class Keep(CohortStep):
@@ -69,8 +80,14 @@ class Keep(CohortStep):
         self.label = label
         self.negate = negate
 
+    def __setattr__(self, key: str, value: Any) -> None:
+        is_mask = key == "condition" and (is_dask(value) or is_listlike(value))
+        super().__setattr__(key, HiddenMask(value) if is_mask else value)
+
     def _apply(self, cohort: Any) -> Frame:
-        label, negate, condition = self.label, flag(self.negate, "negate"), self.condition
+        label, negate = self.label, flag(self.negate, "negate")
+        given: Any = self.condition
+        condition = given.flags if isinstance(given, HiddenMask) else given
         if not isinstance(label, str) or not label.strip():
             raise DesignError(
                 f"label must be text, to name this step in the attrition; got {label!r}."
