@@ -54,7 +54,7 @@ studies = {
 tables = sp.datasets.make_registry(20_000)
 blind = sp.make_cohort(tables.persons, tables.prescriptions)
 options = {"n_replicates": 20, "random_state": 0}  # Take 100 or more for a protocol.
-plan = sp.rehearse(studies, blind, ratio=2, baseline_rate=0.015, **options)
+plan = sp.rehearse(studies, blind, ratio=2, baseline_rate=0.015, scenario=None, **options)
 print(plan[["study", "truth", "power"]].round(2))
 
 # %%

@@ -15,10 +15,12 @@ from skpharmaco.checks.observed.follow_up import (
     Days,
     first_days,
     holds_cases_alone,
+    spread_days,
 )
 from skpharmaco.checks.observed.rates import Basis, RateFit, TimeScales, fit_rate
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.exceptions import DesignError
+from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.messages import Label, Message, warn
 from skpharmaco.rehearsal.traits import Adjusted, code_terms, column_terms, real_effects, use_terms
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, day_of, expand_ranges, pack, person_of, run_starts
@@ -27,6 +29,7 @@ from skpharmaco.timeline.lookups import count_between
 _EPISODE_DAYS = 90
 _N_BINS = 128
 _MOST_DRAWS, _MOST_ROUNDS = 50_000_000, 5_000
+_MOST_A_DAY = 0.1  # Events that fall on one day then lower the baseline by 5%.
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,11 +176,21 @@ class Baseline:
         return self._bounds * self.periods.days
 
     def check_size(self, ratio: float) -> None:
-        if self.counts is None and self._most_events.sum() * ratio > _MOST_DRAWS:
+        if self.counts is not None:
+            return
+        units = "baseline_rate is in events per person-year, not per 1,000 or 100,000."
+        if self._most_events.sum() * (times := max(ratio, 1)) > _MOST_DRAWS:
             raise DesignError(
                 f"A ratio of {ratio:g} at this baseline rate needs over {_MOST_DRAWS:,} random "
-                "events. baseline_rate is in events per person-year, not per 1,000 or 100,000."
+                f"events. {units}"
             )
+        if times * self.rate(spread_days(self.periods, 1_000)).mean() > _MOST_A_DAY:
+            message = Message(
+                "At this ratio and baseline rate, over one in ten days at risk has an event. A day "
+                "holds only one, so the planted baseline is lower than was asked for. {units}",
+                units=Label(units),
+            )
+            warn(DesignWarning, message)
 
     def draw(self, times: float, rng: np.random.Generator) -> Days:
         """Return days, in order, at this many `times` the rate."""

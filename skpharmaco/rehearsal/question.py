@@ -23,7 +23,7 @@ from skpharmaco.exposure.rule import Exposure
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.matrix.columns import EXPOSURE, term_columns
 from skpharmaco.rehearsal.planting import effect_of
-from skpharmaco.rehearsal.swapping import Swap
+from skpharmaco.rehearsal.swapping import Swap, overlap
 from skpharmaco.rehearsal.traits import Adjusted
 from skpharmaco.rehearsal.world import Effect
 from skpharmaco.steps.controls import SampleControls
@@ -69,10 +69,10 @@ def adjusted_for(studies: Sequence[Parts], swap: Swap, drug: CodeSet) -> Adjuste
     for step in (step for step in steps if isinstance(step, AddHistory)):
         specs += [codes for own in step._named_codes().values() for codes in own.values()]
     codes = {sets[0].name: sets for spec in specs for sets in _code_sets(spec, cohort)}
-    studied = [(own.name, own.rows) for own in (swap.real, cohort.records_of(drug))]
+    studied = swap.real, cohort.records_of(drug)
 
     def is_studied(records: Records) -> bool:
-        return any(k == records.name and np.isin(records.rows, rows).any() for k, rows in studied)
+        return any(overlap(records, own) for own in studied)
 
     others = [x for x in codes.values() if not any(map(is_studied, map(cohort.records_of, x)))]
     named = (spec for parts in studies if (spec := argument(parts, "comparator")) is not None)
@@ -143,6 +143,14 @@ class Trial:
         if codes is None and (exposures := exposures_of(self.parts.transformer)):
             return exposures[0].codes
         return exposure_set(codes, "drug", self.cohort.known_codes)
+
+    def compares(self, drug: CodeSet) -> bool:
+        """Return whether some records of that `drug` are this study's drug or comparator."""
+        own = [self.drug()]
+        if (comparator := argument(self.parts, "comparator")) is not None:
+            own.append(exposure_set(comparator, "comparator", self.cohort.known_codes))
+        records = self.cohort.records_of(drug)
+        return any(overlap(self.cohort.records_of(each), records) for each in own)
 
     def effect(self) -> Effect:
         """Return the design's own rule for its days at risk, or else what its matrix shows."""

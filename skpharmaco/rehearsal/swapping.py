@@ -97,6 +97,11 @@ class Swap:
         return death_days(self.cohort), self.cohort.days("observation_end", "plant")
 
 
+def overlap(ours: Records, theirs: Records) -> bool:
+    """Return whether some record of one cohort is among both."""
+    return ours.name == theirs.name and bool(np.isin(ours.rows, theirs.rows).any())
+
+
 def _edited(records: Records, edits: list[Edit], deaths: Ints | None, are_dates: bool) -> Records:
     kept = np.ones(len(records), bool) if deaths is None else records.day <= deaths[records.person]
     none = records.rows[:0]

@@ -8,7 +8,7 @@ and its design matrix shows which event counted for which term.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -40,8 +40,19 @@ class Truths:
 
     @classmethod
     def probe(cls, pipeline: Any, trial: Trial, world: World, rng: np.random.Generator) -> Truths:
-        if not _tells_who_is_exposed(trial):
-            return cls._by_rule(trial, world, rng)
+        if _tells_who_is_exposed(trial):
+            truths = cls._by_matrix(pipeline, trial, world, rng)
+        else:
+            truths = cls._by_rule(trial, world, rng)
+        if trial.compares(world.effect.drug):
+            return truths
+        # Another drug has no effect, whatever days it shares with the planted one.
+        return replace(truths, at_risk=np.zeros_like(truths.at_risk))
+
+    @classmethod
+    def _by_matrix(
+        cls, pipeline: Any, trial: Trial, world: World, rng: np.random.Generator
+    ) -> Truths:
         found = []
         for _ in range(_MOST_PROBES):
             events, weights, at_risk = _events(world, rng)

@@ -16,6 +16,7 @@ from skpharmaco.checks.observed.follow_up import (
     NEVER,
     Courses,
     Days,
+    holds_cases_alone,
     last_days,
     living_periods,
     spread_days,
@@ -27,7 +28,7 @@ from skpharmaco.exposure.supply import dispensed, has_supply
 from skpharmaco.messages import Label, Message, Persons, warn
 from skpharmaco.rehearsal.baseline import Baseline, Episodes
 from skpharmaco.rehearsal.scenarios import Donors, Scenario, Shares, rank_in_person
-from skpharmaco.rehearsal.swapping import Edit, Swap
+from skpharmaco.rehearsal.swapping import Edit, Swap, overlap
 from skpharmaco.rehearsal.traits import Adjusted
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.tables.durations import DAYS_A_YEAR
@@ -67,12 +68,29 @@ class World:
                 f"There is nothing to plant an effect in: the cohort has no observed day, or no "
                 f"record of {effect.drug.name!r}."
             )
+        if overlap(records, swap.real):
+            raise DesignError(
+                f"Some records are both the drug {effect.drug.name!r} and the event "
+                f"{swap.event.name!r}, which is drawn afresh. Name codes that do not overlap."
+            )
         at_risk, courses = effect.days(records), Courses.of(_movable(records))
+        if len(periods.overlap(at_risk)) == 0:
+            raise DesignError(
+                f"There is nothing to plant an effect in: nobody is observed on {effect.words}. "
+                "Check the window."
+            )
         episodes = Episodes.of(swap.real, periods)
         onsets = episodes.onsets
         n_cases = len(np.unique(onsets.person[periods.locate(onsets.person, onsets.day) >= 0]))
         if baseline_rate is None:
             _require_cases(n_cases)
+        elif holds_cases_alone(cohort, swap.real):
+            message = Message(
+                "Everybody in this cohort has the event, and baseline_rate is applied to these "
+                "persons alone. A population's rate gives them too few events, and so too little "
+                "power. Pass the whole population, or leave out baseline_rate."
+            )
+            warn(DesignWarning, message)
 
         baseline = Baseline.flat(periods, len(cohort))
         if baseline_rate is None or n_cases >= _FEW_CASES:
@@ -88,11 +106,14 @@ class World:
         """Return the scenario with these `shares`, or else with those that the records show."""
         if shares is not None:
             return Scenario(shares)
-        if self.baseline.counts is not None:
+        real = self.swap.real
+        if len(real) == 0 or holds_cases_alone(self.swap.cohort, real):
             message = Message(
-                "Everybody in this cohort has the event, so the records cannot show what it does "
-                "to survival or to treatment, and scenario='observed' plants no such effect. Pass "
-                "the whole population, or give the shares, as in scenario={{'fatal': 0.2}}."
+                "{who} in this cohort has the event, so the records cannot show what it does to "
+                "survival or to treatment, and scenario='observed' plants no such effect. Give the "
+                "shares, as in scenario={{'fatal': 0.2}}, or scenario=None for none; or pass the "
+                "whole population with its events.",
+                who=Label("Everybody" if len(real) else "Nobody"),
             )
             warn(DesignWarning, message)
         return Scenario.observed(self.consequences)

@@ -43,6 +43,9 @@ class HiddenMask:
     def __repr__(self) -> str:
         return "<mask>"
 
+    def __sklearn_clone__(self) -> "HiddenMask":
+        return self  # It is only read, and a Dask Series cannot be deep-copied.
+
 
 class Keep(CohortStep):
     """Keep the persons who meet a condition, as a step of every later attrition table.

@@ -127,6 +127,19 @@ def test_cases_alone_keep_their_counts_and_history_stays():
     assert is_near(events["date"].between(300, 599).sum(), N * (2 * 280 + 20) / (1000 + 308))
     with pytest.warns(DesignWarning, match="Everybody in this cohort has the event"):
         planted(cases, baseline_rate=None, scenario="observed")
+    with pytest.warns(DesignWarning, match="applied to these persons alone"):
+        planted(cases, baseline_rate=0.01)
+
+
+def test_a_rate_that_fills_the_days_is_questioned():
+    with pytest.warns(DesignWarning, match="lower than was asked for.*per person-year"):
+        sp.plant(grid().iloc[:20], "A", "bleed", ratio=3, baseline_rate=15)
+
+
+@pytest.mark.parametrize(("drug", "event"), [("A", "drug:A"), ("event:cough", "cough")])
+def test_a_record_cannot_be_both_the_drug_and_the_event(drug, event):
+    with pytest.raises(DesignError, match="both the drug"):
+        sp.plant(grid(), drug, event, ratio=2)
 
 
 @pytest.mark.slow
@@ -185,6 +198,7 @@ def test_steps_that_were_taken_beforehand_are_questioned():
         ({"scenario": {"fatal": 20}}, "from 0 to 1"),
         ({"scenario": {"kill": 0.2}}, "'fatal', 'stop', 'prompt' and 'deter'"),
         ({"window": (-7, -1)}, "before the prescription"),
+        ({"window": (800, 900)}, "nobody is observed on days 800 to 900"),
     ],
 )
 def test_bad_input(options, words):

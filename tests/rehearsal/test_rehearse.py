@@ -74,10 +74,25 @@ def test_the_truth_of_each_term_by_hand():
         "symmetry": study(sp.SequenceSymmetryTransformer, sp.SequenceSymmetry(), window=180),
         "toy": study(MirrorTransformer, Mirror(), days=56),
     }
-    table = rehearse(studies, cohort, window=28, baseline_rate=0.2)
+    table = rehearse(studies, cohort, window=28, baseline_rate=0.2, scenario=None)
     truths = [1, 3, 1 + 2 * 14 / 56, 3, 1, 1 + 2 * 27 / 180, 1 + 2 * 28 / 56]
     assert table["truth"].tolist() == pytest.approx(truths, rel=0.015)
     assert table["truth"][[0, 1, 3, 4]].tolist() == [1, 3, 3, 1]
+
+
+def test_a_drug_that_is_taken_with_the_planted_one_has_no_effect():
+    days = {"drug": 200, "inert": 214}
+    fills = pd.concat(
+        pd.DataFrame({"person_id": range(1_500), "date": day, "drug": drug})
+        for drug, day in days.items()
+    )
+    cohort = sp.make_cohort(prescriptions=fills, study_period=(0, 400))
+    studies = {drug: make_pipeline(sp.SCCSTransformer(drug, "event"), sp.SCCS()) for drug in days}
+    with pytest.warns(DesignWarning, match="Nobody in this cohort has the event"):
+        table = rehearse(studies, cohort, baseline_rate=1)
+    assert table["truth"].tolist() == [3, 1]
+    # Half of its 28 days are at risk, and 14 of the other 373.
+    assert table["bias"][1] == pytest.approx(2 / (1 + 2 * 14 / 373) - 1, abs=0.4)
 
 
 def test_the_figures_by_hand():

@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
+from skpharmaco.base.pipelines import warn_of_unlike_candidates
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.steps import AddFirst, AddHistory, AddMatchedDate, Keep, Restrict, SampleControls
@@ -102,6 +103,34 @@ def test_a_tool_equals_itself_on_a_cohort_stepped_beforehand(cohort, name, study
     expected = tool(*beforehand(study, everybody))
     assert expected.select_dtypes("number").notna().any(axis=None)
     assert_same(tool(study, cohort), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cohort", ["dask"], indirect=True)
+def test_a_profile_on_dask_runs_the_steps_a_few_times_only(cohort, everybody):
+    passes = []
+
+    def counted(part):
+        passes.append(1)
+        return part
+
+    watched = cohort.map_partitions(counted, meta=cohort.head(0))
+    expected = sp.likelihood_profile(SERIES, everybody)
+    assert_same(sp.likelihood_profile(SERIES, watched), expected)
+    assert 0 < len(passes) < 15 * cohort.npartitions
+
+
+@pytest.mark.parametrize("cohort", ["dask"], indirect=True)
+def test_a_mask_on_dask_survives_clone(cohort, everybody):
+    kept = clone(Keep(cohort["sex"] == "F", "women")).fit_transform(cohort)
+    assert len(kept) == (everybody["sex"] == "F").sum()
+
+
+def test_a_search_over_masks_is_questioned(everybody):
+    study = make_pipeline(Keep("sex", "some"), *SERIES[-2:].named_steps.values())
+    masks = [everybody["person_id"] > n for n in (100, 200)]
+    with pytest.warns(DesignWarning, match="varied Keep.condition"):
+        warn_of_unlike_candidates(GridSearchCV(study, {"keep__condition": masks}))
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """The steps as scikit-learn transformers, and their arguments that name columns or many codes."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_html_repr
 
 import skpharmaco as sp
 from skpharmaco.exceptions import RecordWarning
@@ -208,3 +210,14 @@ def test_a_fitted_step_holds_no_patients_data():
 
 def test_a_reports_record_does_not_list_a_mask():
     assert "True" not in listed(Keep(pd.Series([True, False]), "some").get_params())
+
+
+@pytest.mark.parametrize("kind", [pd.Series, np.array, list])
+def test_a_mask_is_used_and_never_shown(kind):
+    cohort = sp.make_cohort(pd.DataFrame({"person_id": [1, 2, 3]}), study_period=(0, 9))
+    mask = kind([False, True, True])
+    for step in (Keep(mask, "some"), Keep("other", "some").set_params(condition=mask)):
+        study = make_pipeline(pickle.loads(pickle.dumps(clone(step))))
+        assert study.fit_transform(cohort)["person_id"].tolist() == [2, 3]
+        assert "True" not in repr(study)
+        assert not re.search(r"False[,\s\d]+True", estimator_html_repr(study))
