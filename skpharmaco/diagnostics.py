@@ -168,7 +168,7 @@ def _row(check: Check, finding: Finding) -> dict[str, Any]:
         remedy = "Raise max_iter, or simplify the model."
     return {
         "check": check.name,
-        "term": finding.term,
+        "term": str(finding.term),
         **{key: float(getattr(finding, key)) for key in ("value", "lower", "upper", "p_value")},
         "threshold": check.threshold,
         "verdict": _VERDICTS[passes],

@@ -42,7 +42,10 @@ class Field:
 
 
 class Label(Field):
-    """A name or a setting that the user wrote, a term's name, or words of our own."""
+    """A name or a setting that the user wrote, a term's name, or words of our own.
+
+    A name that quotes a value from the records has the `persons` with that value.
+    """
 
 
 class Count(Field):

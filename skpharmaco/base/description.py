@@ -12,6 +12,7 @@ from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.tallies import Breakdown, Chart, events_by_effect, persons_in_design
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words
+from skpharmaco.cohort.arrays import Records
 from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply
 from skpharmaco.tables.durations import whole_days
 
@@ -97,7 +98,8 @@ class DesignDescription(Description):
     cohort's rows for each column of the characteristics, in pairs to compare, and `weights` those
     rows' weights for the columns that have them. `variables` are the design's own
     characteristics, with a value for each row of the cohort. `exposure_column` is a person column,
-    if one stands in for the drug.
+    if one stands in for the drug. `prescriptions` gives the records that open a term's windows, of
+    non-cases too, or None.
     """
 
     design: str = ""
@@ -112,6 +114,7 @@ class DesignDescription(Description):
     weights: Callable[[Study], Mapping[str, Floats]] = lambda study: {}
     variables: Callable[[Study], Mapping[str, pd.Series]] = lambda study: {}
     exposure_column: str | None = None
+    prescriptions: Callable[[Study, str], Records | None] = lambda study, term: None
 
     def call_records(self, noun: str) -> None:
         """Reword what was written of prescriptions, for an exposure that has other records."""
@@ -133,6 +136,7 @@ class ModelDescription(Description):
     measure: str = "ratio"
     is_effect: bool = True
     is_attributable: bool = False
+    adjusts: bool = True  # For the covariates of the design matrix.
     intervals: Callable[[Study], str] | None = None
 
     def say_interval(self, used: str | Callable[[Study], str] | None = None) -> None:

@@ -48,6 +48,7 @@ _REASONS = {
     "started while both drugs were in use": "started when the other drug was not in use",
     "no earlier event": "event before follow-up",
     "days at risk, to the first event": "not a first event during the time at risk",
+    "matched, or not trimmed": "not matched, or trimmed by the propensity score",
     "not a past user": "past user",
     r"selected by hand|after the pipeline's later steps": "by the analyst's own selection",
 }

@@ -46,15 +46,17 @@ def attribution(
         return {}
     values, outcome = design.loc[rows, keys].to_numpy(dtype=float), outcome[rows]
     own = [fit.term_names_.index(term_label(key)) for key in keys]
+    (observed,) = masking.shown([events])
     with np.errstate(invalid="ignore", divide="ignore"):
         # The chance that each event would have happened without the drug.
         anyway = np.exp(-np.where(values != 0, values * fit.coef_[own], 0).sum(axis=1))
         expected = outcome @ anyway
         slope = (outcome * anyway) @ values
-        # The estimate's variance holds that of the observed events, which is taken out.
-        variance = slope @ fit.covariance_[np.ix_(own, own)] @ slope - outcome @ anyway**2
-        log_variance = variance / expected**2
-    share, (observed,) = expected / events.value, masking.shown([events])
+        # The estimate's variance holds that of the observed events, which is taken out. It is that
+        # of the rounded count, or the limits and the standard error would give the exact one.
+        of_events = outcome @ anyway**2 * events.value / observed
+        log_variance = (slope @ fit.covariance_[np.ix_(own, own)] @ slope - of_events) / expected**2
+    share = expected / events.value
     found: dict[str, float | str] = {}
     if len(keys) > 1:
         found = dict(zip(FRACTIONS, (1 - share, np.nan, np.nan), strict=True))
@@ -73,19 +75,15 @@ def attribution(
 def _n_prescriptions(
     term: str, analysis: Analysis, named: list[NamedCodes], masking: Masking
 ) -> float:
-    """Count the days with a prescription of the term's drug; NaN unless non-cases are there."""
+    """Count the days with a prescription of the term; NaN unless non-cases are there."""
     cohort = analysis.cohort
-    drugs = [
-        codes
-        for role, codes in named
-        if role in ("drug", "comparator") and f"{term} ".startswith(f"{codes.name} ")
-    ]
     events = [codes for role, codes in named if role == "event"]
-    if not (drugs and events) or cohort.has("case"):
+    if not events or cohort.has("case"):
         return np.nan
     if cohort.has_any(cohort.records_of(events[0]).person).all():
         return np.nan
-    own = cohort.records_of(max(drugs, key=lambda codes: len(codes.name)))
+    if (own := analysis.design.prescriptions(analysis.study, term)) is None:
+        return np.nan
     own = own.where(run_starts(own.keys) & (cohort.periods.locate(own.person, own.day) >= 0))
     cell = Cell.of(len(own), analysis.person_of_row[own.person])
     return float(masking.shown_in_long_list([cell], adds_up=False)[0]) or np.nan

@@ -25,7 +25,7 @@ _KEYS = ["characteristic", "level", "group"]
 _STATISTICS = ["mean", "sd", *QUARTILES]
 # Even without min_count: a value that fewer persons share may be a name or an id.
 _FEWEST_PERSONS = 5
-_MOST_LEVELS = 12
+_MOST_LEVELS, _MOST_IN_A_MEAN = 12, 5
 _STRUCTURAL = {"case", "observation_start", "observation_end", *NESTED_COLUMNS}
 _DATE = re.compile(r"\d+[-/. ]\w+[-/. ,]+\d+|\d{1,2}[A-Za-z]{3}\d\d|\d{6}|[A-Za-z]{3} \d+, \d{4}")
 
@@ -62,12 +62,22 @@ class Characteristics:
         named = rows if masking.gate.is_on else np.arange(len(frame))
         own = analysis.design.variables(analysis.study)
         for name, values in (own or dict(_variables(analysis.cohort))).items():
-            if _is_quantity(values, masking.gate.is_on):
+            if _is_quantity(values, masking.gate.is_on) and not self._gives_counts(values):
                 self._add(name, values.isna().to_numpy() * 1, ["", MISSING], rows, values)
             elif (found := _levels(values, named, person, self._fewest)) is not None:
                 self._add(name, *found, rows)
                 if "match_id" in frame.columns and _is_constant_within(found[0], frame["match_id"]):
                     self._matched_on.append(name)
+
+    def _gives_counts(self, values: pd.Series) -> bool:
+        """In a group with a few recurring values, as of a dose, the mean and SD count each."""
+        if not self._masking.gate.is_on:
+            return False
+        known = (values.take(group.rows).dropna().astype(float) for group in self._groups.values())
+        return any(
+            1 < own.nunique() <= min(_MOST_IN_A_MEAN, len(own) / 2) and (own == own.round(4)).all()
+            for own in known
+        )
 
     def _add(
         self, name: str, level: Ints, labels: list[str], rows: Ints, numbers: Any = None
@@ -217,6 +227,8 @@ def _statistics(values: pd.Series, group: _Group, fewest: int) -> dict[str, floa
     if 0 < len(pd.unique(person[x != pd.Series(x).value_counts().idxmax()])) < fewest:
         return {}
     weight = np.ones(len(x)) if group.weight is None else group.weight[known]
+    if weight.sum() ** 2 < fewest * (weight @ weight) * (1 - 1e-9):  # A few outweigh the rest.
+        return {}
     mean, spread = np.average(x, weights=weight), np.sqrt(np.cov(x, aweights=weight))
     # A quartile is somebody's value, so it has no digit finer than a tenth of the spread.
     coarse = 1 - int(np.floor(np.log10(spread))) if np.ptp(x) and np.isfinite(spread) else 1

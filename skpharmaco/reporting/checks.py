@@ -8,7 +8,7 @@ import pandas as pd
 
 from skpharmaco.checks.contract import WARNING_OF_FIT, Finding
 from skpharmaco.diagnostics import findings_table, run_checks
-from skpharmaco.messages import WITHHELD, Count, Figure, Message
+from skpharmaco.messages import WITHHELD, Count, Field, Figure, Message
 from skpharmaco.reporting.analysis import MAIN, Analysis
 from skpharmaco.reporting.masking import Masking
 from skpharmaco.reporting.support import fewest
@@ -32,7 +32,7 @@ def checks_table(analysis: Analysis, masking: Masking) -> tuple[pd.DataFrame, st
     ]
     table = findings_table(
         [
-            (check, replace(finding, note=_note(finding, n, gate)))
+            (check, replace(finding, term=_term(finding, gate), note=_note(finding, n, gate)))
             for (check, finding), n in zip(found, persons, strict=True)
         ]
     )
@@ -44,14 +44,22 @@ def _persons(finding: Finding, of_estimate: float, masking: Masking) -> float:
     """Return the persons on whom a check rests, or NaN if that is unknown."""
     if not isinstance(finding.note, Message):
         return np.nan
-    fields = [each for each in finding.note.leaves() if isinstance(each, Count | Figure)]
+    fields: list[Field] = [f for f in finding.note.leaves() if isinstance(f, Count | Figure)]
     counts = [each for each in fields if isinstance(each, Count)]
     if any(
-        each.value and (each.persons is None or masking.is_masked(each.value)) for each in counts
+        each.persons is None or masking.gate.is_few(each.value) or masking.is_masked(each.value)
+        for each in counts
+        if each.value
     ):
         return np.nan
+    if isinstance(finding.term, Message):
+        fields += finding.term.leaves()
     named = [each.persons for each in fields if each.persons is not None]
     return fewest(named) if named else of_estimate
+
+
+def _term(finding: Finding, gate: Gate) -> str:
+    return gate.text(finding.term) if isinstance(finding.term, Message) else finding.term
 
 
 def _note(finding: Finding, persons: float, gate: Gate) -> str:

@@ -152,12 +152,12 @@ def report(
         raise DesignError(f"title must be text; got {title!r}.")
     matplotlib()  # Fail before a long fit, not after it.
     if isinstance(study, pd.DataFrame):
-        if gate.is_on or any(each is not None for each in (cohort, sensitivity, rehearsal)):
+        if any(each is not None for each in (cohort, sensitivity, rehearsal)):
             raise DesignError(
-                "A report of pooled sites takes only a title. The table of pool does not say how "
-                "many persons are behind an estimate, so apply min_count and round_to at each site."
+                "report was given a table in place of a study. The table of pool takes no cohort, "
+                "sensitivity or rehearsal: those belong in each site's own report."
             )
-        return _report(*pooled_report(study, title))
+        return _report(*pooled_report(study, title, gate))
     if cohort is None:
         raise DesignError("report needs a study and its cohort, or else the table of pool.")
     check_rehearsal(rehearsal)

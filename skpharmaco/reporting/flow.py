@@ -17,6 +17,7 @@ class FlowCounts:
 
     def __init__(self, analysis: Analysis, masking: Masking) -> None:
         table = _with_later_steps(analysis, analysis.study.transformer.attrition(analysis.cohort))
+        table = _with_those_compared(analysis, table)
         self._table, self._masking = table, masking
         analysed = analysis.person_of_row[analysis.analysed_rows]
         is_matched = analysis.cohort.has("case")
@@ -87,6 +88,21 @@ def _with_later_steps(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:
         return table
     n_left = len(analysis.analysed_rows)
     row = {"step": "after the pipeline's later steps", "persons": n_left, "set_aside": 0}
+    return _with_row(table, row)
+
+
+def _with_those_compared(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:
+    """An estimator that matches or trims leaves some of its rows out."""
+    support = analysis.support
+    n_left, days = len(support.person), support.breakdown.days
+    if not analysis.weights or n_left == len(analysis.analysed_rows):
+        return table
+    row = {"step": "matched, or not trimmed", "persons": n_left, "set_aside": 0}
+    events = support.events and support.events.value
+    return _with_row(table, row | {"events": events, "days": None if days is None else days.sum()})
+
+
+def _with_row(table: pd.DataFrame, row: dict[str, object]) -> pd.DataFrame:
     return pd.concat([table, pd.DataFrame([row])], ignore_index=True).astype(
         {"events": "Int64", "days": "Int64"}
     )

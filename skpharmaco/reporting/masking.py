@@ -1,16 +1,19 @@
 """Decide which counts a report shows.
 
-With `round_to`, each count passes the gate on its own. Exact counts need more, as one may be
-subtracted from another. So they are registered first, with the sums that hold among them, and
-tried in order of importance. One is shown unless a reader who had it would know a small count: as
-the difference of two nested counts, or as a total less its other parts. That decision is by
-value, so a count that recurs is masked everywhere.
+With `round_to`, each count passes the gate on its own. One more is masked only where a total and
+its parts would leave a masked count a single possible value.
+
+Exact counts need more, as one may be subtracted from another. So they are registered first, with
+the sums that hold among them, and tried in order of importance. One is shown unless a reader who
+had it would know a small count: as the difference of two nested counts, or as a total less its
+other parts. That decision is by value, so a count that recurs is masked everywhere.
 """
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +105,7 @@ class Masking:
         self._offers: list[tuple[Priority, list[Cell]]] = []
         self._derived: dict[tuple[int, int, tuple[int, ...]], Cell] = {}
         self._shown = {0}
+        self._also_masked: set[Cell] = set()
         self._visible = self._hidden = _ByValue([])
 
     def count(self, value: int, members: Ints | None = None, at_least: int = 0) -> Cell:
@@ -127,6 +131,12 @@ class Masking:
         self._offers.append((priority, list(cells)))
 
     def decide(self) -> None:
+        for total, parts in self._sums if self.gate.rounds else ():
+            values = np.array([each.value for each in parts])
+            if values.sum() == total.value:
+                self._also_masked.update(
+                    compress(parts, self._would_fix(values, self.shown(parts)))
+                )
         if not self.guards_differences:
             return
         safe: set[Cell] = set()
@@ -145,7 +155,10 @@ class Masking:
 
     def shown(self, cells: Iterable[Cell | None]) -> Floats:
         """Return each count as the report has it; NaN if it is masked, or None."""
-        given = [(np.nan, 0) if each is None else (each.value, each.persons) for each in cells]
+        given = [
+            (np.nan, 0) if each is None or each in self._also_masked else (each.value, each.persons)
+            for each in cells
+        ]
         values, persons = np.reshape(given, (-1, 2)).T
         if self.guards_differences:
             values = np.where(np.isin(values, list(self._shown)), values, np.nan)
@@ -170,7 +183,7 @@ class Masking:
         values = np.array([each.value for each in parts], dtype=np.int64)
         shown = self.gate.counts(values, [each.persons for each in parts])
         if not self.guards_differences:
-            return shown
+            return np.where(adds_up and self._would_fix(values, shown), np.nan, shown)
         shown[np.array([self._clashes(each) for each in parts], dtype=bool) | hide] = np.nan
         for k in np.argsort(values, kind="stable") if adds_up else ():
             if np.isnan(shown[k]):
@@ -183,6 +196,20 @@ class Masking:
                 break
             shown[k] = np.nan
         return shown
+
+    def _would_fix(self, values: Ints, shown: Floats) -> Mask:
+        """Mark the last part shown, if it helps a rounded total to fix the masked ones.
+
+        Parts of 100 and 100 are at least 196, so a total of 195 leaves exactly 1 for a third.
+        """
+        least, step = self.gate.min_count, self.gate.round_to
+        hidden, seen = values[np.isnan(shown)], np.flatnonzero(shown > 0)
+        (total,) = self.gate.counts([values.sum()], least)
+        below, above = step // 2, (step - 1) // 2
+        lowest = total - below - (shown[seen] + above).sum()
+        highest = total + above - np.maximum(shown[seen] - below, least).sum()
+        is_fixed = highest == len(hidden) or lowest == hidden.sum() == len(hidden) * (least - 1)
+        return np.isin(np.arange(len(values)), seen[-1:]) & bool(len(hidden) and is_fixed)
 
     def _clashes(self, cell: Cell) -> bool:
         least = self.gate.min_count

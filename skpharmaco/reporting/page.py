@@ -247,7 +247,10 @@ def _rehearsal(table: pd.DataFrame) -> list[Column]:
 
 
 def _signed(value: float) -> str:
-    return "-" * (value < 0) + ratio_text(abs(value))
+    """A value that was rounded to two digits gets no third."""
+    size = abs(value)
+    is_rounded = 2 <= size < 100 and size == float(f"{size:.2g}")
+    return "-" * (value < 0) + (f"{size:.{int(size < 10)}f}" if is_rounded else ratio_text(size))
 
 
 def _run(table: pd.DataFrame) -> list[Column]:

@@ -2,10 +2,13 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from skpharmaco.codes.wording import in_words
-from skpharmaco.exceptions import DesignError
+from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.messages import Label, Message, warn
 from skpharmaco.plotting.forest import plot_forest
 from skpharmaco.reporting.contents import Text
 from skpharmaco.reporting.figures import drawn
@@ -13,6 +16,7 @@ from skpharmaco.reporting.page import render_pooled_page
 from skpharmaco.reporting.run import own_version, versions
 from skpharmaco.reporting.wording import findings_in_words
 from skpharmaco.sites.pooling import PoolingRecord, record_of, sites_of
+from skpharmaco.tables.disclosure import Gate
 
 _MOST_TERMS_DRAWN = 6
 _MODELS = {
@@ -28,7 +32,7 @@ _LIMITS = (
 )
 
 
-def pooled_report(pooled: pd.DataFrame, title: str | None) -> tuple[Text, str]:
+def pooled_report(pooled: pd.DataFrame, title: str | None, gate: Gate) -> tuple[Text, str]:
     """Return the text and the page."""
     if (record := record_of(pooled)) is None or pooled.empty:
         raise DesignError(
@@ -43,11 +47,14 @@ def pooled_report(pooled: pd.DataFrame, title: str | None) -> tuple[Text, str]:
     n_sites = f"{len(record.sites)} site{'s' * (len(record.sites) != 1)}"
     found = findings_in_words(estimates, f"{level} CI")
     run = [("pool", "model", repr(record.model)), ("pool", "alpha", repr(record.alpha))]
+    unmasked = [_not_masked(sites, record.alpha, gate)] if gate.is_on else []
+    for message in unmasked:
+        warn(DesignWarning, message)
     text = Text(
         title=f"A pooled analysis of {n_sites}" if title is None else title,
         result=f"Over {n_sites}, the pooled ratio was {found}",
         remarks=_heterogeneity(pooled),
-        cautions=[f"Warning: {message}" for message in record.warnings],
+        cautions=[f"Warning: {message}" for message in [*record.warnings, *unmasked]],
         methods=_methods(record, level),
         measure="ratio",
         limits=_LIMITS,
@@ -62,6 +69,25 @@ def pooled_report(pooled: pd.DataFrame, title: str | None) -> tuple[Text, str]:
         for term in pooled.index[:_MOST_TERMS_DRAWN]
     ]
     return text, render_pooled_page(text, {"forest": forests}, level)
+
+
+def _not_masked(sites: pd.DataFrame, alpha: float, gate: Gate) -> Message:
+    """The log of a ratio with n events on one side has a variance of at least about 1 / n."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        se = np.log(sites["upper"] / sites["lower"]) / (-2 * special.ndtri(alpha / 2))
+    wide = list(dict.fromkeys(sites["site"][se**2 * gate.min_count > 1]))
+    return Message(
+        "report: min_count and round_to changed nothing. A report of pooled sites has no count of "
+        "persons, and cannot tell how many are behind an estimate.{few}",
+        few=Message(
+            " The intervals of {sites} are wide enough to rest on fewer than {n} events: ask "
+            "whether those estimates may be published.",
+            sites=Label(in_words(wide)),
+            n=Label(gate.min_count),
+        )
+        if wide
+        else Message(""),
+    )
 
 
 def _heterogeneity(pooled: pd.DataFrame) -> list[str]:

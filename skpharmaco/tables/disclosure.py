@@ -20,7 +20,7 @@ MASKED = "masked"
 class Gate:
     """Every method takes the distinct `persons` behind each number, and gives NaN for too few.
 
-    A zero is shown. Work out totals, shares and rates from what the gate returns.
+    A zero is shown. Work out differences, shares and rates from what the gate returns.
     """
 
     min_count: int = 1
@@ -75,7 +75,9 @@ class Gate:
         """
 
         def show(field: Field) -> Field | None:
-            if isinstance(field, Label) or (isinstance(field, Count | Figure) and not self.is_on):
+            if isinstance(field, Label):
+                return None if self.is_few(field.persons or 0) else field
+            if isinstance(field, Count | Figure) and not self.is_on:
                 return field
             if isinstance(field, Count) and (self.rounds or field.value == 0):
                 count = self.counts(field.value, field.persons)

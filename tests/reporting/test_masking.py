@@ -12,8 +12,9 @@ import skpharmaco as sp
 from skpharmaco.checks.contract import Check, Finding
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.messages import Message, Persons, Private, warn
-from skpharmaco.reporting import figures
+from skpharmaco.reporting import characteristics, figures
 from skpharmaco.reporting.analysis import Analysis
+from skpharmaco.reporting.attribution import CASES, excess_cases
 from skpharmaco.reporting.contents import gather
 from skpharmaco.reporting.masking import Cell, Masking, Priority
 from skpharmaco.tables.disclosure import Gate
@@ -39,6 +40,15 @@ DESIGNS = {
     "symmetry": (sp.SequenceSymmetryTransformer("A*", "E*", run_in=10), sp.SequenceSymmetry()),
     "case-control": (sp.CaseControlTransformer("A*", window=90), sp.CaseControl()),
     "trend": (sp.TrendInTrendTransformer("A*", "E*"), sp.TrendInTrend()),
+    **{
+        f"new users, {method}": (
+            sp.NewUserTransformer(
+                "A*", "E*", comparator="B", window=365, washout=0, covariates=["age", "frail"]
+            ),
+            sp.NewUserCohort(method=method),
+        )
+        for method in ("ate", "match")
+    },
     "waiting time": (sp.WaitingTimeTransformer("A*"), sp.WaitingTimeDistribution("exponential")),
 }
 
@@ -299,6 +309,26 @@ def test_just_enough_is_masked(total, parts, others, shown):
     assert shown_of(total, parts, others) == shown
 
 
+@pytest.mark.parametrize(
+    ("parts", "shown"),
+    [
+        ([98, 98, 1], [195, 100]),  # 100 and 100 would be at least 196.
+        ([8, 8, 1], [15, 10]),
+        ([98, 1, 1, 1, 1], [100]),
+        ([102, 102, 102, 7], [315, 100, 100]),
+        ([99, 98, 1], [200, 100, 100]),
+        ([98, 1], [100, 100]),
+    ],
+)
+def test_a_rounded_total_and_its_parts_fix_no_masked_count(parts, shown):
+    masking = Masking(Gate(8, 5))
+    total, *cells = (masking.count(n) for n in (sum(parts), *parts))
+    assert visible(masking.shown_in_long_list(cells, adds_up=True)) == shown[1:]
+    masking.add_sum(total, cells)
+    masking.decide()
+    assert visible(masking.shown([total, *cells])) == shown
+
+
 def test_many_records_of_a_few_persons_are_masked():
     masking = Masking(Gate(5))
     counts = [masking.count(40, np.array([1, 2])), masking.count(20, np.arange(10, 15))]
@@ -359,6 +389,59 @@ def test_a_number_with_few_values_is_counted_and_has_no_mean():
     table = series_tables(vaccinated(falls=[2, 0, 0, 0] + [1, 0, 0, 0] * 9))["characteristics"]
     falls = table.query("characteristic == 'falls'")
     assert (falls["persons"].tolist(), falls["mean"].count()) == ([30, "masked", "masked"], 0)
+
+
+def test_a_dose_with_few_values_is_counted_and_has_no_mean():
+    table = series_tables(vaccinated(dose=[2.5] * 28 + [5.0] * 12))["characteristics"]
+    dose = table.query("characteristic == 'dose'")
+    assert (dose["level"].tolist(), dose["mean"].count()) == (["2.5", "5"], 0)
+
+
+@pytest.mark.parametrize(("heaviest", "is_shown"), [(2, True), (500, False)])
+def test_a_weighted_mean_is_withheld_if_it_is_nearly_one_persons_value(heaviest, is_shown):
+    rows = np.arange(20)
+    group = characteristics._Group(rows, rows, np.r_[heaviest, np.ones(19)], Cell(20, None))
+    assert ("mean" in characteristics._statistics(pd.Series(rows * 1.5), group, 8)) == is_shown
+
+
+def test_the_limits_of_attributable_cases_do_not_give_the_exact_count():
+    """Twelve events show as 10. The variance of their expected number is se² less 1 / 10."""
+    study = make_pipeline(sp.SCCSTransformer("V", "E*", window=42), sp.SCCS())
+    row = contents_of(study, vaccinated(), 8, round_to=5).tables["estimates"].iloc[0]
+    from_the_table = excess_cases(10, 10 / row["estimate"], row["se"] ** 2 - 1 / 10)
+    assert row[CASES].tolist() == pytest.approx(from_the_table)
+
+
+@pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
+def test_a_check_neither_names_nor_counts_a_level_of_few_starters():
+    persons, doses, events = random_tables(0, 200)
+    firsts = doses.sort_values("date").drop_duplicates("person_id")
+    few = firsts.query("drug == 'B' and date > '2011-03-01'")["person_id"][:3]
+    persons["town"] = np.where(persons["person_id"].isin(few), "Copenhagen", "Aarhus")
+    starters = sp.NewUserTransformer(
+        "A*", "E*", comparator="B", window=365, washout=0, event_washout=0, covariates="town",
+        common_period=False,
+    )  # fmt: skip
+    study = make_pipeline(starters, sp.NewUserCohort(method="crude"))
+    cohort = sp.make_cohort(persons, firsts, events)
+    assert "town Copenhagen" in contents_of(study, cohort).tables["diagnostics"]["term"].tolist()
+    tables = contents_of(study, cohort, 8, round_to=5).tables
+    assert "Copenhagen" not in " ".join(table.to_csv() for table in tables.values())
+    assert tables["diagnostics"].query("term == '[…]'")["value"].tolist() == ["masked"] * 2
+
+
+def test_a_crude_comparison_is_not_said_to_be_adjusted():
+    study = make_pipeline(*DESIGNS["new users, ate"])
+    crude = {"crude": {"method": "crude"}}
+    table = contents_of(study, random_cohort("", 0, 200), sensitivity=crude).tables["estimates"]
+    assert table["adjusted_for"].tolist() == ["age, frail", ""]
+
+
+def test_the_flow_ends_with_those_who_were_matched():
+    tables = random_contents("new users, match", 0, 200, None).tables
+    flow, last = tables["flow"], ["persons", "events"]
+    assert flow[last].iloc[-1].tolist() == tables["events"][last].sum().tolist()
+    assert flow["excluded"].iloc[-1] > 0
 
 
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")

@@ -97,6 +97,21 @@ def test_the_attributable_cases_have_an_interval_and_a_rate(report):
     assert per_dose.tolist() == pytest.approx([10 / 3 / 11, lower / 11], rel=1e-3)
 
 
+@pytest.mark.parametrize("split", [{"by_order": 2}, {"by": "strength"}])
+def test_the_rate_of_one_dose_is_per_prescription_of_that_dose(split):
+    """All 12 persons have a first dose, and 5 a second. Two of each are no cases."""
+    ids = np.r_[np.arange(12), 0, 1, 2, 10, 11]
+    doses = pd.DataFrame({"person_id": ids, "date": [21] * 12 + [61] * 5, "drug": "A1"})
+    days = [62, 63, 5, 22, 23, 24, 90, 91, 92, 93]
+    events = pd.DataFrame({"person_id": np.arange(10), "date": days, "event": "E"})
+    persons = pd.DataFrame({"person_id": np.arange(12)})
+    doses["strength"] = doses["date"] // 20
+    cohort = sp.make_cohort(persons, doses, events, study_period=(1, 100))
+    table = contents_of(series(**split), cohort).tables["estimates"]
+    per = 100_000 * table["attributable_cases"] / table["cases_per_100000"]
+    assert per.tolist() == pytest.approx([12, 5])
+
+
 def test_cases_alone_give_no_rate_per_prescription(cohort):
     row = contents_of(series(), cohort[cohort["person_id"] <= 8]).tables["estimates"].iloc[0]
     assert np.isnan(row["cases_per_100000"])

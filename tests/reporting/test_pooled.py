@@ -34,8 +34,16 @@ def test_the_warnings_of_pool_are_cautions():
     assert "At a new site (95% prediction interval)" in Page(done.html).text
 
 
+def test_min_count_warns_and_names_the_sites_that_may_have_few_events():
+    """A standard error of 0.6 may come from 3 events, and one of 0.2 needs 25."""
+    pooled = sp.pool(SITES | {"west": pd.DataFrame({"term": ["A"], "coef": 0.5, "se": 0.6})})
+    with pytest.warns(DesignWarning, match="changed nothing.* intervals of west are wide"):
+        done = sp.report(pooled, min_count=8, round_to=5)
+    assert "fewer than 8 events" in done.cautions[-1]
+
+
 def test_what_a_pooled_report_cannot_do_is_refused():
-    with pytest.raises(DesignError, match="at each site"):
-        sp.report(sp.pool(SITES), min_count=5)
+    with pytest.raises(DesignError, match="each site's own report"):
+        sp.report(sp.pool(SITES), sensitivity={"longer": {"window": 56}})
     with pytest.raises(DesignError, match="call pool again"):
         sp.report(SITES["north"])

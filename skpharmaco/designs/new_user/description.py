@@ -144,6 +144,7 @@ def describe_cohort_model(arguments: Arguments, score: Score, own: Comparison) -
         text.say(f"We kept the patients {kept}.", "trim")
     if score.kind == "none" and method != "match":
         method = "crude"
+    text.adjusts = method != "crude"
     within = "" if caliper is None else f", within {caliper:g} standard deviations"
     sentence = _METHODS[method].format(caliper=within, n_strata=arguments["n_strata"])
     text.say(sentence, "method", "caliper", "n_strata")

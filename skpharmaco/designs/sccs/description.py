@@ -25,7 +25,10 @@ from skpharmaco.base.tallies import (
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.marked_codes import is_marked
 from skpharmaco.codes.wording import duration_in_words, in_words
+from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.sccs.intervals.other_records import DEFAULT_DAYS, FROM_EACH_RECORD
+from skpharmaco.designs.sccs.terms import learnt_terms
+from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.windows import (
     RiskWindows,
     each_windows,
@@ -72,6 +75,7 @@ def describe_series(arguments: Arguments) -> DesignDescription:
     text = DesignDescription(
         arguments,
         design="self-controlled case series",
+        prescriptions=_prescriptions,
         diagram=Diagram(anchor, spans + _reference_spans(arguments, spans)),
         side_windows=[label for own in windows.values() for label in own.side_labels],
         code_arguments=_code_arguments(arguments),
@@ -321,6 +325,19 @@ def _curves(study: Study) -> Iterator[Chart]:
             hides_ends=effect != "season",
             shows_counts=of_persons,
         )
+
+
+def _prescriptions(study: Study, term: str) -> Records | None:
+    """With `by` or `by_order`, a term has only some of its drug's prescriptions."""
+    exposures = learnt_terms(study.transformer).exposures
+    found = {name: e for e in exposures for name in e.subjects if term.startswith(f"{name} ")}
+    if not found:
+        return None
+    exposure = found[subject := max(found, key=len)]
+    try:
+        return exposure.of_subject(study.cohort.records_of(exposure.drug.codes), subject)
+    except DesignError:  # The fit read the supplies and levels of the cases alone.
+        return None
 
 
 def _describe_model(arguments: Arguments, sentence: str) -> ModelDescription:

@@ -17,7 +17,13 @@ from skpharmaco.checks.contract import (
     ratio_within,
     wald_limits,
 )
-from skpharmaco.designs.new_user.checks.fit import Shift, has_heavy_weights, heaviest_share
+from skpharmaco.designs.new_user.checks.fit import (
+    Shift,
+    has_heavy_weights,
+    heaviest_share,
+    persons_behind,
+    term_of,
+)
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
 from skpharmaco.designs.new_user.covariates import LARGEST_IMBALANCE
 from skpharmaco.designs.new_user.weights import in_equipoise
@@ -115,13 +121,13 @@ def _balance(own: Comparison, _: Study) -> Iterator[Finding]:
     for k in _worst(found.excess, np.abs(found.before if is_exact else found.after)):
         note = Message(
             "{before:.2f} before adjustment; {n_failing} of {n_terms} covariates fail",
-            before=Figure(found.before[k]),
+            before=Figure(found.before[k], persons_behind(own, k)),
             n_failing=Label(n_failing),
             n_terms=Label(len(margin)),
         )
         gap = found.after[k]
         yield Finding(
-            not n_failing, gap, found.labels[k], gap - margin[k], gap + margin[k], note=note
+            not n_failing, gap, term_of(own, k), gap - margin[k], gap + margin[k], note=note
         )
 
 
@@ -175,8 +181,9 @@ def _deciding(own: Comparison, _: Study) -> Iterator[Finding]:
     for k in _worst(excess, np.where(matters, log_odds, np.abs(found.before))):
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp(log_odds[k] + np.array([0, -1, 1]) * margin[k])
-        note = Message("its standardised difference is {gap:.2f}", gap=Figure(found.before[k]))
-        yield Finding(not excess[k] > 0, ratio, found.labels[k], lower, upper, note=note)
+        gap = Figure(found.before[k], persons_behind(own, k))
+        note = Message("its standardised difference is {gap:.2f}", gap=gap)
+        yield Finding(not excess[k] > 0, ratio, term_of(own, k), lower, upper, note=note)
 
 
 def _log_ratio(own: Comparison, ends: Mask, what: str) -> tuple[float, float]:
@@ -210,7 +217,7 @@ def _censoring(own: Comparison, _: Study) -> Iterator[Finding]:
             "the arms lose different persons: the value is this covariate's standardised "
             "difference among those who remain once half of the censoring has occurred"
         )
-        yield Finding(False, later.after[k], later.labels[k], note=note)
+        yield Finding(False, later.after[k], term_of(own, k), note=note)
 
 
 def _proportional(own: Comparison, _: Study) -> Iterator[Finding]:

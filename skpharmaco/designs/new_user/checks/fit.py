@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skpharmaco.array_types import Ints
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
 from skpharmaco.designs.new_user.covariates import Terms
 from skpharmaco.designs.new_user.propensity import Score
@@ -14,7 +15,7 @@ from skpharmaco.designs.new_user.schema import new_user_schema
 from skpharmaco.designs.new_user.weights import WEIGHTED, Method
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.matrix.columns import ADJUST, TERM_PREFIXES
-from skpharmaco.messages import Figure, Label, Message, shorten, warn
+from skpharmaco.messages import Figure, Label, Message, joined, shorten, warn
 
 # One person with this share of an arm's weight makes the sandwich too small.
 LARGEST_SHARE, TIMES_THE_MEAN = 0.02, 20
@@ -44,8 +45,8 @@ def warn_of_adjustment(own: Comparison, design: pd.DataFrame, arguments: Mapping
             "estimate may be confounded. The standardised difference of {term!r} is {gap:.2f}; see "
             "balance(). Use method='overlap' with the default exposure_model. If the covariate "
             "all but decides the drug, leave it out, or restrict the study to one level of it.",
-            term=Label(own.balance.labels[worst]),
-            gap=Figure(own.balance.after[worst]),
+            term=term_of(own, worst),
+            gap=Figure(own.balance.after[worst], persons_behind(own, worst)),
         )
         warn(DesignWarning, message)
 
@@ -87,6 +88,27 @@ def warn_of_shift(shift: Shift) -> None:
         warn(DesignWarning, message)
 
 
+def _cells(own: Comparison, k: int) -> Ints:
+    """Count the starters with a flag and, in a second row, without it, by arm."""
+    sizes = np.array([own.persons.treated.sum(), (~own.persons.treated).sum()])
+    flagged = np.nan_to_num(sizes * own.balance.means[:, k]).round().astype(np.int64)
+    return np.array([flagged, sizes - flagged])
+
+
+def persons_behind(own: Comparison, k: int) -> int | None:
+    """A flag's difference or odds ratio gives its cells back, so it rests on the smallest."""
+    if not own.starters.terms.is_flag[k]:
+        return None
+    cells = _cells(own, k)
+    return int(cells[cells > 0].min())
+
+
+def term_of(own: Comparison, k: int) -> Message:
+    """The name of a level or a code is a value from the records, which few may have."""
+    persons = int(_cells(own, k)[0].sum()) if own.starters.terms.is_flag[k] else 0
+    return Message("{term}", term=Label(own.balance.labels[k], persons or None))
+
+
 def heaviest_share(own: Comparison, arm: int) -> float:
     weight = own.adjustment.weight[own.arms[arm]]
     return float(weight.max() / weight.sum())
@@ -120,5 +142,5 @@ def why_not_estimable(own: Comparison) -> Message:
     return Message(
         "has nobody to compare, as the arms' scores do not overlap, or trim or caliper leaves "
         "nobody. The arms differ most in {terms}; leave out a covariate that decides the drug",
-        terms=Label(shorten([own.balance.labels[k] for k in np.argsort(-gaps)[:3]])),
+        terms=joined((Message("'{k}'", k=term_of(own, k)) for k in np.argsort(-gaps)[:3]), ", "),
     )

@@ -77,6 +77,14 @@ class DrugExposure:
         subject = order * len(self.by.values) + level
         return self.windows.steps(own, np.where(level < 0, len(self.subjects), subject))
 
+    def of_subject(self, own: Records, subject: str) -> Records:
+        """Return those of the drug's prescriptions that belong to one of the `subjects`."""
+        position = self._order(own)
+        if self.by is not None:
+            level = self.by.codes(own.column(self.by.name, "by"), "they count for no term")
+            position = np.where(level < 0, -1, position * len(self.by.values) + level)
+        return own.where(position == self.subjects.index(subject))
+
     def _order(self, own: Records) -> Ints:
         """Count the person's prescription days, or episodes, before each prescription's own."""
         if self.n_orders == 1:
