@@ -132,11 +132,9 @@ class Masking:
 
     def decide(self) -> None:
         for total, parts in self._sums if self.gate.rounds else ():
-            values = np.array([each.value for each in parts])
-            if values.sum() == total.value:
-                self._also_masked.update(
-                    compress(parts, self._would_fix(values, self.shown(parts)))
-                )
+            exact = np.array([each.value for each in parts])
+            if exact.sum() == total.value:
+                self._also_masked.update(compress(parts, self._would_fix(exact, self.shown(parts))))
         if not self.guards_differences:
             return
         safe: set[Cell] = set()
