@@ -74,6 +74,7 @@ class Counted(NamedTuple):
     conditions: list[WhereCounts]
     n_without_supply: int
     at_entry: Floats | None = None
+    n_persons: int = 0
 
 
 def count_incident(
@@ -100,7 +101,8 @@ def count_incident(
     (persons, days), (cases, events) = cells.count(at_risk), cells.count_records(new)
     table = cells.table(persons > 0, events=events, days=days, cases=cases, persons=persons)
     at_entry = None if washout == 0 else counts_at_entry(cohort, records, new, at_risk)
-    return Counted(table, cohort.where_counts(codes), n_without_supply, at_entry)
+    n_persons = int(run_starts(at_risk.person).sum())
+    return Counted(table, cohort.where_counts(codes), n_without_supply, at_entry, n_persons)
 
 
 def count_prevalent(cohort: CohortArrays, subject: Subject, strata: Strata) -> Counted:

@@ -1,4 +1,4 @@
-"""Warn when prevalent users or cases count as incident, as their earlier records are missing."""
+"""Warn when an incidence is too high, as earlier records or the other persons are missing."""
 
 from itertools import pairwise
 
@@ -17,6 +17,7 @@ _EARLY_DAYS = 90
 _TOLERATED_RATIO = 1.5
 _P_VALUE = 0.001
 _FEW_BEFORE = 0.25  # Of the records in as many days after the start.
+_FEWEST_PERSONS, _NEARLY_ALL = 30, 0.99
 
 
 def counts_at_entry(
@@ -61,5 +62,15 @@ def warn_of_unseen_history(counts: Floats) -> None:
             "cohort.pharmaco.restrict(prior_observation='1y').",
             n=Label(_EARLY_DAYS),
             ratio=Figure(early * later_days / (max(later, 1) * early_days)),
+        )
+        warn(DesignWarning, message)
+
+
+def warn_of_no_denominator(n_first_records: int, n_at_risk: int) -> None:
+    if n_at_risk >= _FEWEST_PERSONS and n_first_records >= _NEARLY_ALL * n_at_risk:
+        message = Message(
+            "Nearly everybody at risk has a first record, as in an extract of cases or of users. "
+            "The rate is then far above the population's. Give make_cohort a persons table with "
+            "everybody, whether or not they have a record."
         )
         warn(DesignWarning, message)

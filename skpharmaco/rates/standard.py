@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.arguments import is_listlike
+from skpharmaco.array_types import Floats
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.messages import Message, Private, shorten, warn
 from skpharmaco.rates.strata import AGE_BAND
@@ -15,33 +16,44 @@ from skpharmaco.tables.frames import as_pandas
 _SIZES = ("population", "person_years")
 
 
-def read_standard(standard: Any, table: pd.DataFrame, strata: list[str]) -> pd.Series:
-    """Return the weights, which sum to 1, by those of the table's `strata` that they are for."""
+def read_standard(
+    standard: Any, table: pd.DataFrame, strata: list[str]
+) -> tuple[list[str], Floats]:
+    """Return those of the `strata` that are weighted, and each row's weight. Theirs sum to 1."""
     if not strata:
         raise DesignError("standard weights strata, so it needs age_bands or by.")
     sizes = _sizes(standard, table, strata)
     keys, numbers = list(sizes.index.names), pd.to_numeric(sizes, errors="coerce").astype(float)
     if not (np.isfinite(numbers) & (numbers >= 0)).all():
         raise DesignError("standard needs a number, 0 or more, for each stratum.")
-    # A finer population, such as one by sex too, is added up.
-    sizes = numbers.groupby(keys, dropna=False, observed=True).sum()
-    present = table.set_index(keys).index.unique()
-    if len(unlisted := present[~present.isin(sizes.index)]):
+    listed, rows = _names(sizes.index.to_frame()), _names(table[keys])
+    weights: dict[Any, float] = dict.fromkeys(listed, 0.0)
+    for name, number in zip(listed, numbers, strict=True):
+        weights[name] += number  # A finer population, such as one by sex too, is added up.
+    present = dict.fromkeys(rows)
+    if unlisted := [name for name in present if name not in weights]:
         raise DesignError(
-            f"standard has no weight for {shorten(unlisted.tolist(), 5)}, only for "
-            f"{shorten(sizes.index.tolist(), 5)}. Give each stratum one; it may be 0."
+            f"standard has no weight for {shorten(unlisted, 5)}, only for "
+            f"{shorten(list(weights), 5)}. Give each stratum one; it may be 0."
         )
-    is_present = sizes.index.isin(present)
-    if len(table) and len(absent := sizes.index[~is_present & (sizes > 0)]):
+    absent = [name for name, weight in weights.items() if weight and name not in present]
+    if len(table) and absent:
         message = Message(
             "standard has {strata}, in which nobody is at risk. The rates are standardised to its "
             "other strata, and cannot be compared with rates for the whole of it.",
-            strata=Private(shorten(absent.tolist(), 5)),
+            strata=Private(shorten(absent, 5)),
         )
         warn(DesignWarning, message)
-    if len(table) and not sizes[is_present].sum():
+    total = sum(weights[name] for name in present)
+    if len(table) and not total:
         raise DesignError("standard gives no weight to any stratum in which somebody is at risk.")
-    return sizes[is_present] / sizes[is_present].sum()
+    return keys, np.array([weights[name] / total for name in rows], dtype=float)
+
+
+def _names(strata: pd.DataFrame) -> list[Any]:
+    """Name each row's stratum, with None for a missing value, which a MultiIndex fails to find."""
+    values = np.where(strata.isna(), None, strata.astype(object)).tolist()  # type: ignore[call-overload]
+    return [tuple(own) if len(own) > 1 else own[0] for own in values]
 
 
 def _sizes(standard: Any, table: pd.DataFrame, strata: list[str]) -> pd.Series:

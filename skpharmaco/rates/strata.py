@@ -20,7 +20,7 @@ from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.tables.ages import age_in_days, age_labels, even_cuts
 from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, duration_days
-from skpharmaco.tables.times import read_day, write_times
+from skpharmaco.tables.times import first_day_of, month_of, read_day, write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import day_of, pack, person_of, run_starts
 from skpharmaco.timeline.steps import Steps, band_ranges, band_steps, tabulate
@@ -109,7 +109,7 @@ class Strata:
         place, band = (table.pop(key).to_numpy() for key in (PERIOD, AGE_BAND))
         named = {key: values[place] for key, values in self.times.items()}
         if self.cuts is not None:
-            labels = age_labels(self.cuts, in_years=bool((self.cuts % DAYS_A_YEAR < 1).all()))
+            labels = age_labels(self.cuts, in_years=_are_years(self.cuts))
             named[AGE_BAND] = pd.Categorical.from_codes(band, labels, ordered=True)
         table = table.assign(**named)
         return table[[*self.columns, *(key for key in table if key not in self.columns)]]
@@ -129,7 +129,8 @@ class Cells:
         if strata.cuts is not None:
             birth = _births(cohort, periods)
             check_size("rows", band_ranges(periods, birth, strata.cuts)[1].sum(), "age_bands")
-            self.bands = band_steps(periods, birth, strata.cuts)
+            by_birthday = cohort.are_dates and _are_years(strata.cuts)
+            self.bands = (_birthdays if by_birthday else band_steps)(periods, birth, strata.cuts)
             if age_by_period and strata.dates is None:
                 self.bands = _by_period(self.bands, periods, strata.grid)
 
@@ -168,6 +169,36 @@ class Cells:
 
 def _births(cohort: CohortArrays, periods: Intervals) -> Ints:
     return cohort.days("birth_date", "age_bands", periods.person)[periods.person]
+
+
+def _are_years(cuts: Ints) -> bool:
+    return bool((cuts % DAYS_A_YEAR < 1).all())
+
+
+def _birthdays(periods: Intervals, birth: Ints, cuts: Ints) -> Steps:
+    """As `band_steps`, but a band starts on the birthday itself; for 29 February, on 1 March.
+
+    Years of 365.25 days often end a day later. With births dated 1 January, as many registries give
+    them, a yearly prevalence would then have all of those persons a year too young.
+    """
+    born = month_of(birth)
+    into_month = birth - first_day_of(born)
+    months = replace(
+        periods,
+        first=_month_of_life(periods.first, into_month),
+        last=_month_of_life(periods.last, into_month),
+    )
+    cuts = 12 * (cuts // DAYS_A_YEAR).astype(np.int64)
+    steps, count = band_steps(months, born, cuts), band_ranges(months, born, cuts)[1]
+    day = first_day_of(day_of(steps.keys)) + np.repeat(into_month, count)
+    day[np.cumsum(count) - count] = periods.first
+    return Steps(pack(person_of(steps.keys), day), steps.values)
+
+
+def _month_of_life(days: Ints, into_month: Ints) -> Ints:
+    """Return the calendar month in which the latest month of life began."""
+    month = month_of(days)
+    return month - (days - first_day_of(month) < into_month)
 
 
 def _read_cuts(spec: Any, ages: Ints) -> Ints:

@@ -21,7 +21,7 @@ from skpharmaco.inference.intervals.counts import (
 )
 from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.rates.counting import Counted, Subject, count_incident, count_prevalent
-from skpharmaco.rates.entry import warn_of_unseen_history
+from skpharmaco.rates.entry import warn_of_no_denominator, warn_of_unseen_history
 from skpharmaco.rates.standard import read_standard
 from skpharmaco.rates.strata import PARTIAL, PERIOD, Strata
 from skpharmaco.tables.disclosure import MASKED, Gate, masked
@@ -46,6 +46,8 @@ def incidence_table(cohort: Any, arguments: Arguments) -> pd.DataFrame:
     counts = _total(parts, strata)
     if at_entry := [part.at_entry for part in parts if part.at_entry is not None]:
         warn_of_unseen_history(np.sum(at_entry, axis=0))
+    if washout is None:
+        warn_of_no_denominator(int(counts["events"].sum()), sum(part.n_persons for part in parts))
 
     table = counts.drop(columns=["days", "cases", "persons"])
     table["events"] = gate.counts(counts["events"], counts["cases"])
@@ -122,9 +124,7 @@ def _rare_values(
 def _standardised(
     table: pd.DataFrame, strata: Strata, standard: Any, per: float, alpha: float
 ) -> pd.DataFrame:
-    weights = read_standard(standard, table, [key for key in strata.columns if key != PERIOD])
-    keys = list(weights.index.names)
-    share = weights.to_numpy()[weights.index.get_indexer(table.set_index(keys).index)]
+    keys, share = read_standard(standard, table, [key for key in strata.columns if key != PERIOD])
     left = [key for key in (*strata.columns, PARTIAL) if key in table and key not in keys]
     row = np.zeros(len(table), dtype=np.int64)
     if left:

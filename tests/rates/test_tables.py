@@ -236,3 +236,40 @@ def test_the_plot_has_a_line_for_each_stratum_and_marks_a_partial_period(cohort)
     assert [len(each.get_offsets()) for each in ax.collections[1::2]] == [1, 1]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["F", "M"]
     plt.close(ax.figure)
+
+
+def test_a_band_starts_on_the_birthday():
+    births = pd.to_datetime(["1955-01-01", "1956-02-29", "1955-03-01", "1954-12-31", "1956-01-31"])
+    spells = [
+        ("2019-02-28", "2020-02-10"),
+        ("2020-02-20", "2021-02-28"),
+        ("2021-03-02", "2022-03-01"),
+    ]
+    persons = pd.DataFrame(
+        [(k, k, birth, *spell) for k, birth in enumerate(births) for spell in spells],
+        columns=["person_id", "who", "birth_date", "observation_start", "observation_end"],
+    )
+    events = pd.DataFrame({"person_id": [0], "date": "2022-03-01", "event": "E"})
+    rates = sp.make_cohort(persons, events=events).pharmaco
+    days = pd.DatetimeIndex(np.concatenate([pd.date_range(*spell) for spell in spells]))
+    table = rates.incidence(by="who", age_bands="1y")
+    for k, birth in enumerate(births):
+        is_before = days.month * 100 + days.day < birth.month * 100 + birth.day
+        ages, n_days = np.unique(days.year - birth.year - is_before, return_counts=True)
+        own = table[table["who"] == k]
+        assert own["age_band"].tolist() == [f"{age} to under {age + 1} years" for age in ages]
+        np.testing.assert_allclose(own["person_years"] * 365.25, n_days)
+    yearly = rates.prevalence(age_bands=["65y"], period="year").set_index("age_band")
+    assert yearly.loc["65 years and over", "population"].tolist() == [2, 3, 5]
+
+
+def test_a_table_that_is_its_own_standard_gives_the_crude_rate_with_missing_values_too(cohort):
+    some = cohort.assign(sex=cohort["sex"].mask(cohort["person_id"] % 3 == 0))
+    strata = {"event": "stroke", "by": "sex", "age_bands": ["60y", "75y"]}
+    row = some.pharmaco.incidence(**strata, standard=some.pharmaco.incidence(**strata)).iloc[0]
+    assert row["rate"] == pytest.approx(row["crude_rate"])
+
+
+def test_an_extract_of_cases_has_no_denominator():
+    with pytest.warns(DesignWarning, match="extract of cases"):
+        groups([40], [40]).pharmaco.incidence()
