@@ -32,12 +32,14 @@ def allowed_alpha(alpha: float, spending: float | str, fraction: float) -> float
 class NormalPaths:
     """With no effect, the chance `mass` of no signal so far and a latest z at each of `points`.
 
-    The correlation of two looks' z values is the square root of the ratio of their information.
+    The correlation of two looks' z values is the square root of the ratio of their information,
+    times the share of the variance that `persists` from one look to the next.
     """
 
     points: Floats = field(default_factory=lambda: np.zeros(1))
     mass: Floats = field(default_factory=lambda: np.ones(1))
     information: float = 0.0
+    persists: float = 1.0
 
     def boundary(self, information: float, alpha: float) -> float:
         """Return the z that this look crosses first with the chance `alpha`."""
@@ -56,12 +58,13 @@ class NormalPaths:
         simpson = np.r_[1, np.tile([4, 2], _N_POINTS // 2)[:-1], 1] * step / 3
         kernel = np.exp(-0.5 * ((points[:, None] - means) / spread) ** 2)
         density = kernel @ self.mass / (spread * np.sqrt(2 * np.pi))
-        return NormalPaths(points, simpson * density, information)
+        return NormalPaths(points, simpson * density, information, self.persists)
 
     def _step(self, information: float) -> tuple[Floats, float]:
         """Return the next z's mean at each point, and its spread. Information may also fall."""
         less, more = sorted([self.information, information])
         correlation = min(np.sqrt(less / more), _MOST_CORRELATION) if less > 0 else 0.0
+        correlation *= self.persists
         return correlation * self.points, float(np.sqrt(1 - correlation**2))
 
 

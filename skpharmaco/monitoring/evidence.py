@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import whole_number
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.base.pipelines import Parts
 from skpharmaco.base.summary import Estimates
 from skpharmaco.base.transformer import exposures_of
 from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.designs.new_user import NewUserCohort
 from skpharmaco.designs.sccs import SCCS, SCCSTransformer
 from skpharmaco.designs.sccs.time_effects.bands import has_no_bands
 from skpharmaco.exposure.windows import read_days
 from skpharmaco.inference.intervals.likelihood_root import LikelihoodRoot
 from skpharmaco.matrix.columns import EXPOSURE
 from skpharmaco.monitoring.boundaries import Trials
+from skpharmaco.steps.base import RandomStep
 from skpharmaco.timeline.windows import days_around
 
 
@@ -35,6 +38,18 @@ class Root(NamedTuple):
             coef, np.sqrt(variance), profile, term, result.few_events.get(term)
         )
         return cls(root.z, float(1 / variance) if variance > 0 else 0.0)
+
+
+def persisting_share(parts: Parts) -> float:
+    """Return the least share of an estimate's variance that the next look inherits.
+
+    Each look draws its controls and its matches afresh, and so has a new chance of a false alarm.
+    With m of them for each person, they bring up to 1 / (m + 1) of the variance.
+    """
+    drawn = [getattr(step, "n_controls", 1) for step in parts.steps if isinstance(step, RandomStep)]
+    if isinstance(parts.estimator, NewUserCohort) and parts.estimator.method == "match":
+        drawn.append(1)
+    return float(np.prod([m / (m + 1) for m in (whole_number(n, "n_controls") for n in drawn)]))
 
 
 class Counts(NamedTuple):

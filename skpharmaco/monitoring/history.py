@@ -49,7 +49,9 @@ def history_table(rows: list[Row]) -> pd.DataFrame:
 def read_history(history: Any, settings: str) -> tuple[list[Row], bool | None]:
     """Return the looks, with ``until`` as day numbers, and whether those are dates."""
     if isinstance(history, str | os.PathLike):
-        history = csv.read_csv(history)  # Unlike older pandas, it keeps a float's last digit.
+        # Unlike older pandas, it keeps a float's last digit. A term may be a code such as 00123.
+        text_term = csv.ConvertOptions(column_types={"term": "string"})
+        history = csv.read_csv(history, convert_options=text_term)
     table = as_pandas(history, "history")
     if "format" in table and (pd.to_numeric(table["format"], errors="coerce") > FORMAT).any():
         raise DesignError("history was written by a later release of skpharmaco. Upgrade.")
@@ -85,6 +87,13 @@ def read_history(history: Any, settings: str) -> tuple[list[Row], bool | None]:
     text = {key: table[key].astype(object).fillna("").astype(str) for key in _LAST[:-1]}
     rows = pd.DataFrame({**columns, **text, "until": times.days, "signal": signal.astype(bool)})
     return rows.to_dict("records"), times.are_dates
+
+
+def stored_term(stored: str, terms: list[str]) -> str:
+    """Return the term that a history names. A spreadsheet turns 00123 into 123 or 123.0."""
+    number, *numbers = pd.to_numeric(pd.Series([stored, *terms], dtype=object), errors="coerce")
+    same = [term for term, own in zip(terms, numbers, strict=True) if own == number]
+    return same[0] if len(same) == 1 and stored not in terms else stored
 
 
 def study_digest(study: Any) -> str:

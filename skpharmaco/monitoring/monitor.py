@@ -30,8 +30,21 @@ from skpharmaco.monitoring.boundaries import (
     Trials,
     allowed_alpha,
 )
-from skpharmaco.monitoring.evidence import Counts, Root, event_chances, is_binomial
-from skpharmaco.monitoring.history import FORMAT, Row, history_table, read_history, study_digest
+from skpharmaco.monitoring.evidence import (
+    Counts,
+    Root,
+    event_chances,
+    is_binomial,
+    persisting_share,
+)
+from skpharmaco.monitoring.history import (
+    FORMAT,
+    Row,
+    history_table,
+    read_history,
+    stored_term,
+    study_digest,
+)
 from skpharmaco.monitoring.records import as_it_was, warn_of_late_records
 from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 from skpharmaco.tables.durations import Duration, whole_days
@@ -123,7 +136,7 @@ class Monitor:
                 "A search at every look would raise false alarms. Choose the arguments before "
                 "monitoring begins, and pass the pipeline."
             )
-        Parts.of(study).require("Monitor")
+        parts = Parts.of(study).require("Monitor")
         self.study, self.term = clone(study), term
         self.max_events = whole_number(max_events, "max_events")
         self.alpha, self.spending = fraction(alpha, "alpha"), _read_spending(spending)
@@ -136,12 +149,15 @@ class Monitor:
         )
         self._rows: list[Row] = []
         self._are_dates: bool | None = None
-        self._normal, self._binomial = NormalPaths(), BinomialPaths()
+        self._normal, self._binomial = (
+            NormalPaths(persists=persisting_share(parts)),
+            BinomialPaths(),
+        )
         if history is not None:
             rows, self._are_dates = read_history(history, self._settings)
             for row in rows:
                 self._append(row)
-            if term is not None and self._tested not in (None, term):
+            if term and self._tested and stored_term(self._tested, [term]) != term:
                 raise DesignError(f"history has tested {self._tested!r}, and not {term!r}.")
 
     def __repr__(self) -> str:
@@ -239,6 +255,7 @@ class Monitor:
     def _choose_term(self, parts: Parts, terms: list[str]) -> str:
         """Keep to the term of the earlier looks. An empty analysis may have none yet."""
         if (term := self._tested or self.term) is not None:
+            term = stored_term(term, terms)
             if terms and term not in terms:
                 raise DesignError(f"The study has no term {term!r}, only {shorten(terms)}.")
             return term

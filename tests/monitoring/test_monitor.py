@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignWarning, RecordWarning
+from skpharmaco.monitoring.evidence import Root
 from skpharmaco.steps import AddFirst, Keep, SampleControls
 from tests.validation import monitoring_simulation as simulation
 from tests.validation.monitoring_simulation import INTERVAL, SITUATIONS, series
@@ -270,3 +271,33 @@ def test_the_simulation_looks_as_a_monitor_does(name, monkeypatch):
 def test_false_alarms_are_rare_and_an_effect_is_found():
     assert simulation.simulate("risk interval", 1, 100, seed=0)[0] <= 0.09
     assert simulation.simulate("risk interval", 3, 20, seed=0)[0] >= 0.9
+
+
+@pytest.mark.parametrize("read", [str, pd.read_csv])
+def test_a_term_that_looks_like_a_number_survives_the_file(read, tmp_path):
+    starts = pd.DataFrame({"person_id": range(40), "date": 10, "drug": ["00123", "456"] * 20})
+    events = starts[["person_id"]][:20].assign(date=range(20, 100, 4), event="E")
+    cohort = sp.make_cohort(prescriptions=starts, events=events, study_period=(1, 100))
+    starters = sp.NewUserTransformer("00123", comparator="456", washout=0, window=90)
+    study = make_pipeline(starters, sp.NewUserCohort())
+    whole = looked(study, cohort, [15, 60, 100]).summary()
+    whole[:2].to_csv(path := tmp_path / "looks.csv")
+    resumed = looked(study, cohort, [100], history=read(path), term="00123").summary()
+    pd.testing.assert_series_equal(resumed.iloc[-1], whole.iloc[-1])
+
+
+@pytest.mark.parametrize(
+    ("steps", "share"),
+    [
+        ([sp.NewUserTransformer(comparator="B"), sp.NewUserCohort()], 1),
+        ([sp.NewUserTransformer(comparator="B"), sp.NewUserCohort("match")], 0.5),
+        ([SampleControls(n_controls=4), sp.CaseControlTransformer(), sp.CaseControl()], 0.8),
+    ],
+)
+def test_the_level_holds_if_each_look_draws_its_own_controls(steps, share):
+    monitor, looks = sp.Monitor(make_pipeline(*steps), max_events=12), np.arange(1, 13)
+    for k in looks:
+        monitor._test({"until": k, "n_events": k}, Root(0.0, k))
+    kept, drawn = np.random.default_rng(0).normal(size=(2, 50_000, 12))
+    z = np.sqrt(share / looks) * kept.cumsum(axis=1) + np.sqrt(1 - share) * drawn
+    assert 0.03 < (z >= monitor.summary()["boundary"].to_numpy()).any(axis=1).mean() < 0.053
