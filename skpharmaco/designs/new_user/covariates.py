@@ -15,6 +15,7 @@ from skpharmaco.matrix.columns import ADJUST, NUISANCE, is_sparse, term_label
 from skpharmaco.matrix.covariates import Covariate, Levels
 from skpharmaco.matrix.exposure_model import centre_and_spread
 from skpharmaco.messages import shorten
+from skpharmaco.tables.times import read_times
 
 LARGEST_IMBALANCE = 0.1
 _MOST_DENSE_TERMS = 50
@@ -94,7 +95,24 @@ class Terms:
 
 
 def _covariates(design: pd.DataFrame) -> dict[str, pd.Series]:
-    return {str(key): column for key, column in design.items() if str(key).startswith(NUISANCE)}
+    return {
+        str(key): _as_number(column)
+        for key, column in design.items()
+        if str(key).startswith(NUISANCE)
+    }
+
+
+def _as_number(column: pd.Series) -> pd.Series:
+    """Times, and numbers that are held as objects, such as a database's decimals, are no levels."""
+    if column.dtype.kind in "biuf":
+        return column
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.Series(read_times(column).days, column.index)
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds()
+    is_number = kind in ("integer", "floating", "mixed-integer-float", "decimal")
+    return column.astype(float) if is_number else column
 
 
 def _terms(covariate: Covariate, column: pd.Series) -> Iterator[Floats | SparseColumn]:

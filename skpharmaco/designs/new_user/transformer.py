@@ -19,8 +19,8 @@ from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.new_user.checks.records import (
     refuse_matched_sets,
-    warn_of_cases_alone,
     warn_of_later_covariates,
+    warn_of_selection,
 )
 from skpharmaco.designs.new_user.description import describe_new_users
 from skpharmaco.designs.new_user.history import AllCodes, LookBack, is_all, person_covariate
@@ -181,7 +181,7 @@ class NewUserTransformer(DesignTransformer):
                 cohort, starts, self._look_back, self._excluded(cohort), self.min_prevalence
             )
         warn_of_later_covariates(cohort, starts, self._covariates)
-        warn_of_cases_alone(cohort, cohort.records_of(self._event), len(starts.person))
+        warn_of_selection(cohort, starts, cohort.records_of(self._event))
 
     def _read_arguments(self, cohort: CohortArrays) -> None:
         if self.comparator is None:

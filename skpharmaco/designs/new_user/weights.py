@@ -104,8 +104,10 @@ class Method:
 
     def _stratified(self, treated: Mask, logit: Floats, kept: Mask) -> Adjustment:
         """For balance and risks, each arm of a stratum stands for the whole stratum."""
-        cuts = np.quantile(logit[kept], np.arange(1, self.n_strata) / self.n_strata)
-        stratum = np.searchsorted(cuts, logit)
+        edges = np.quantile(logit[kept], np.arange(self.n_strata + 1) / self.n_strata)
+        above, through = (np.searchsorted(edges, logit, side) for side in ("left", "right"))
+        # A score so common that it fills a stratum gets that one, apart from the lower scores.
+        stratum = np.clip(above - (through - above < 2), 0, self.n_strata - 1)
         sizes = np.bincount(2 * stratum + treated, kept, 2 * self.n_strata).reshape(-1, 2)
         whole = sizes.sum(axis=1, keepdims=True) * sizes.all(axis=1, keepdims=True)
         weight = (whole / np.maximum(sizes, 1)).ravel()[2 * stratum + treated]

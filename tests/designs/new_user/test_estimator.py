@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -279,3 +281,27 @@ def test_quick_simulation():
     assert (errors["crude"] > 10).all()
     assert (errors[["overlap", "match"]] < 3).all()
     assert (found.loc[["overlap", "match"], "coverage"] >= 0.8).all()
+
+
+@pytest.mark.parametrize("n_strata", [2, 10])
+@pytest.mark.parametrize("arm", [0, 1])
+def test_a_common_score_does_not_share_its_stratum_with_a_rare_one(arm, n_strata):
+    design = table().drop(columns="adjust__sex")
+    design["adjust__age"] = design["adjust__age"] > 85
+    design["exposure__A"] = design["exposure__A"] == arm
+    fit = sp.NewUserCohort("stratify", n_strata=n_strata).fit(design)
+    assert abs(fit.balance()["before"].item()) > 0.2
+    assert fit.balance()["after"].item() == 0
+
+
+def test_numbers_and_times_of_any_type_are_no_categories():
+    design = table()
+    age = design["adjust__age"] = (design["adjust__age"] * 30).round()
+    expected, days = sp.NewUserCohort().fit(design).coef_, pd.to_timedelta(age, "D")
+    dates = pd.Timestamp("2000-01-01") + days
+    for column in (age.astype(object), age.map(Decimal), days, dates, dates.dt.date):
+        fit = sp.NewUserCohort().fit(design.assign(adjust__age=column))
+        assert fit.coef_ == pytest.approx(expected)
+    with pytest.warns(DesignWarning, match="'age' holds numbers or dates as text"):
+        sp.NewUserCohort().fit(design.assign(adjust__age=age.astype(str)))
+    sp.NewUserCohort().fit(design.assign(adjust__age=(age // 60).astype(str).astype("category")))

@@ -1,10 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignWarning
-from skpharmaco.steps import AddFirst, AddHistory
+from skpharmaco.steps import AddFirst, AddHistory, Keep
 from tests.designs.new_user.oracle import Person, cohort_of
 from tests.designs.new_user.worlds import QUESTION, cohort
 
@@ -153,3 +154,24 @@ def test_cases_alone_and_matched_sets_are_no_cohort():
         transformer.fit(cases)
     with pytest.raises(sp.DesignError, match="before sampling"):
         transformer.fit(cohort().assign(match_id=1, case=True))
+
+
+@pytest.mark.filterwarnings("ignore:.*not observed on every day")
+def test_persons_who_were_chosen_by_later_records_are_told():
+    def fit(*steps, negate=False):
+        chosen = Keep("it", "chosen", negate=negate)
+        make_pipeline(*steps, chosen, sp.NewUserTransformer(**QUESTION)).fit(cohort())
+
+    def history(last):
+        start = AddFirst("start", drug=["N05A*", "N06A*"])
+        return start, AddHistory("it", event="fracture", anchor="start", window=(-365, last))
+
+    fit(AddFirst("it", drug=["N05A*", "N06A*"]))
+    fit(*history(-1), negate=True)
+    for steps, negate in [
+        ([AddFirst("it", drug="N05A*")], False),
+        ([AddFirst("it", event="fracture")], True),
+        (history(365), True),
+    ]:
+        with pytest.warns(DesignWarning, match="chosen by 'it', which reads records from after"):
+            fit(*steps, negate=negate)

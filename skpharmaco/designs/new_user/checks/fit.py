@@ -19,6 +19,7 @@ from skpharmaco.messages import Figure, Label, Message, joined, shorten, warn
 
 # One person with this share of an arm's weight makes the sandwich too small.
 LARGEST_SHARE, TIMES_THE_MEAN = 0.02, 20
+_MOST_NUMERALS = 20
 OVERLAP = Method("overlap", trim=None, caliper=0, n_strata=1)
 
 
@@ -26,6 +27,7 @@ def warn_of_adjustment(own: Comparison, design: pd.DataFrame, arguments: Mapping
     method = arguments["method"]
     if method == "crude" or not all(arm.any() for arm in own.arms):
         return
+    _warn_of_numbers_as_text(own.starters.terms, design)
     if not len(own.starters.terms):
         _warn_of_no_covariates(design, arguments)
     elif method in WEIGHTED[1:] and (heavy := [k for k in (0, 1) if has_heavy_weights(own, k)]):
@@ -116,6 +118,22 @@ def heaviest_share(own: Comparison, arm: int) -> float:
 
 def has_heavy_weights(own: Comparison, arm: int) -> bool:
     return heaviest_share(own, arm) > max(LARGEST_SHARE, TIMES_THE_MEAN / own.arms[arm].sum())
+
+
+def _warn_of_numbers_as_text(terms: Terms, design: pd.DataFrame) -> None:
+    """Each value is then a level, too rare for the score to use or for its imbalance to show."""
+    for key, own in terms.columns.items():
+        if own.levels is None or isinstance(design[key].dtype, pd.CategoricalDtype):
+            continue
+        if own.levels.values.astype(str).str.fullmatch(r"[-+\d\s.,:/]+").sum() > _MOST_NUMERALS:
+            message = Message(
+                "NewUserCohort: {name!r} holds numbers or dates as text, so each distinct value is "
+                "a category of its own, and the estimate may be hardly adjusted for it. Convert "
+                "it with pd.to_numeric or pd.to_datetime; or, if these are codes, with "
+                "astype('category').",
+                name=Label(own.name),
+            )
+            warn(DesignWarning, message)
 
 
 def _warn_of_no_covariates(design: pd.DataFrame, arguments: Mapping[str, Any]) -> None:
