@@ -52,7 +52,8 @@ def read_standard(
 
 def _names(strata: pd.DataFrame) -> list[Any]:
     """Name each row's stratum, with None for a missing value, which a MultiIndex fails to find."""
-    values = np.where(strata.isna(), None, strata.astype(object)).tolist()  # type: ignore[call-overload]
+    values = strata.astype(object).to_numpy(copy=True)
+    values[strata.isna().to_numpy()] = None
     return [tuple(own) if len(own) > 1 else own[0] for own in values]
 
 
