@@ -63,6 +63,11 @@ class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
         return cls(Lookup(table, np.arange(len(table))), dtype or LookupDtype())
 
     @classmethod
+    def _from_scalars(cls, scalars: Any, *, dtype: Any) -> Self:
+        """What `map` or `agg` returns keeps its own type, and is not cast back to floats."""
+        raise TypeError
+
+    @classmethod
     def _from_factorized(cls, values: Any, original: Self) -> Self:
         return cls._from_sequence(values, dtype=original.dtype)
 
@@ -134,3 +139,12 @@ class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
 
     def _accumulate(self, name: str, **options: Any) -> Any:
         return getattr(pd.Series(self.lookup.dense()), name)(**options).to_numpy()
+
+    def _groupby_op(self, **options: Any) -> Any:
+        floats: Any = pd.array(self.lookup.dense(), dtype="Float64")
+        result = floats._groupby_op(**options)
+        return result.to_numpy(float, na_value=np.nan) if result.dtype.kind == "f" else result
+
+    def interpolate(self, *, method: Any, index: Any, axis: Any, copy: bool, **options: Any) -> Any:
+        values = pd.Series(self.lookup.dense(), index).interpolate(method, **options)
+        return self._from_sequence(values, dtype=self.dtype)
