@@ -70,6 +70,12 @@ class Plan:
     def arguments(self) -> dict[str, Any]:
         return dict(self.transformer.get_params(deep=False))
 
+    @property
+    def confounders(self) -> Any:
+        """The codes that another design must adjust for too. Only a case series takes "all"."""
+        given = self.arguments.get("confounders")
+        return None if isinstance(given, str) and given == "all" else given
+
     def with_arguments(self, **arguments: Any) -> Plan:
         """Change the transformer. If that changes nothing, the result is this very plan."""
         if all(repr(self.arguments[key]) == repr(value) for key, value in arguments.items()):

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import qmc
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
@@ -161,6 +162,26 @@ def test_a_drug_that_the_event_stops_is_left_out_and_one_that_causes_it_is_not()
     with pytest.warns(DesignWarning, match="leaves out 'stopped', which"):
         design = series(confounders="all")[0].fit_transform(cohort)
     assert "confounder__harmful" in design.columns
+
+
+@pytest.mark.slow
+def test_another_design_adjusts_for_the_same_confounders_or_says_that_it_cannot():
+    """B causes the event and is often given with A, which does nothing."""
+    person = np.arange(1_500)
+    # Evenly spread days, so that no check fails by chance.
+    a, b, event = (DAYS * qmc.Halton(3, scramble=False).random(len(person))).astype(int).T
+    a = np.where(person % 11 < 5, b, a)
+    event = np.where(person % 13 < 2, b + person % 28, event)
+    fills = pd.concat([records(person, a, drug="A"), records(person, b, drug="B")])
+    tables = fills.reset_index(drop=True), records(person, event, event="stroke")
+    cohort = sp.make_cohort(None, *tables, study_period=(0, DAYS - 1))
+    crossover = sp.CaseCrossoverTransformer("A", "stroke", confounders="B"), sp.CaseCrossover()
+    for study in (make_pipeline(*crossover), series(window=28, confounders="B")):
+        advice = sp.advise(study, cohort)
+        assert {"case series", "case-crossover"} <= set(advice)
+        assert all(each[-2].confounders == "B" for each in advice.values())
+    _, *others = sp.advise(series(window=28, confounders="all"), cohort)
+    assert {name.partition(", ")[2] for name in others} == {"without the confounders"}
 
 
 def test_controls_among_future_users_need_an_entry():

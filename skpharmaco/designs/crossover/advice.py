@@ -46,7 +46,7 @@ def _arguments(plan: Plan) -> dict[str, Any] | None:
     if any(later[0] > earlier[1] + 1 for earlier, later in pairwise(at_risk)):
         return None
     first, last = at_risk[0][0], at_risk[-1][1]
-    shared = plan.question.codes | {"lag": first + windows.lag}
+    shared = plan.question.codes | {"lag": first + windows.lag, "confounders": plan.confounders}
     if not windows.on_supply:
         return shared | {"window": last - first + 1} if first >= 0 else None
     if last != OPEN_END or first > 1:
@@ -67,7 +67,9 @@ def _with_caveat(plan: Plan) -> Plan:
     windows = plan.question.windows
     is_split = windows is not None and len(set(windows.at_risk) - {(0, 0)}) > 1
     is_split |= any(plan.arguments.get(key) is not None for key in ("by", "by_order", "modifiers"))
-    return replace(plan, caveat=", with one ratio for all days at risk" * is_split)
+    is_unadjusted = plan.confounders is None and plan.arguments.get("confounders") is not None
+    caveat = ", with one ratio for all days at risk" * is_split
+    return replace(plan, caveat=caveat + ", without the confounders" * is_unadjusted)
 
 
 def _with_time_controls(plan: Plan) -> Plan | None:

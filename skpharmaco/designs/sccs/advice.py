@@ -190,6 +190,7 @@ def _posed_to(estimator: Any, **arguments: Any) -> Callable[[Plan], Plan | None]
         first, last = (day + windows.lag for day in windows.at_risk[0])
         window = "supply" if windows.on_supply else (first, last) if first else last + 1
         own = plan.question.codes | vars(windows.supply) | arguments
+        own["confounders"] = plan.confounders
         return plan.with_design(SCCSTransformer(window=window, **own), estimator)
 
     return adapt
