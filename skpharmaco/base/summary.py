@@ -53,6 +53,8 @@ class Estimates:
     influence: Callable[[], Influence] | None = None
     # Beside a sandwich, which can be far too small on a handful of events.
     model_variance: Floats | None = None
+    # By effect, for a working likelihood whose own skew is not that of its estimates.
+    skew: Floats | None = None
     few_events: Mapping[int, MidP] = field(default_factory=dict)
     as_named: bool = False
     attrs: Mapping[str, str] = field(default_factory=dict)  # For the tables made from it.
@@ -67,8 +69,9 @@ class Estimates:
         if self.model_variance is not None:
             variance = np.maximum(variance, self.model_variance[effects])
         has_few = np.isfinite(self.coef[effects]) & (variance > FEW_EVENTS_VARIANCE)
+        skew = np.full(self.n_effects, np.nan) if self.skew is None else self.skew
         tests = {
-            term: MidP.of(profile.curve(term), self.coef[term], variance[term])
+            term: MidP.of(profile.curve(term), self.coef[term], variance[term], skew[term])
             for term in np.flatnonzero(has_few).tolist()
             if profile.scale[term] == 1
         }

@@ -157,6 +157,7 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
             n_effects=len(labels),
             coef=coef,
             reasons={**estimates.reasons, **{labels[k]: reason for k in alone}},
+            skew=None,
             few_events={},
             as_named=self.interval == "wald" or (estimates.as_named and estimates.profile_all),
         )

@@ -15,6 +15,7 @@ from skpharmaco.api_types import Table
 from skpharmaco.arguments import one_of, significance
 from skpharmaco.base.summary import summary_table
 from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.inference.intervals.few_events import FEW_EVENTS_VARIANCE
 from skpharmaco.inference.meta.likelihood_curves import PiecewiseCurves
 from skpharmaco.inference.meta.meta_analysis import (
     Pooled,
@@ -107,6 +108,7 @@ def pool(
             _warn_of_other_windows(sites)
         for term, curves in by_term.items():
             _warn_of_sites(term, curves, pooled.loc[term], model)
+            _warn_of_small_summaries(term, curves)
     warn_again(captured)
     own = {str(site): site_summary(table, alpha).reset_index() for site, table in tables.items()}
     # As text, because pandas compares and deep-copies attrs.
@@ -177,7 +179,7 @@ def _fit(curves: list[Curve], model: str, alpha: float) -> Pooled:
     common = _common_dispersion(profiles)
     weights = [curve.dispersion / common if curve.is_profile else 1.0 for curve in curves]
     pieces = [PPoly(c.loglik.c * w, c.loglik.x) for c, w in zip(curves, weights, strict=True)]
-    fit = _MODELS[model](PiecewiseCurves(pieces, count_events), alpha)
+    fit = _MODELS[model](PiecewiseCurves(pieces, count_events, common), alpha)
     if np.isinf(fit.coef) and any(_lies_beyond(curve, fit.coef) for curve in curves):
         return Pooled()
     if np.isnan(fit.coef) or all(weight == 1 for weight in weights):
@@ -255,6 +257,21 @@ def _warn_of_copies(tables: Mapping[Hashable, Mapping[str, Curve | str]]) -> Non
                 sites=Label(shorten(same)),
             ),
         )
+
+
+def _warn_of_small_summaries(term: str, curves: Curves) -> None:
+    used = {site: curve for site, curve in curves.items() if isinstance(curve, Curve)}
+    weight = {site: _own_information(curve) for site, curve in used.items()}
+    small = [s for s in used if not used[s].is_profile and weight[s] * FEW_EVENTS_VARIANCE < 1]
+    if sum(weight[site] for site in small) > sum(weight.values()) / 2:
+        message = Message(
+            "pool: most of the weight for {term!r} lies on the summaries of {sites}, whose se "
+            "suggests six events or fewer on one side. An estimate and its se then give a biased "
+            "result. Pool every site's likelihood_profile instead.",
+            term=Label(term),
+            sites=Label(shorten(small)),
+        )
+        warn(DesignWarning, message)
 
 
 def _warn_of_sites(term: str, curves: Curves, row: pd.Series, model: str) -> None:

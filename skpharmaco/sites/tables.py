@@ -93,6 +93,13 @@ def _profile(rows: pd.DataFrame, name: str) -> Curve | str:
     if not 0 < dispersion < np.inf:
         raise DesignError(f"The profile {name} needs a dispersion above 0; got {dispersion}.")
     step, is_whole = _check_grid(coef, loglik, name)
+    if _has_a_dip(loglik[1:-1]) or (step is not None and _has_a_hole(coef, step)):
+        message = Message(
+            "pool: the profile {name} lacks some rows or has a second peak, so it may be damaged, "
+            "and the result wrong. Ask the site to send the table of likelihood_profile again.",
+            name=Label(name),
+        )
+        warn(DesignWarning, message)
     if np.ptp(loglik) <= 1e-9:
         return NO_INFORMATION
     if is_whole:
@@ -104,6 +111,18 @@ def _profile(rows: pd.DataFrame, name: str) -> Curve | str:
     first, last = np.where(is_open, [-np.inf, np.inf], coef[[0, -1]])
     counts_events = step is None or bool(np.isclose(step, GRID[1] - GRID[0]))
     return Curve(curve, True, counts_events, dispersion, (first, last))
+
+
+def _has_a_dip(loglik: Floats) -> bool:
+    """A lost sign or decimal point makes one. Rounding, or a poor refit in a tail, does not."""
+    rim = np.minimum(np.maximum.accumulate(loglik), np.maximum.accumulate(loglik[::-1])[::-1])
+    return bool((rim - loglik > 1 + (loglik.max() - rim) / 10).any())
+
+
+def _has_a_hole(coef: Floats, step: float) -> bool:
+    """Where the rows near the peak meet the `GRID`, a gap may be two steps wide."""
+    on_grid = coef[np.abs(coef) <= step * len(GRID) / 2]
+    return bool((np.diff(on_grid) > 2.5 * step).any())
 
 
 def _check_grid(coef: Floats, loglik: Floats, name: str) -> tuple[float | None, bool]:

@@ -104,3 +104,21 @@ def test_a_profile_interval_by_name_stays_and_warns_when_it_alone_excludes_one()
     with pytest.warns(SeparationWarning), pytest.warns(DesignWarning, match="mid-p interval"):
         study = study_of(1 / 2, interval="profile").fit(cohort_of(3, 3))
     assert study[-1].summary()["lower"].item() == pytest.approx(1.115, abs=1e-3)
+
+
+def periods(exposed, unexposed, n_controls):
+    """Each case is exposed in one period: the case period, or else the first control period."""
+    stratum, period = np.divmod(np.arange((exposed + unexposed) * (n_controls + 1)), n_controls + 1)
+    columns = {"outcome": period == 0, "exposure__A": period == (stratum >= exposed)}
+    return pd.DataFrame({"person_id": stratum, "stratum": stratum, **columns}).astype(int)
+
+
+@pytest.mark.parametrize(("exposed", "unexposed", "n_controls"), [(4, 1, 4), (1, 2, 20)])
+def test_an_exposed_case_counts_once_however_many_pairs_it_has(exposed, unexposed, n_controls):
+    design = periods(exposed, unexposed, n_controls)
+    exact = pytest.approx(mid_p(exposed, exposed + unexposed, 1 / (n_controls + 1)), rel=0.01)
+    for method in ("weighted", "pairwise", "mantel-haenszel"):
+        assert sp.CaseCrossover(method).fit(design).summary().iloc[0][TEST].tolist() == exact
+    pooled = sp.pool({"only": sp.likelihood_profile(sp.CaseCrossover(), design)}).iloc[0]
+    assert [pooled["lower"], pooled["p_value"]] == pytest.approx(exact.expected[::2], rel=0.01)
+    assert pooled["upper"] >= exact.expected[1]

@@ -182,6 +182,24 @@ def test_a_profile_that_was_cut_off_is_refused_or_told():
             sp.pool({"a": damaged, "b": profile(18, 90)})
 
 
+def test_a_profile_that_lost_rows_a_sign_or_a_decimal_point_is_told():
+    whole = profile(20, 100)
+    peak = whole["loglik"].idxmax()
+    slipped = whole.assign(loglik=whole["loglik"].mask(whole.index == peak - 3, -1125.0))
+    gap = whole.drop(whole.index[peak - 14 : peak + 14])
+    for damaged in (slipped, gap, whole.assign(loglik=-whole["loglik"])):
+        with pytest.warns(DesignWarning) as heard:
+            sp.pool({"a": damaged})
+        assert any("may be damaged" in str(each.message) for each in heard)
+    sp.pool({"a": whole.round(2)})
+
+
+def test_summaries_of_few_events_are_told_where_they_decide_the_result():
+    with pytest.warns(DesignWarning, match="'site 0', 'site 1', whose se.*likelihood_profile"):
+        sp.pool(summaries([0.5, 0.7], 0.8))
+    sp.pool(summaries([0.5, 0.7], [0.8, 0.2]))
+
+
 def test_a_peak_beyond_the_grid_is_not_separation():
     coef = np.linspace(-1, 1, 9)
     table = pd.DataFrame({"term": "A", "coef": coef, "loglik": -((coef - 2) ** 2)})

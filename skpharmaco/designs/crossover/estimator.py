@@ -24,8 +24,9 @@ from skpharmaco.designs.crossover.checks.persistence import (
 )
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.likelihood import PairedLogistic, PeriodSets
-from skpharmaco.designs.crossover.methods import METHODS, Conditional, discordance
+from skpharmaco.designs.crossover.methods import BY_PAIRS, METHODS, Conditional, discordance
 from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.inference.intervals.few_events import count_skew
 from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, numeric_values, term_columns
@@ -119,8 +120,15 @@ class PeriodEstimator(EffectEstimator):
             profile=self._reported.profile(fits, inflation),
             profile_all=interval == "profile",
             model_variance=np.diag(nominal) if METHODS[self.method_].is_likelihood else None,
+            skew=self._skew(groups) if isinstance(fits[0].method, BY_PAIRS) else None,
             has_cases=len(groups[0].sets) > 0,
         )
+
+    def _skew(self, groups: list[Group]) -> Floats:
+        """Pairs count an exposed case once for each control period, so count the persons."""
+        sides = np.array([discordance(g.sets, self._layout.n_effects)[0].sum(0) for g in groups])
+        sides[1:] = sides[1:, :, ::-1]  # The time controls' ratio divides that of the cases.
+        return count_skew(sides[..., 0], sides[..., 1])
 
     def _null_loglik(self, groups: list[Group], fits: list[GroupFit]) -> float | None:
         if not METHODS[self.method_].is_likelihood:

@@ -164,6 +164,7 @@ class VinesFarrington(Method):
         return sets.weight[sets.bounds[:-1]] > 0
 
 
+BY_PAIRS = (Pairwise, MantelHaenszel)
 METHODS: dict[str, type[Method]] = {
     "weighted": Weighted,
     "conditional": Conditional,

@@ -38,11 +38,17 @@ class MidP:
     offset: float
 
     @classmethod
-    def of(cls, deviance: Deviance, coef: float, variance: float) -> MidP | None:
-        """Match a finite estimate, its variance and its skew. None if no counts do that."""
+    def of(
+        cls, deviance: Deviance, coef: float, variance: float, skew: float = np.nan
+    ) -> MidP | None:
+        """Match a finite estimate, its variance and its skew. None if no counts do that.
+
+        The `skew` is that of the `deviance`, unless it is given.
+        """
         if variance > 2 / _LEAST_COUNT:
             return None
-        share = (1 - np.clip(curve_skew(deviance, coef, variance**0.5), -MOST_SKEW, MOST_SKEW)) / 2
+        skew = curve_skew(deviance, coef, variance**0.5) if np.isnan(skew) else skew
+        share = (1 - np.clip(skew, -MOST_SKEW, MOST_SKEW)) / 2
         counts = 1 / (variance * np.array([1 - share, share]))
         if not counts.min() > _LEAST_COUNT:
             return None
@@ -88,6 +94,13 @@ def separated_p_value(deviance_at_one: float) -> float:
 def separated_alpha(alpha: float) -> float:
     """Return the level at which a likelihood-ratio limit is the mid-p limit, under separation."""
     return float(special.chdtrc(1, -2 * np.log(alpha)))
+
+
+def count_skew(above: Floats, below: Floats) -> Floats:
+    """Return the skew of ratios with the counts `above` and `below` the line, by row; NaN at 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        third = (1 / above**2 - 1 / below**2).sum(axis=0)
+        return third / (1 / above + 1 / below).sum(axis=0) ** 2
 
 
 def curve_skew(deviance: Deviance, coef: float, se: float) -> float:

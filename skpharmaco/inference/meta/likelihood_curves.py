@@ -85,10 +85,12 @@ class PiecewiseCurves:
     """A piecewise polynomial for each study.
 
     They `count_events` if they are the likelihoods of an exposure that is present or absent.
+    Working likelihoods have been divided by a `dispersion`.
     """
 
     pieces: Sequence[interpolate.PPoly]
     count_events: bool = False
+    dispersion: float = 1.0
 
     def __len__(self) -> int:
         return len(self.pieces)

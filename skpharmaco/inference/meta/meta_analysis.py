@@ -10,13 +10,14 @@ from skpharmaco.inference.intervals.few_events import (
     FEW_EVENTS_VARIANCE,
     Deviance,
     MidP,
+    curve_skew,
     separated_alpha,
     separated_p_value,
 )
 from skpharmaco.inference.meta.likelihood_curves import PiecewiseCurves
 from skpharmaco.inference.meta.random_effects import RandomEffects
 
-_MAX_DOUBLINGS = 14
+_MAX_DOUBLINGS, _FAR = 14, 20.0
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,12 @@ def fixed_effect(curves: PiecewiseCurves, alpha: float) -> Pooled:
     p_value = special.chdtrc(1, deviance(0.0))
     if np.isinf(coef):
         alpha, p_value = separated_alpha(alpha), separated_p_value(deviance(0.0))
-    elif _has_few_events(curves, se) and (few := MidP.of(deviance, coef, se**2)):
-        lower, upper = few.limits(alpha)
-        return replace(pooled, lower=lower, upper=upper, p_value=few.p_value)
+    elif _has_few_events(curves, se):
+        below, above = (MidP.of(deviance, coef, se**2, s) for s in _skews(curves, deviance, pooled))
+        if below and above:
+            lower, upper = below.limits(alpha)[0], above.limits(alpha)[1]
+            p_value = (below if coef > 0 else above).p_value
+            return replace(pooled, lower=lower, upper=upper, p_value=p_value)
     critical, stride = -special.ndtri(alpha / 2), min(se, 1.0)
     lower, upper = (
         coef if side * coef == np.inf else _limit(deviance, start, side * stride, critical)
@@ -114,6 +118,21 @@ def random_effects(curves: PiecewiseCurves, alpha: float) -> Pooled:
 
 def _has_few_events(curves: PiecewiseCurves, se: float) -> bool:
     return curves.count_events and se**2 > FEW_EVENTS_VARIANCE
+
+
+def _skews(curves: PiecewiseCurves, deviance: Deviance, fit: Pooled) -> Floats:
+    """Return the skews for the lower and the upper limit.
+
+    A dispersion below 1 scales the counts up, but perhaps only one of them had been scaled down,
+    as in a crossover's pairs. So each limit takes its own side's count as it was before: that is
+    the curve's slope far out.
+    """
+    skew = curve_skew(deviance, fit.coef, fit.se)
+    if curves.dispersion >= 1:
+        return np.array([skew, skew])
+    slopes = curves.slopes(fit.coef + np.array([[-_FAR], [_FAR]]))[0].sum(axis=1)
+    exposed, unexposed = np.maximum(np.abs(slopes) * curves.dispersion * fit.se**2, 1.0)
+    return np.array([np.maximum(skew, 2 / exposed - 1), np.minimum(skew, 1 - 2 / unexposed)])
 
 
 def _spreads(curves: PiecewiseCurves, fixed: Pooled) -> Floats:
