@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -139,14 +139,14 @@ class Trial:
         return cls(parts, design, cohort)
 
     def drug(self) -> CodeSet:
-        codes = argument(self.parts, "drug")
-        if codes is None and (exposures := exposures_of(self.parts.transformer)):
+        """Of several drugs, return the first: pooled, their days would be those of neither."""
+        if exposures := exposures_of(self.parts.transformer):
             return exposures[0].codes
-        return exposure_set(codes, "drug", self.cohort.known_codes)
+        return exposure_set(argument(self.parts, "drug"), "drug", self.cohort.known_codes)
 
     def compares(self, drug: CodeSet) -> bool:
         """Return whether some records of that `drug` are this study's drug or comparator."""
-        own = [self.drug()]
+        own = [each.codes for each in exposures_of(self.parts.transformer)] or [self.drug()]
         if (comparator := argument(self.parts, "comparator")) is not None:
             own.append(exposure_set(comparator, "comparator", self.cohort.known_codes))
         records = self.cohort.records_of(drug)
@@ -156,7 +156,7 @@ class Trial:
         """Return the design's own rule for its days at risk, or else what its matrix shows."""
         drug, design = self.drug(), self.design
         if exposures := exposures_of(self.parts.transformer):
-            return effect_of(replace(exposures[0], codes=drug))
+            return effect_of(exposures[0])
         if "period_start" in design.columns:
             starts = np.unique(read_times(design["period_start"]).days)
             edges = np.r_[starts, max(self.cohort.periods.last.max(), starts[-1]) + 1]

@@ -81,7 +81,7 @@ def rehearse(
         From before the study's steps, with the persons who have no event. From a cohort on Dask, a
         sample is taken if it has over a million persons or 20 million records; a warning says so.
     ratio : float or list of float, default=(1, 2)
-        The effects to plant, in the first study's drug.
+        The effects to plant, in the first study's drug; in the first, if it has several.
     window : duration, (first, last), list of those, or "supply", optional
         The days on which the drug acts. By default, the first study's days at risk.
     anchor, grace_period, stockpiling

@@ -93,6 +93,9 @@ def test_a_drug_that_is_taken_with_the_planted_one_has_no_effect():
     assert table["truth"].tolist() == [3, 1]
     # Half of its 28 days are at risk, and 14 of the other 373.
     assert table["bias"][1] == pytest.approx(2 / (1 + 2 * 14 / 373) - 1, abs=0.4)
+    both = sp.SCCSTransformer(list(days), "event", window={"drug": 28, "inert": 60})
+    table = rehearse(make_pipeline(both, sp.SCCS()), cohort, baseline_rate=1, scenario=None)
+    assert table["truth"].tolist() == [3, 1]
 
 
 def test_the_figures_by_hand():
