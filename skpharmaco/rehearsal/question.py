@@ -144,13 +144,12 @@ class Trial:
             return exposures[0].codes
         return exposure_set(argument(self.parts, "drug"), "drug", self.cohort.known_codes)
 
-    def compares(self, drug: CodeSet) -> bool:
-        """Return whether some records of that `drug` are this study's drug or comparator."""
-        own = [each.codes for each in exposures_of(self.parts.transformer)] or [self.drug()]
-        if (comparator := argument(self.parts, "comparator")) is not None:
-            own.append(exposure_set(comparator, "comparator", self.cohort.known_codes))
-        records = self.cohort.records_of(drug)
-        return any(overlap(self.cohort.records_of(each), records) for each in own)
+    def is_inert(self, label: str, planted: CodeSet) -> bool:
+        """Return whether the term with this `label` is of another drug than the `planted` one."""
+        drugs = [each.codes for each in exposures_of(self.parts.transformer)] or [self.drug()]
+        named = [each for each in drugs if label.startswith(each.name)] or drugs[:1]
+        drug = max(named, key=lambda each: len(each.name))
+        return not overlap(self.cohort.records_of(drug), self.cohort.records_of(planted))
 
     def effect(self) -> Effect:
         """Return the design's own rule for its days at risk, or else what its matrix shows."""

@@ -22,7 +22,7 @@ from skpharmaco.base.transformer import exposures_of
 from skpharmaco.checks.observed.follow_up import Days, spread_days
 from skpharmaco.inference.solvers.newton import Evaluation, maximize
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, term_columns, term_label
-from skpharmaco.rehearsal.question import Cases, Trial, one_each
+from skpharmaco.rehearsal.question import Cases, Trial, argument, one_each
 from skpharmaco.rehearsal.world import World
 
 _MOST_PROBES, _MOST_EVENTS = 8, 20_000
@@ -44,10 +44,10 @@ class Truths:
             truths = cls._by_matrix(pipeline, trial, world, rng)
         else:
             truths = cls._by_rule(trial, world, rng)
-        if trial.compares(world.effect.drug):
-            return truths
         # Another drug has no effect, whatever days it shares with the planted one.
-        return replace(truths, at_risk=np.zeros_like(truths.at_risk))
+        columns = term_columns(truths.terms, EXPOSURE)
+        inert = [key for key in columns if trial.is_inert(term_label(key), world.effect.drug)]
+        return replace(truths, terms=truths.terms.assign(**dict.fromkeys(inert, 0.0)))
 
     @classmethod
     def _by_matrix(
@@ -62,6 +62,8 @@ class Truths:
             cases = Cases.of(design, world.swap.cohort, events)
             assert cases is not None
             terms = cases.rows[term_columns(design, EXPOSURE, COMPARATOR)].astype(float)
+            if terms.shape[1] == 1 and argument(trial.parts, "comparator") is not None:
+                terms[COMPARATOR] = 1 - terms.iloc[:, 0]  # Two arms, of which one is the reference.
             found.append((terms, weights[cases.event], at_risk[cases.event]))
             frames, *arrays = zip(*found, strict=True)
             truths = cls(pd.concat(frames).fillna(0), *map(np.concatenate, arrays))
@@ -85,8 +87,8 @@ class Truths:
         drugs, comparators = (term_columns(self.terms, kind) for kind in (EXPOSURE, COMPARATOR))
         for drug, other in product(drugs, comparators):
             logs[f"{term_label(drug)} vs {term_label(other)}"] = coef[drug] - coef[other]
-        if len(coef) == len(reported) == 1:
-            logs[reported[0]] = next(iter(coef.values()))
+        if len(drugs) == len(reported) == 1:
+            logs[reported[0]] = coef[drugs[0]] - sum(coef[key] for key in comparators)
         unknown = 0.0 if ratio == 1 else np.nan
         return {term: round(float(np.exp(logs.get(term, unknown))), 5) for term in reported}
 

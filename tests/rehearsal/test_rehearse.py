@@ -98,6 +98,22 @@ def test_a_drug_that_is_taken_with_the_planted_one_has_no_effect():
     assert table["truth"].tolist() == [3, 1]
 
 
+@pytest.mark.slow
+def test_the_truth_follows_the_drug_whatever_its_place_in_a_study():
+    def new_users(drug, comparator):
+        transformer = sp.NewUserTransformer(drug, "event", comparator=comparator, window=(1, 14))
+        return make_pipeline(transformer, sp.NewUserCohort())
+
+    both = sp.SequenceSymmetryTransformer(["comparator", "drug"], "event", window=14)
+    studies = {
+        "series": SERIES,
+        "reversed": new_users("comparator", "drug"),
+        "symmetry": make_pipeline(both, sp.SequenceSymmetry()),
+    }
+    table = rehearse(studies, scenario=None)
+    assert table["truth"].tolist() == pytest.approx([3, 1 / 3, 1, 3], abs=1e-4)
+
+
 def test_the_figures_by_hand():
     found = [[1, 0.5, 2], [2, 1.1, 4], [4, 2.5, 8], [np.inf, 1.5, np.inf], [0, 0, 3], [np.nan] * 3]
     figures = replicates._performance(2.5, np.array(found))
