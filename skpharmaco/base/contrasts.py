@@ -57,7 +57,7 @@ def contrast_summary(
         as_named=estimates.as_named,
     )
     if len(used) == 1 and weight[used[0]] == 1 and has_few_events:
-        combined = replace(combined, few_events={0: estimates.few_events[used[0]]})
+        combined = replace(combined, few_events={0: estimates.few_events[int(used[0])]})
     elif has_few_events or (is_separated and of_effects):
         combined = replace(replace(combined, counts=estimates.counts).with_few_events(), counts={})
     return summarize(combined, alpha, 1)

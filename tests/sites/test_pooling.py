@@ -1,5 +1,6 @@
 import json
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -232,3 +233,12 @@ def test_other_windows_are_told_though_the_terms_do_not_name_them():
         sites = {"a": short.fit(cohort)[-1].summary(), "b": sp.likelihood_profile(long, cohort)}
     with pytest.warns(DesignWarning, match="different days at risk .'a': days 0 to 13"):
         sp.pool(sites)
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_stored_profile_of_each_format_opens(number):
+    """Twelve persons have 20 of 72 events in a tenth of their time. The variance is robust."""
+    table = pd.read_csv(Path(__file__).parent / "data" / f"profile_format_{number}.csv")
+    scatter = np.var([1, 2, 0, 3, 1, 1, 2, 0, 4, 2, 1, 3]) * 12
+    expected = [np.log(9 * 20 / 52), np.sqrt(scatter) * (1 / 20 + 1 / 52)]
+    assert sp.pool({"a": table}).iloc[0][["coef", "se"]].tolist() == pytest.approx(expected, 2e-3)
