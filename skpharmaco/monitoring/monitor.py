@@ -192,7 +192,7 @@ class Monitor:
 
         summary = parts.estimator.summary()
         term = self._choose_term(parts, summary.index.tolist() if n_events else [])
-        row = {
+        row: Row = {
             "until": day,
             "n_events": n_events,
             "estimate": np.nan,

@@ -70,6 +70,7 @@ def test_episodes_equal_a_count_of_tablets(rows, grace, stockpiling):
     assert episodes.to_numpy().tolist() == expected
 
 
+@pytest.mark.filterwarnings("ignore:Refills of .* often come late")
 def test_episodes_are_the_days_that_a_transformer_calls_supply():
     registry = sp.datasets.make_registry(1_000, event_rate=0.05)
     episodes = registry.prescriptions.pharmaco.episodes("2w")

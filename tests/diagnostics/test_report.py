@@ -131,7 +131,10 @@ def test_the_trend_in_use_needs_non_cases():
 def test_an_estimator_alone_takes_its_design_matrix(cohort):
     study = make_pipeline(sp.TrendInTrendTransformer(**QUESTION), sp.TrendInTrend())
     alone = sp.diagnose(study[-1], study[0].fit_transform(cohort))
-    pd.testing.assert_frame_equal(alone, sp.diagnose(study, cohort).iloc[1:].reset_index(drop=True))
+    whole = sp.diagnose(study, cohort)  # It adds the checks that read the records.
+    assert len(alone) == 2
+    of_the_fit = whole[whole["check"].isin(alone["check"])].reset_index(drop=True)
+    pd.testing.assert_frame_equal(alone, of_the_fit)
 
 
 def test_a_study_that_cannot_be_fitted_is_an_error(cohort):

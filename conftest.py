@@ -1,3 +1,5 @@
+"""For the tests, and for the examples in docstrings and the manual."""
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
