@@ -6,6 +6,7 @@ pass, and `FRAME_CHECKS` are the others written again for a pipeline and a cohor
 
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -77,7 +78,10 @@ def check_unfitted_steps_say_so(pipeline, cohort):
 
 
 def check_a_refit_forgets_the_first_fit(pipeline, cohort):
-    _assert_same_fit(clone(pipeline).fit(cohort.iloc[::2]).fit(cohort), clone(pipeline).fit(cohort))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*matched sets have lost their case")
+        on_half = clone(pipeline).fit(cohort.iloc[::2])
+    _assert_same_fit(on_half.fit(cohort), clone(pipeline).fit(cohort))
 
 
 def check_pickling(pipeline, cohort):

@@ -35,7 +35,11 @@ def edges_of_observation(cohort: CohortArrays, events: Records, fills: Records) 
         others = _on_other_days(fills, events)
         return stands_out(Tally.of(others, periods, last), "since")
 
-    fails = stands_out(opening, "until") or (stands_out(closing, "since") and ends_with_fills())
+    starts = cohort.periods.first
+    is_shared = bool((starts == starts[:1]).all())  # Persons' first records would differ.
+    fails = (not is_shared and stands_out(opening, "until")) or (
+        stands_out(closing, "since") and ends_with_fills()
+    )
     note = Message(
         "the first days of observation hold {opening}, and the last days {closing}",
         opening=opening.note,

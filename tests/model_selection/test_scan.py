@@ -50,7 +50,7 @@ def test_one_window_however_often_gets_its_corrected_profile_interval(copies):
         share = ratio / (ratio + 9)
         return 2 * (12 * np.log(0.4 / share) + 18 * np.log(0.6 / (1 - share))) / (1 + 5 / 216)
 
-    row = scan_series([10] * copies, [45, 50, 1, 51, 100] * 6).summary().iloc[-1]
+    row = scan_series([10] * copies, [45, 50, 2, 51, 99] * 6).summary().iloc[-1]
     assert row["lower"] < row["estimate"] == pytest.approx(6)
     assert row["upper"] > 6
     for limit in ("lower", "upper"):
@@ -150,7 +150,7 @@ def test_precise_limits_are_the_profiles_without_its_data(event):
 
 def test_a_band_without_events_leaves_it_the_profile():
     study = sccs_study(calendar_bands=[52, 90])
-    cohort = sp.make_cohort(**base_series([45, 50, 1, 51, 100] * 7))
+    cohort = sp.make_cohort(**base_series([45, 50, 2, 51, 99] * 7))
     with pytest.warns(SeparationWarning, match="nuisance"):
         fitted = clone(study).fit(cohort)[-1]
     with pytest.warns(SeparationWarning, match="nuisance"):
@@ -191,6 +191,7 @@ def test_a_limit_is_one_at_the_level_of_the_p_value():
         assert np.abs(np.log(limits)).min() < 2e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cohort more than once")
 def test_a_robust_standard_error_is_respected():
     """With every person in the cohort four times under one id, only the sandwich knows."""
     fourfold = pd.concat([registry_cohort()] * 4)

@@ -9,6 +9,7 @@ import pytest
 
 import skpharmaco as sp
 from skpharmaco.exceptions import RecordWarning
+from skpharmaco.runtime.warning_capture import captured_warnings
 from tests.partitioned.both_ways import (
     STUDY,
     assert_same,
@@ -102,7 +103,8 @@ def test_the_tables_make_the_cohort_again_with_its_history():
 def test_episodes_of_a_cohort_and_of_a_table_that_splits_persons(cohorts, registry):
     fills = registry.prescriptions.iloc[:600]
     for frames in (cohorts, (fills, in_partitions(fills))):
-        results = both_ways(lambda c: c.pharmaco.episodes(10, stockpiling=True), frames)
+        with captured_warnings():  # Each partition warns of its own late refills.
+            results = [each.pharmaco.episodes(10, stockpiling=True) for each in frames]
         assert_same_rows(*results, order=("person_id", "drug", "date"))
 
 

@@ -23,9 +23,9 @@ def pair(exposed, events, window):
     estimator = sp.SCCS()
     with warnings.catch_warnings(action="ignore"):
         result = fit_result(estimator, design)
-    wald = estimator.summary()
-    row = likelihood_rows(wald, [0], result, 0.05).iloc[0].drop("note")
-    return {**row, "wald_p_value": wald["p_value"].item()}
+    row = likelihood_rows(estimator.summary(), [0], result, 0.05).iloc[0].drop("note")
+    z = abs(row["coef"]) / row["se"] if np.isfinite(row["coef"]) else 0.0
+    return {**row, "wald_p_value": 2 * special.ndtr(-z)}
 
 
 def counted(rng, log_ratio, most_events, window=28):

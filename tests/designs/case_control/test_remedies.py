@@ -32,7 +32,8 @@ def test_more_controls_make_a_ratio_detectable():
     controls = np.flatnonzero(~sample["case"] & exposed)[:1], np.flatnonzero(~exposed)[1::40]
     few = sample.iloc[np.unique(np.r_[np.flatnonzero(sample["case"]), *controls])]
     unmatched = [each.drop(columns="match_id") for each in (few, sample)]
-    assert [sp.diagnose(study(), X)["verdict"].iloc[-1] for X in unmatched] == ["fail", "pass"]
+    verdicts = [sp.diagnose(study(), X).set_index("check")["verdict"] for X in unmatched]
+    assert [each["minimum detectable ratio"] for each in verdicts] == ["fail", "pass"]
     assert is_near(study().fit(sample)[-1].summary().iloc[0], 8)
 
 

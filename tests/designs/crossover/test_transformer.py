@@ -201,7 +201,8 @@ def test_dates_huge_ids_shuffled_rows_and_stacked_records_change_nothing():
 
 def test_a_resampled_person_has_two_strata():
     cohort = sp.make_cohort(**tables(["10", "01"])).take([1, 0, 1])
-    design = sp.CaseCrossoverTransformer(window=10).fit_transform(cohort)
+    with pytest.warns(sp.exceptions.RecordWarning, match="more than once"):
+        design = sp.CaseCrossoverTransformer(window=10).fit_transform(cohort)
     assert design.groupby("stratum")["person_id"].first().tolist() == [1, 0, 1]
 
 

@@ -95,6 +95,7 @@ def test_influence_predicts_the_change_from_leaving_a_person_out(design):
     assert model.coef_[0] - without.coef_[0] == pytest.approx(influence[person], rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cohort more than once")
 def test_a_person_resampled_twice_counts_twice(cohort):
     study = sccs_study("wald", drug="N05A*", event="stroke", age_bands="10y")
     once = study.fit(cohort)[-1].summary().iloc[0]
