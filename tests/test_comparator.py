@@ -135,6 +135,7 @@ def test_influence_is_what_leaving_persons_out_changes(study, method):
         {"window": 14, "confounders": "event:fracture", "control_window": (15, 200)},
     ],
 )
+@pytest.mark.filterwarnings("ignore:Refills of .* often come late")
 def test_each_term_of_a_case_series_meets_the_comparators(cohort, arguments, method):
     series = sp.SCCSTransformer(DRUG, "stroke", comparator=COMPARATOR, age_bands=[], **arguments)
     design = series.fit_transform(cohort)

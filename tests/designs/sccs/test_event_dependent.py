@@ -307,6 +307,7 @@ def test_bad_arguments_are_refused(design, arguments, message):
         sp.EventDependentSCCS(**arguments).fit(design)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cohort more than once")
 def test_a_person_drawn_twice_counts_twice(cohort):
     study = make_pipeline(transformer(), sp.EventDependentSCCS(model="EWI"))
     once = study.fit(cohort)[-1].summary()

@@ -11,7 +11,8 @@ import skpharmaco as sp
 from tests.designs.sccs.worlds import World
 
 QUESTION = {"drug": "N05A*", "event": "stroke"}
-EPISODES = {"anchor": "episode", "window": [(-30, -1), (0, 13), (14, None)], "stockpiling": True}
+BY_EPISODE = {"anchor": "episode", "grace_period": 60}  # The registry's refills often come late.
+EPISODES = BY_EPISODE | {"window": [(-30, -1), (0, 13), (14, None)], "stockpiling": True}
 STUDIES = {
     "episodes": EPISODES | {"washout": 35, "confounders": {"other": "N06A*"}},
     "risk interval": {"window": [(-14, -1), (0, 13)], "control_window": (43, 200)},
@@ -25,7 +26,7 @@ STUDIES = {
         "exclude_dual_users": True,
     },
     "curve": {
-        "anchor": "episode",
+        **BY_EPISODE,
         "window": [(0, 0), (1, 60)],
         "window_shape": "spline",
         "n_knots": 3,
@@ -60,7 +61,10 @@ def test_dask_equals_pandas(name, cohort):
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_sound_study_fails_no_check(name, cohort):
-    report = sp.diagnose(series(**STUDIES[name]), cohort)
+    # The drug acts after every prescription, so a curve from an episode's start would end early.
+    by_prescription = {"anchor": "prescription", "grace_period": 0}
+    arguments = STUDIES[name] | (by_prescription if name == "curve" else {})
+    report = sp.diagnose(series(**arguments), cohort)
     assert "fail" not in set(report["verdict"][report["check"] != "minimum detectable ratio"])
     skipped = report["note"][report["verdict"] == "not evaluated"]
     assert set(skipped) <= {"no such day is analysed"}
@@ -74,7 +78,7 @@ def test_a_screen_takes_windows_by_name(cohort):
 
 
 def test_a_comparator_is_paired_by_episode_and_window(cohort):
-    arguments = {"anchor": "episode", "window": [(0, 13), (14, None)], "by_order": 2}
+    arguments = BY_EPISODE | {"window": [(0, 13), (14, None)], "by_order": 2}
     study = series(sp.ActiveComparator(sp.SCCS()), comparator="N06A*", **arguments)
     labels = [f"episode {k} days {days}" for k in ("1", "2+") for days in ("0 to 13", "14 to end")]
     assert study.fit(cohort)[-1].summary().index.tolist() == [
@@ -92,6 +96,7 @@ def test_the_plots_draw_each_drugs_own_windows(cohort):
     lines = plot_risk_curve(study.fit(cohort), ax=left).lines
     assert [line.get_xdata().max() for line in lines[:2]] == [21, 67]
     study = clone(study).set_params(sccstransformer__anchor="episode", sccstransformer__washout=0)
+    study.set_params(sccstransformer__grace_period=60)
     assert "episode" in plot_risk_curve(study.fit(cohort), ax=right).get_xlabel()
     with pytest.raises(sp.DesignError, match="no fixed length"):
         plot_risk_curve(series(**EPISODES).fit(cohort), ax=right)

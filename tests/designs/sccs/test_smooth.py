@@ -126,9 +126,9 @@ def test_semiparametric_separation(dates, ratio):
     tables = base_series((10, 60, 10, 60))
     tables["prescriptions"]["date"] = dates
     with pytest.warns(SeparationWarning):
-        row = sccs_study(age_bands="event_times").fit(born(tables))[-1].summary().iloc[0]
-    # The likelihood is (r / (1 + r))^4, or its mirror image.
-    share = np.exp(-3.841459 / 8)
+        row = sccs_study("wald", age_bands="event_times").fit(born(tables))[-1].summary().iloc[0]
+    # The likelihood is (r / (1 + r))^4, or its mirror image. It is 5% at the mid-p limit.
+    share = 0.05 ** (1 / 4)
     assert row["estimate"] == ratio
     assert (row["lower"] if ratio else 1 / row["upper"]) == pytest.approx(
         share / (1 - share), rel=1e-4
@@ -279,7 +279,7 @@ def test_more_knots_than_event_times_is_reported(argument, event_days):
     tables["prescriptions"]["date"] = [41, 41, 41, 41, 11]
     cohort = sp.make_cohort(**as_dates(tables, "2020-01-01"))
     with pytest.warns(DesignWarning, match="cannot have 6 knots with [15] distinct event time"):
-        fitted = sccs_study(**{"age_bands": [], argument: "spline"}).fit(cohort)
+        fitted = sccs_study("wald", **{"age_bands": [], argument: "spline"}).fit(cohort)
     assert np.isfinite(fitted[-1].summary()[["coef", "se", "lower", "upper"]]).all(axis=None)
 
 

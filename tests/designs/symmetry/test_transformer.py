@@ -62,6 +62,7 @@ def test_dates_text_ids_stacked_records_and_the_only_other_drug_change_nothing()
         assert study.fit(records)[-1].summary()["estimate"].item() == pytest.approx(1.75)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the cohort more than once")
 def test_a_person_who_is_in_the_cohort_twice_counts_twice():
     cohort = sp.make_cohort(**tables_of(EIGHT_PERSONS))
     row = fit_study(tables_of(EIGHT_PERSONS), **WORKED).fit(pd.concat([cohort] * 2))[-1].summary()
