@@ -16,6 +16,7 @@ from skpharmaco.codes.sets import Codes, CodeSet, Pattern, read_sets
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.partitions.frames import stack
 from skpharmaco.partitions.steps import gather_step
+from skpharmaco.sampling.record import sampled_codes
 from skpharmaco.tables.ledger import Ledger, Size
 from skpharmaco.tables.nesting import CODE_COLUMNS, nest
 
@@ -74,6 +75,8 @@ class Reads:
     def to_study(self, cohort: CohortArrays) -> Subset:
         """Return a partition's persons, with all records that the design or a check may read."""
         records = _named(cohort, self.codes)
+        if (sampled := sampled_codes(cohort.ledger)) is not None:
+            records += _with_codes(cohort, sampled.patterns)
         if self.persons == "cases" or self.records == "all":
             persons = self._persons(cohort)
             records += [

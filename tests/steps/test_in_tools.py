@@ -146,7 +146,7 @@ def test_a_report_has_the_steps_and_varies_them(study, cohort, everybody, monkey
     main = expected.tables["estimates"]
     assert_same(found.tables["estimates"].head(len(main))[main.columns], main)
     assert found.methods.startswith(expected.methods[:400])
-    assert ("with a baseline" if study is SERIES else "controls") in found.methods
+    assert ("patients with baseline" if study is SERIES else "controls") in found.methods
     key = "addfirst__washout" if study is SERIES else "samplecontrols__n_controls"
     varied = clone(study).set_params(**{key: next(iter(change.values()))}).fit(everybody)
     shown = found.tables["estimates"].query("analysis == 'varied'")["estimate"]

@@ -226,7 +226,8 @@ def test_an_unbounded_ratio_has_a_one_sided_interval(middle, ratio, open_end, cl
     assert row["estimate"] == row[open_end] == ratio
     supremum = paper_fit(table, 14.0 if ratio else -25.0)[0]
     deviance = 2 * (supremum - paper_fit(table, np.log(row[closed_end]))[0])
-    assert deviance == pytest.approx(3.8415, abs=0.01)
+    # At the mid-p limit the likelihood ratio itself is 5%.
+    assert deviance == pytest.approx(3.8415 if interval == "profile" else 5.9915, abs=0.01)
 
 
 def test_no_exposed_event_and_no_fall_in_the_others_tells_nothing():
