@@ -39,6 +39,7 @@ def design_of(transformer, cohort, drug, event):
     return transformer.set_params(drug=drug, event=event).fit_transform(cohort)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("transformer", DESIGNS, ids=lambda each: type(each).__name__)
 def test_every_design_takes_lists_and_markers(tables, transformer):
@@ -50,6 +51,7 @@ def test_every_design_takes_lists_and_markers(tables, transformer):
         pd.testing.assert_frame_equal(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("transformer", [DESIGNS[0], DESIGNS[4]], ids=["sccs", "symmetry"])
 def test_dask_takes_lists_and_markers(tables, transformer):

@@ -96,6 +96,7 @@ def test_a_case_series_worked_out_by_hand(method):
     assert fitted.score(design) == pytest.approx(own_gains)
 
 
+@pytest.mark.slow
 def test_the_ratio_is_that_of_two_separate_studies(study):
     design_of, estimator = study
     designs = [design_of(drug, None) for drug in (DRUG, COMPARATOR)]
@@ -111,6 +112,7 @@ def test_the_ratio_is_that_of_two_separate_studies(study):
     assert fitted.score(design_of()) == pytest.approx(separate_scores, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_influence_is_what_leaving_persons_out_changes(study, method):
     design_of, estimator = study
@@ -125,6 +127,7 @@ def test_influence_is_what_leaving_persons_out_changes(study, method):
     assert change == pytest.approx(influence.loc[left_out].iloc[:, -1].sum(), rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "arguments",
@@ -152,6 +155,7 @@ def test_one_exposed_event_is_no_discovery():
     assert rejection_rate(0.1) < 0.05 < rejection_rate(0.1, "wald")
 
 
+@pytest.mark.slow
 def test_no_event_on_the_comparator_is_no_discovery_where_two_were_expected():
     assert rejection_rate(2) < 0.05
 
@@ -167,6 +171,7 @@ def test_the_robust_interval_allows_for_persons_who_used_both():
         assert fitted.covariance_[0, 0] == pytest.approx(variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sccs", "crossover"])
 def test_the_interaction_modifies_exposure_to_either_drug(cohort, name):
     transformer, estimator = DESIGNS[name]
@@ -223,6 +228,7 @@ def test_columns_are_paired_by_level_window_and_modifier(drugs, comparators, par
     assert Pairing.learn(pd.DataFrame(columns=columns)).partner.tolist() == partner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("interval", [None, "robust"])
 def test_a_level_that_the_comparator_lacks_is_not_estimable(method, interval):
@@ -240,6 +246,7 @@ def test_a_level_that_the_comparator_lacks_is_not_estimable(method, interval):
     assert fitted.influence(design).isna().all().tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_separation_gives_a_one_sided_mid_p_interval(method):
     def deviance(difference):  # 5 to 0 for the drug, and 40 to 40 for the comparator.
@@ -263,6 +270,7 @@ def test_separation_gives_a_one_sided_mid_p_interval(method):
     assert np.isfinite(model.score(symmetry_design((1, 1), (1, 1))))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.SeparationWarning")
 @pytest.mark.parametrize("method", METHODS)
 def test_infinity_over_infinity_or_an_unused_comparator_is_not_estimable(method):
@@ -297,6 +305,7 @@ def test_few_events_get_mid_p_limits_unless_wald_is_asked_for(method):
     assert wald["lower"] == pytest.approx(np.exp(wald["coef"] - 1.959964 * wald["se"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_in_a_case_control_study_the_reference_is_use_of_neither(method):
     # Cases to controls: 60 to 40 on A, 30 to 40 on B, and 50 to 200 on neither.
@@ -326,6 +335,7 @@ def test_in_a_case_control_study_the_reference_is_use_of_neither(method):
     assert np.exp(best - loglik(1.5, np.inf)) == pytest.approx(0.05, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_no_cases_is_a_warning(study, method):
     design_of, estimator = study
@@ -336,6 +346,7 @@ def test_no_cases_is_a_warning(study, method):
     assert fitted.score(design) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_search_finds_the_true_window(cohort, method):
     study = make_pipeline(
@@ -364,11 +375,13 @@ def test_bad_input_is_refused(arguments, dropped, message):
         model.fit(symmetry_design((2, 1), (1, 2)).drop(columns=dropped))
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.ActiveComparator(sp.SCCS()))
 def test_generic_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(cohort, check, method):

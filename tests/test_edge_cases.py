@@ -63,6 +63,7 @@ def assert_same_numbers(study, expected):
     pd.testing.assert_frame_equal(summary.set_axis(expected.index), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @every_design
 def test_a_restriction_that_leaves_nobody_is_a_plain_outcome(name, tables):
     with pytest.warns(NoCasesWarning):
@@ -74,6 +75,7 @@ def test_a_restriction_that_leaves_nobody_is_a_plain_outcome(name, tables):
     assert study.score(nobody) == 0
 
 
+@pytest.mark.slow
 @every_design
 def test_neighbouring_ids_that_a_float_cannot_hold_stay_apart(name, tables, expected):
     moved = {key: t.assign(person_id=t["person_id"] + 2**53 - 1) for key, t in tables.items()}
@@ -85,6 +87,7 @@ def test_neighbouring_ids_that_a_float_cannot_hold_stay_apart(name, tables, expe
         assert study[0].transform(cohort)["person_id"].tolist() == [k + 2**53 - 1 for k in plain]
 
 
+@pytest.mark.slow
 @every_design
 def test_shuffled_rows_give_the_same_fit_each_time_and_are_left_alone(name, tables, expected):
     shuffled = {key: table.sample(frac=1, random_state=0) for key, table in tables.items()}
@@ -102,6 +105,7 @@ def earlier(tables):
     }
 
 
+@pytest.mark.slow
 @every_design
 def test_the_same_calendar_before_1970_gives_the_same_fit(name, tables, expected):
     # The sets are moved whole: on other dates, a seed draws other members of the same risk sets.
@@ -121,6 +125,7 @@ def test_the_risk_sets_are_the_same_before_1970(tables):
     assert members(earlier(tables)) == now
 
 
+@pytest.mark.slow
 @every_design
 def test_a_drug_and_an_event_with_one_code_are_not_confused(name, tables, expected):
     numbered = dict(tables)
@@ -132,6 +137,7 @@ def test_a_drug_and_an_event_with_one_code_are_not_confused(name, tables, expect
     assert_same_numbers(study.fit(cohort_for(name, numbered, event=1)), expected[name])
 
 
+@pytest.mark.slow
 @every_design
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
 def test_no_count_rises_after_restrictions_of_persons_with_two_periods(name, tables):
@@ -154,6 +160,7 @@ def test_no_count_rises_after_restrictions_of_persons_with_two_periods(name, tab
         assert (changes <= 0).all(axis=None)
 
 
+@pytest.mark.slow
 @every_design
 def test_no_interval_comes_from_a_fit_that_stopped_early(name, tables):
     study = study_of(name)
@@ -164,6 +171,7 @@ def test_no_interval_comes_from_a_fit_that_stopped_early(name, tables):
     assert summary["note"].str.contains("not available").all()
 
 
+@pytest.mark.slow
 @every_design
 def test_weights_are_refused(name, tables):
     transformer, estimator = study_of(name)

@@ -59,6 +59,7 @@ def test_a_study_is_short_and_leaves_pandas_to_keep_and_print(name):
     assert used & set(dir(pd.DataFrame)) - of_others == {"to_string"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_study_finds_its_truth_and_explains_its_warnings(name, extract, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

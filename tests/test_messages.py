@@ -14,6 +14,7 @@ from skpharmaco.messages import Label, Message, Persons, Private, as_message, jo
 PACKAGE = Path(sp.__file__).parent
 
 
+@pytest.mark.slow
 def test_only_one_module_gives_warnings():
     giving = {
         path.relative_to(PACKAGE).as_posix()
@@ -33,6 +34,7 @@ def test_a_message_keeps_its_fields_through_joining_and_pickling():
     assert as_message(UserWarning(message)) is message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["alone", "pipeline", "threads", "dask"])
 def test_a_warning_is_given_once_at_the_users_line(way):
     made = sp.datasets.make_registry(300)

@@ -94,6 +94,7 @@ def test_it_survives_saving_with_the_columns_of_the_steps(tmp_path):
     assert_frame_equal(flow(loaded), flow(cohort))
 
 
+@pytest.mark.slow
 def test_it_survives_sampling():
     table = flow(sp.sample_controls(studied(), n_controls=2, random_state=0))
     assert rows(table.head(7), "step", "persons") == rows(flow(studied())[:7], "step", "persons")
@@ -101,6 +102,7 @@ def test_it_survives_sampling():
     assert table["persons"].iloc[-2] == 3
 
 
+@pytest.mark.slow
 def test_partitions_add_up_to_the_same_table():
     for tables in (extract(), studied().pharmaco.tables()):
         whole = sp.make_cohort(**tables)
@@ -109,6 +111,7 @@ def test_partitions_add_up_to_the_same_table():
         assert_frame_equal(*(flow(c[c["person_id"] != 2]) for c in (parts, whole)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", ["persons", "events", "days"])
 def test_the_plot_calls_persons_persons(count):
     ax = plot_attrition(flow(studied()), count=count, ax=matplotlib.figure.Figure().subplots())

@@ -79,6 +79,7 @@ spans = st.tuples(st.integers(1, 3), st.integers(0, 40), st.integers(0, 15))
 limits = st.tuples(st.none() | st.integers(0, 20), st.none() | st.integers(20, 60))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @settings(max_examples=40)
 @given(st.lists(spans, min_size=1, max_size=6), limits, limits, st.integers(0, 6))

@@ -54,6 +54,7 @@ fills = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.lists(fills, min_size=1, max_size=12, unique=True), st.integers(0, 5), st.booleans())
 def test_episodes_equal_a_count_of_tablets(rows, grace, stockpiling):

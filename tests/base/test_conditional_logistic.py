@@ -30,6 +30,7 @@ def sets(request):
     return X, y, groups
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.ConditionalLogisticRegression())
 def test_generic_checks(estimator, check):
     check(estimator)
@@ -75,6 +76,7 @@ def test_separation_in_a_stratum_of_several_cases(size):
     assert 0 < row["lower"] < np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra",
     [

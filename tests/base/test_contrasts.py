@@ -100,6 +100,7 @@ def test_a_split_window_is_nested_though_its_rows_and_labels_differ(cohort):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [sp.SCCS(), sp.ActiveComparator(sp.SCCS())])
 def test_subgroups_equal_separate_studies(cohort, estimator):
     question = {"drug": "N05A*", "event": "stroke", "comparator": "N06A*", "age_bands": []}
@@ -143,6 +144,7 @@ def test_a_day_is_in_one_window_of_a_modifier(cohort):
     assert found.tolist() == pytest.approx(main + np.array([0, *products]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modifiers", ["sex", "score", ["sex", "score"]])
 def test_a_term_that_keeps_its_label_and_changes_its_days_is_not_nested(cohort, modifiers):
     def study(**arguments):

@@ -26,6 +26,7 @@ def mid_p(exposed, events, share):
     return [lower, upper, 2 * min(above(1), 1 - above(1))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", TOOLS)
 @pytest.mark.parametrize("counts", [(3, 3, 1 / 2), (0, 12, 1 / 3), (1, 2, 0.1), (5, 21, 0.1)])
 def test_every_tool_gives_the_binomial_mid_p_limits(tool, counts):
@@ -53,6 +54,7 @@ def pairs(first, second):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.SeparationWarning")
 @pytest.mark.parametrize(("first", "second"), [(3, 0), (7, 1)])
 def test_other_designs_have_the_same_rule(first, second):

@@ -26,6 +26,7 @@ def series(**arguments):
     return make_pipeline(sp.SCCSTransformer("N05A*", "stroke", **arguments), sp.SCCS())
 
 
+@pytest.mark.slow
 def test_metadata_routing_changes_no_score(registry):
     cohort = registry.cohort()
     usual = GridSearchCV(series(), GRID, cv=2).fit(cohort).cv_results_["mean_test_score"]
@@ -34,6 +35,7 @@ def test_metadata_routing_changes_no_score(registry):
     assert search.cv_results_["mean_test_score"] == pytest.approx(usual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["pandas", "polars"])
 def test_set_output_leaves_a_dask_design_alone(registry, output):
     tables = (registry.persons, registry.prescriptions, registry.events)
@@ -45,6 +47,7 @@ def test_set_output_leaves_a_dask_design_alone(registry, output):
     assert isinstance(study[0].fit_transform(registry.cohort()), kind)
 
 
+@pytest.mark.slow
 def test_the_multiprocessing_backend_changes_no_result(registry):
     cohort = registry.cohort()
 

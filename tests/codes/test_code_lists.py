@@ -93,6 +93,7 @@ def test_absent_codes_are_normal_in_a_code_list_and_told_in_a_plain_one():
         ratio(coded(), event=sp.CodeList(["X", "Y"], name="mi"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("named", "usual", "other", "remedy"),
     [
@@ -278,6 +279,7 @@ USES_OF_WHERE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", USES_OF_WHERE)
 @pytest.mark.parametrize(
     ("value", "told"), [("mian", "None of the 5 records"), ("main", "kind is 'Main'"), ("side", "")]

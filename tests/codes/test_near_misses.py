@@ -12,6 +12,7 @@ def with_other(usual, other):
     return coded([usual, usual, other, usual, other])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("listed", "other"),
     [

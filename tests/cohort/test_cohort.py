@@ -30,6 +30,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
 def test_every_spelling_of_a_date_gives_the_same_cohort(spell):
     tables = dated()
@@ -56,6 +57,7 @@ def test_row_order_changes_nothing_in_the_cohort():
     pd.testing.assert_frame_equal(sp.make_cohort(*shuffled), sp.make_cohort(*tables))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "column", "value", "message"),
     [

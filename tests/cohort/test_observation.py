@@ -83,6 +83,7 @@ def test_a_death_that_cannot_be_read_is_never_passed_over():
         sp.make_cohort(**dated(), after_death="cut")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", ["2099-12-31", "2050-01-01", "2030-12-31", "2024-12-31"])
 @pytest.mark.parametrize("n_open", [1, 5])
 def test_a_far_end_is_told_and_the_study_period_mends_it(far, n_open):
@@ -104,6 +105,7 @@ def test_far_starts_day_numbers_and_study_periods_are_questioned_too():
         sp.make_cohort(**tables)
 
 
+@pytest.mark.slow
 def test_sound_spans_are_not_questioned():
     sp.make_cohort(**as_dates(base_series(), "2150-01-01"))  # Moved to hide who is who.
     sp.make_cohort(**dated(observation_start="1950-01-01", birth_date="1950-01-01"))
@@ -180,6 +182,7 @@ def on_dask(table):
     return pytest.importorskip("dask.dataframe").from_pandas(table.reset_index(drop=True), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas, on_dask])
 def test_every_kind_of_table_gives_the_same_cohort_and_counts(convert):
     columns = {
@@ -228,6 +231,7 @@ def with_placeholder(tables, key, day):
     return tables | {"persons": persons}, is_open.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "day", "strays", "convert"),
     [
@@ -254,6 +258,7 @@ def test_one_stray_record_beside_ten_others_does_not_hide_a_placeholder():
         sp.make_cohort(**add_rows(dated(observation_end="2024-12-31"), "events", **stray))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some records were set aside")
 @pytest.mark.parametrize("convert", [pd.DataFrame, on_dask])
 def test_a_placeholder_start_is_questioned_though_it_is_cut_to_birth(registry, convert):

@@ -14,6 +14,7 @@ def tables():
     return registry.persons, registry.prescriptions, registry.events
 
 
+@pytest.mark.slow
 def test_stacked_records_and_a_cohort_score_alike_in_every_fold(tables):
     study = sccs_study(
         "wald", drug="N05A*", event="stroke", window="supply", by="dose", modifiers="sex"
@@ -50,6 +51,7 @@ def matched_tables(controls):
     return persons, record
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [sp.make_cohort, sp.stack_records])
 @pytest.mark.parametrize("n_controls", [20, 1], ids=["few links", "all linked"])
 def test_matched_sets_stay_whole(build, n_controls):

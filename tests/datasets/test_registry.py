@@ -15,6 +15,7 @@ def test_a_seed_fixes_the_registry():
     assert not first.events.equals(other.events)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("event", "truth"), [("stroke", [2, 1]), ("fracture", [1, 1])])
 def test_the_case_series_finds_the_truth(event, truth):
     registry = make_registry(relative_incidence=2, window="4w", event_rate=0.05)
@@ -41,6 +42,7 @@ def test_the_exposure_trend_is_a_ratio_a_year():
     assert np.exp(slope) == pytest.approx(1.3, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_quickstart_prints_the_effect_beside_the_truth(capsys):
     runpy.run_path(
         str(Path(__file__).parents[2] / "examples" / "quickstart.py"), run_name="__main__"

@@ -61,6 +61,7 @@ def assert_advice_is_right(study, cohort, cause, words, truth=1):
     assert failures(advised, cohort).empty
 
 
+@pytest.mark.slow
 def test_on_sound_records_the_first_advice_is_the_study_itself():
     study, cohort = series(*USERS), single_starts()
     advice = sp.advise(study, cohort)
@@ -77,11 +78,13 @@ def test_a_check_with_nothing_to_compare_is_not_evaluated():
     assert "fail" not in set(report["verdict"])
 
 
+@pytest.mark.slow
 def test_deterred_starts_among_users_are_left_out_of_follow_up():
     study, cohort = series(*USERS), single_starts(deterred=0.4)
     assert_advice_is_right(study, cohort, "events deter later treatment", "Restrict(since='start')")
 
 
+@pytest.mark.slow
 def test_a_risk_interval_is_checked_on_all_observed_days():
     cohort = single_starts(deterred=0.5)
     before = series(control_window=(-200, -101))
@@ -102,6 +105,7 @@ def vaccinated(amplitude, ratio):
     return sp.make_cohort(None, fills, events, study_period=("2020-01-01", "2021-12-30"))
 
 
+@pytest.mark.slow
 def test_a_season_is_seen_outside_a_risk_interval_and_an_effect_is_not_taken_for_one():
     study = series(window=28, control_window=(43, 70))
     failed = failures(study, vaccinated(0.4, 1))
@@ -110,6 +114,7 @@ def test_a_season_is_seen_outside_a_risk_interval_and_an_effect_is_not_taken_for
     assert failures(study, vaccinated(0, 4)).empty
 
 
+@pytest.mark.slow
 def test_event_dependent_exposure_needs_the_unexposed_cases():
     cohort, model = single_starts(deterred=1, rarer=6), sp.EventDependentExposureSCCS()
     series(estimator=model).fit(cohort)
@@ -120,6 +125,7 @@ def test_event_dependent_exposure_needs_the_unexposed_cases():
     assert_advice_is_right(study, cohort, "persons were chosen by their later use", "since='start'")
 
 
+@pytest.mark.slow
 def test_no_advice_is_a_study_that_the_steps_have_made_invalid():
     cohort = single_starts(deterred=1)
     advice = sp.advise(series(*USERS), cohort)
@@ -129,6 +135,7 @@ def test_no_advice_is_a_study_that_the_steps_have_made_invalid():
         assert abs(found["coef"]) < 3 * found["se"]
 
 
+@pytest.mark.slow
 def test_an_exclusion_by_a_sequel_of_the_event_is_found_in_the_records():
     cohort = single_starts(aspirin=0.6)
     history = AddHistory("aspirin", drug="aspirin", anchor="start", window=(-DAYS, -1))
@@ -140,6 +147,7 @@ def test_an_exclusion_by_a_sequel_of_the_event_is_found_in_the_records():
     assert_advice_is_right(study, cohort, "persons were chosen by the event", "since='start'")
 
 
+@pytest.mark.slow
 def test_drugs_that_the_event_starts_are_no_confounders():
     cohort = single_starts(aspirin=0.6)
     with pytest.warns(DesignWarning, match="leaves out 'aspirin'"):
@@ -184,6 +192,7 @@ def test_another_design_adjusts_for_the_same_confounders_or_says_that_it_cannot(
     assert {name.partition(", ")[2] for name in others} == {"without the confounders"}
 
 
+@pytest.mark.slow
 def test_controls_among_future_users_need_an_entry():
     cohort, sampling = single_starts(dies=0.5), SampleControls(random_state=0)
     design = sp.CaseControlTransformer("A", window=100), sp.CaseControl()
@@ -193,6 +202,7 @@ def test_controls_among_future_users_need_an_entry():
     assert_advice_is_right(study, cohort, "persons were chosen by their later use", "entry='start'")
 
 
+@pytest.mark.slow
 def test_observation_from_the_first_record_to_the_last_is_not_blamed_on_death():
     rng = np.random.default_rng(0)
     fills, events, visits = (

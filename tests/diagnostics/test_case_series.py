@@ -15,6 +15,7 @@ def checks(tables, **arguments):
     return sp.diagnose(sccs_study(**arguments), sp.make_cohort(**tables)).set_index("check")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [lambda x: x, lambda x: as_dates(x, "1969-12-01")])
 def test_the_added_windows_by_hand(convert):
     report = checks(convert(base_series(EVENT_DAYS)))
@@ -53,12 +54,14 @@ def test_the_detectable_ratio_counts_exposed_cases_only():
     assert (row["value"], row["verdict"]) == (pytest.approx(2.1958, abs=5e-5), "pass")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [(200, 210), (-40, 59)], ids=["nobody", "all time"])
 def test_nothing_is_detectable_if_nobody_or_all_time_is_at_risk(window):
     row = checks(base_series(), window=window).loc["minimum detectable ratio"]
     assert (row["value"], row["verdict"]) == (np.inf, "fail")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_cases", "verdict"), [(479, "fail"), (269, "pass"), (270, "fail")])
 def test_the_outcome_is_rare_up_to_a_tenth(n_cases, verdict):
     tables = base_series(np.arange(2_694) % 100 + 1)
@@ -68,12 +71,14 @@ def test_the_outcome_is_rare_up_to_a_tenth(n_cases, verdict):
     assert checks(tables, interval="wald").loc["rare outcome", "verdict"] == "pass"
 
 
+@pytest.mark.slow
 def test_cases_alone_cannot_tell_whether_the_outcome_is_rare():
     row = checks(base_series(), first_event_only=True).loc["rare outcome"]
     assert row["verdict"] == "not evaluated"
     assert "whole population" in row["note"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calendar_bands", [None, [200, 500]])
 def test_time_stability_equals_the_formula_day_by_day(calendar_bands):
     rng, n = np.random.default_rng(0), 400
@@ -113,6 +118,7 @@ def rising_and_ending(n):
     return tables
 
 
+@pytest.mark.slow
 def test_a_weighted_semiparametric_series_is_as_stable_as_one_with_age_bands():
     tables = rising_and_ending(300)
     tables["persons"]["birth_date"] = -20_000 - 13 * np.arange(300)
@@ -127,6 +133,7 @@ def test_a_weighted_semiparametric_series_is_as_stable_as_one_with_age_bands():
     assert free == pytest.approx(banded, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_trend_in_the_users_offset_counts_beside_the_weights():
     tables = rising_and_ending(1_500)
 
@@ -156,6 +163,7 @@ def cohort():
     return sp.datasets.make_registry(2_000, event_rate=0.03).cohort()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "terms"),
     [
@@ -176,6 +184,7 @@ def test_every_kind_of_series_is_checked(cohort, arguments, terms):
     assert (len(found) if isinstance(terms, int) else found) == terms
 
 
+@pytest.mark.slow
 def test_event_dependent_exposure_is_not_asked_for_independent_exposure(cohort):
     transformer = sp.SCCSTransformer("N05A*", "stroke", window=7, first_event_only=True)
     study = make_pipeline(transformer, sp.EventDependentExposureSCCS())

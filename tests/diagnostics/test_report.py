@@ -61,6 +61,7 @@ def study_and_cohort(name, cohort):
     return make_pipeline(*STUDIES[name][:2]), cohort
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_design_is_checked_and_left_as_it_was(name, cohort):
     study, cohort = study_and_cohort(name, cohort)
@@ -74,6 +75,7 @@ def test_every_design_is_checked_and_left_as_it_was(name, cohort):
     assert ((report["verdict"] == "fail") == (report["cause"] != "")).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_nothing_passes_without_cases(name, cohort):
     study, cohort = study_and_cohort(name, cohort)
@@ -94,6 +96,7 @@ def test_a_fit_that_did_not_converge_is_not_available(name, cohort):
     assert report["value"].isna().all()
 
 
+@pytest.mark.slow
 def test_fitted_searched_stacked_shuffled_and_renamed_agree(registry, cohort):
     study = make_pipeline(sp.SCCSTransformer(**QUESTION, window=14), sp.SCCS())
     expected, grid = sp.diagnose(study, cohort), {"sccstransformer__window": [14]}
@@ -107,6 +110,7 @@ def test_fitted_searched_stacked_shuffled_and_renamed_agree(registry, cohort):
         pd.testing.assert_frame_equal(sp.diagnose(pipeline, X), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_resampled_person_counts_twice():
     cohort = sp.make_cohort(**base_series((45, 50, 1, 20, 100)))
     once, twice = (sp.diagnose(sccs_study(), pd.concat([cohort] * n)).iloc[0] for n in (1, 2))

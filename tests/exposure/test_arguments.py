@@ -55,6 +55,7 @@ STUDIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transformer", [each for each, _ in STUDIES], ids=repr)
 def test_a_diagnosis_exposes_as_a_prescription_would(transformer, cohort, recoded):
     designs = []
@@ -115,6 +116,7 @@ TREND, CONTROLS = sp.TrendInTrendTransformer(DRUG, "stroke"), sp.CaseControlTran
 COLUMN = sp.CaseControlTransformer(exposure="dose")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transformer", "name", "value"),
     [

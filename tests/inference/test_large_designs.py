@@ -32,6 +32,7 @@ def test_pooling_is_exact_even_when_hashes_collide(bits, monkeypatch):
         np.testing.assert_array_equal(matrix[examples][pattern], matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", ["robust", "profile"])
 @pytest.mark.parametrize("decimals", [0, 9])
 def test_many_numeric_rows_fit_as_few_do(decimals, interval, monkeypatch):
@@ -72,6 +73,7 @@ def test_a_missing_value_in_a_sparse_column_is_refused(fill):
         sp.SCCS().fit(design)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [None, "l1", "l2"])
 def test_many_terms_fit_as_few_do(penalty, monkeypatch):
     design = random_design(3, 1_500, 40, share=0.0015)
@@ -105,6 +107,7 @@ def by_levels(reference_has_events, n_levels=6, n_strata=150):
     return design.assign(outcome=outcome, offset=0, adjust__x=rng.random(len(stratum)), **columns)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("estimator", [sp.SCCS, sp.ConditionalLogisticRegression])
 @pytest.mark.parametrize("reference_has_events", [True, False])

@@ -45,6 +45,7 @@ def figures(cohort, **arguments):
     )
 
 
+@pytest.mark.slow
 def test_cprd_gold():
     folder = extract("cprd_gold_rehr")
     columns = {"person_id": "patid", "date": "eventdate", "drug": "bnfcode", "event": "medcode"}
@@ -73,6 +74,7 @@ def test_cprd_gold():
     )
 
 
+@pytest.mark.slow
 def test_synthea():
     folder = extract("synthea_csv")
     records = {"person_id": "patient", "date": "start", "drug": "code", "event": "code"}
@@ -92,6 +94,7 @@ def test_synthea():
     )
 
 
+@pytest.mark.slow
 def test_conception():
     folder = extract("conception_ecvm")
     parts = ("year", "month", "day")
@@ -148,6 +151,7 @@ def test_us_claims_with_a_file_of_persons_for_each_year():
     assert len(sp.make_cohort(**tables, study_period=period)) == 2
 
 
+@pytest.mark.slow
 def test_cprd_aurum_with_each_table_in_several_files():
     folder = extract("cprd_aurum_rcprd")
     columns = {

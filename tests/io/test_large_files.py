@@ -116,6 +116,7 @@ def test_persons_have_no_codes(tmp_path):
         sp.read_records(tmp_path / "a.csv", "persons", codes="A")
 
 
+@pytest.mark.slow
 def test_too_many_columns_are_refused_until_the_limit_is_raised(read, monkeypatch):
     names = ",".join(f"v{k}" for k in range(100_000))
     with pytest.raises(sp.RecordError, match=r"100,003 columns.*SKPHARMACO_MAX_COLUMNS"):

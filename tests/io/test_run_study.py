@@ -23,6 +23,7 @@ def numbers_after(label, output):
     return [float(word) for word in line.removeprefix(label).split()[:6]]
 
 
+@pytest.mark.slow
 def test_the_script_prints_attrition_and_summary(tmp_path):
     files = write_tables(tmp_path, base_series())
     command = [sys.executable, run_study.__file__, *files, "--drug", "A", "--window", "10"]
@@ -101,6 +102,7 @@ def registry(tmp_path_factory):
     return registry.cohort(), write_tables(tmp_path_factory.mktemp("registry"), tables)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("design", run_study.DESIGNS)
 def test_every_design_prints_what_its_pipeline_gives(registry, capsys, design):

@@ -165,6 +165,7 @@ def test_a_file_saved_from_partitions_stays_readable():
     assert transformer.attrition(cohort)["step"].iloc[1] == "not the third"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "choose",
     [

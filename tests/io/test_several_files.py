@@ -60,6 +60,7 @@ def split_tables(draw):
     return table, [(draw(st.sampled_from(list(WRITERS))), slice(*each)) for each in ends]
 
 
+@pytest.mark.slow
 @settings(max_examples=settings.default.max_examples // 4)
 @given(split_tables())
 def test_a_table_comes_back_the_same_from_any_formats_and_split(tmp_path_factory, drawn):
@@ -280,6 +281,7 @@ def test_where_matches_values_as_the_file_has_them_or_says_so(folder):
         assert kept("yes") == [3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_partitions", [None, 5])
 def test_ids_that_one_file_has_without_their_zeros_are_no_new_persons(folder, n_partitions):
     path = folder(a=f"{HEADER}007,5,a\n012,5,a\n003,5,a\n", b=f"{HEADER}7,6,a\n13,6,a\n")

@@ -124,11 +124,13 @@ def column(read):
     return read_column
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_any_way_to_save_gives_the_clean_records(read, way):
     assert_frame_equal(read(WAYS_TO_SAVE[way](CLEAN)), EXPECTED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_it_does_not_matter_where_blocks_end(read, monkeypatch, way):
     header, body = CLEAN.split("\n", 1)

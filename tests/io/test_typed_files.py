@@ -43,6 +43,7 @@ def write_book(path, formats=None, epoch=None, **sheets):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", WRITERS)
 @pytest.mark.parametrize("dates", [True, False])
 def test_each_format_gives_the_records_of_a_csv_file(tmp_path, suffix, dates):

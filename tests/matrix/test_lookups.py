@@ -102,6 +102,7 @@ def registry():
     return sp.datasets.make_registry(700, event_rate=0.08).cohort()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -126,6 +127,7 @@ def test_a_long_design_has_the_values_and_the_fit_of_a_short_one(arguments, regi
     assert short_score == pytest.approx(plain_score)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("fault", [None, "separated", "collinear"])
 def test_starting_from_a_sample_changes_no_result(fault, registry, monkeypatch):

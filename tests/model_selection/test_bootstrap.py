@@ -31,6 +31,7 @@ def resamples_of(cohort, n_resamples=3):
     return seen[1:]
 
 
+@pytest.mark.slow
 def test_the_limits_are_those_of_the_exact_bootstrap_distribution():
     # Of 30 events, k ~ Binomial(30, 0.4) fall in the 10 days at risk: the ratio is 9k / (30 - k).
     # P(k <= 9) = 0.18 and P(k <= 10) = 0.29, so the lower quartile is 10; the upper one is 14.
@@ -54,6 +55,7 @@ class Thinning(FunctionTransformer):
         return X.sample(frac=0.9, random_state=self.random_state)
 
 
+@pytest.mark.slow
 def test_the_result_depends_on_the_seed_and_not_on_workers_row_order_or_form():
     def run(records, random_state=0, **arguments):
         return sp.bootstrap(
@@ -68,6 +70,7 @@ def test_the_result_depends_on_the_seed_and_not_on_workers_row_order_or_form():
     pd.testing.assert_frame_equal(cohort, series_cohort())
 
 
+@pytest.mark.slow
 def test_steps_that_draw_are_seeded_too():
     study = make_pipeline(Thinning(), *sccs_study("wald"))
     first, second = (
@@ -94,6 +97,7 @@ def test_matched_sets_are_drawn_whole_and_get_fresh_ids():
         assert sample["person_id"].is_unique
 
 
+@pytest.mark.slow
 def test_infinite_estimates_stay_in_the_percentiles():
     # With 1 exposed event of 3, a resample has none with probability 8 / 27.
     cohort = series_cohort([45, 70, 70])
@@ -116,6 +120,7 @@ def test_a_cohort_without_anybody_gives_an_empty_result():
     assert result["n_failed"].item() == 3
 
 
+@pytest.mark.slow
 def test_resamples_that_raise_are_counted_with_their_cause():
     raised = []
 
@@ -132,6 +137,7 @@ def test_resamples_that_raise_are_counted_with_their_cause():
     assert result["note"].item() == "some resamples failed"
 
 
+@pytest.mark.slow
 def test_a_row_that_a_resample_lacks_fails_alone():
     tables = base_series([45, *EVENT_DAYS])
     tables["prescriptions"]["dose"] = [1] + [2] * 30
@@ -180,6 +186,7 @@ def test_bad_arguments_are_refused(study, arguments, message):
         sp.bootstrap(study, series_cohort(), **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
 def test_a_matched_comparator_study_gets_a_standard_error_near_the_analytic_one():
     cohort = sp.datasets.make_registry(2_000, event_rate=0.1).cohort()

@@ -42,6 +42,7 @@ def fits(monkeypatch):
     return begun
 
 
+@pytest.mark.slow
 def test_an_interrupted_screen_resumes_to_the_same_table(tmp_path, fits):
     fits.append("stop")
     with pytest.raises(KeyboardInterrupt):
@@ -64,6 +65,7 @@ def test_files_are_versioned_json_under_names_without_codes(tmp_path):
         assert json.loads(path.read_text())["format"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -88,6 +90,7 @@ def test_changed_code_fits_again(tmp_path, fits, monkeypatch):
     assert len(fits) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [

@@ -99,6 +99,7 @@ def test_another_table_is_refused():
         sp.calibrate(results().assign(negative_control="no"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "n_controls"), [("normal", 10), ("3 to 100 cases", 40)])
 def test_calibration_restores_coverage_under_a_known_bias(name, n_controls):
     runs = repeat(lambda seed: screened(seed, n_controls, 0.3, DRAWS[name]), runs=25)

@@ -7,6 +7,7 @@ from tests.model_selection.studies import cohort_for, registry_cohort, study_of
 DESIGNS = ["sccs two drugs", "crossover", "time control", "symmetry", "case-control", "ratio"]
 
 
+@pytest.mark.slow
 def test_every_design_has_its_own_summary_under_its_name():
     pipelines = {design: study_of(design) for design in DESIGNS}
     table = sp.compare_designs(pipelines, {name: cohort_for(name) for name in DESIGNS}, alpha=0.1)

@@ -107,6 +107,7 @@ def test_no_cases_is_a_warning_and_a_summary_of_nan():
     assert scan.summary()[LIMITS].isna().all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_every_design_keeps_its_estimates_and_pays_less_than_bonferroni(design):
     windows = (500, 700) if "symmetry" in design else (42, 56)
@@ -160,6 +161,7 @@ def test_a_band_without_events_leaves_it_the_profile():
     np.testing.assert_allclose(found[LIMITS], widened(fitted, spread)[LIMITS], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:modifiers.*never near 0")
 def test_the_correction_for_few_events_ignores_how_a_modifier_is_measured():
     """Far from zero, a modifier makes the main effect's variance huge, on as many events."""
@@ -213,6 +215,7 @@ def test_fits_whose_units_differ_count_as_independent():
     assert scan.fit(cohort_for("case-control")).correlation_.iloc[0, 1] == 0
 
 
+@pytest.mark.slow
 def test_workers_wrappers_and_stacked_records_change_nothing():
     expected = scan_registry(windows=(3, 56)).summary()
     with parallel_config("threading"):
@@ -233,6 +236,7 @@ def test_a_doubt_about_any_candidate_is_told_once():
     assert [each.category for each in told] == [DesignWarning]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -253,6 +257,7 @@ def test_bad_arguments_are_refused_and_leave_it_unfitted(change, message):
         scan.summary()
 
 
+@pytest.mark.slow
 def test_the_simulations_tests_are_nested_and_find_a_strong_effect():
     found = repeat(lambda seed: rejections(seed, n_cases=150, ratio=3.0), runs=3)
     assert (found["Bonferroni"] <= found["WindowScan"]).all()
@@ -260,6 +265,7 @@ def test_the_simulations_tests_are_nested_and_find_a_strong_effect():
     assert found["WindowScan"].mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "varied",
     [

@@ -36,6 +36,7 @@ def series_with_others():
     return add_rows(tables, "events", person_id=[6], date=[500], event=["rash"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_pairs_estimates_are_exactly_the_plain_pipelines(design):
     study = study_of(design, None, None)
@@ -120,6 +121,7 @@ def test_the_records_are_unpacked_once_and_each_events_cases_once(monkeypatch):
     assert sizes == [3_000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_workers_change_nothing_and_keep_each_warning_with_its_pair(backend):
     cohort = sp.make_cohort(**series_with_others())
@@ -164,6 +166,7 @@ def test_integer_codes_keep_all_their_digits():
     assert found["negative_control"].tolist() == found["coef"].notna().tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("controls", "marked"),
     [

@@ -28,6 +28,7 @@ def test_two_numbers_give_a_binomial_likelihood_back(exposed, events):
     assert found == pytest.approx([exposed, events, np.log(365 / (DAYS - 365))], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_screens_of_rare_drugs_seldom_make_a_false_discovery():
     shares = repeat(null_screen, runs=100).mean()
     assert shares["likelihood"] <= 0.05

@@ -73,6 +73,7 @@ def test_a_cohort_that_was_prepared_with_later_records_is_told(cohort):
         looked(SERIES, cohort.pharmaco.add_first("start", drug="A"), [180])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("study", "most"), [(SERIES, 400), (INTERVAL, 33)], ids=["root", "exact"])
 def test_a_monitor_goes_on_from_a_file_as_if_it_had_not_stopped(study, most, cohort, tmp_path):
     days = [1, 120, 240, 360]

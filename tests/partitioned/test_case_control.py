@@ -62,12 +62,14 @@ def assert_same_sets(cohorts, **arguments):
     assert_same_rows(whole, partitioned, order=("match_id", "person_id"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", SAMPLINGS.values(), ids=SAMPLINGS)
 def test_the_same_seed_draws_the_same_sets(cohorts, arguments):
     cohorts = [cohort.pharmaco.add_first("start", drug="N06A*") for cohort in cohorts]
     assert_same_sets(cohorts, event="stroke", **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_partitions", [1, 5])
 def test_text_ids_in_one_partition_and_in_as_many_as_persons(n_partitions):
     tables = base_series(ids=list("eåCab"))
@@ -86,6 +88,7 @@ def matched(cohorts):
     return whole, partitioned.persist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", STUDIES.values(), ids=STUDIES)
 def test_a_matched_study_equals_that_on_pandas(matched, steps):
     def results(cohort):
@@ -99,6 +102,7 @@ def test_a_matched_study_equals_that_on_pandas(matched, steps):
     assert found[2] == pytest.approx(expected[2], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_matched_sets_are_fitted_on_the_workers_however_they_lie(matched, monkeypatch):
     transformer = sp.CaseControlTransformer(**STUDY, covariates="sex").fit(matched[0])
     design = transformer.transform(matched[0])
@@ -124,6 +128,7 @@ def test_the_driver_gathers_no_records_of_controls(covariates, matched, registry
     assert (n_records[~is_ever_a_case] > 0).sum() <= 5 * matched[1].npartitions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adjusted", "time controls"])
 def test_a_matched_study_is_diagnosed(matched, name):
     assert_same(*both_ways(lambda c: sp.diagnose(make_pipeline(*STUDIES[name]), c), matched))

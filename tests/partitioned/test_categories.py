@@ -25,6 +25,7 @@ def summary(*steps):
     return lambda cohort: make_pipeline(*steps).fit(cohort)[-1].summary(nuisance=True)
 
 
+@pytest.mark.slow
 def test_numbered_groups_stay_groups_in_a_case_series(regional):
     series = sp.SCCSTransformer(**STUDY, modifiers="region", age_bands=[])
     expected, found = both_ways(summary(series, sp.SCCS()), regional)
@@ -32,6 +33,7 @@ def test_numbered_groups_stay_groups_in_a_case_series(regional):
     assert_same(expected, found)
 
 
+@pytest.mark.slow
 def test_numbered_groups_stay_groups_in_matched_sets(regional):
     matched = [sp.sample_controls(each, event="stroke", random_state=0) for each in regional]
     assert matched[1].dtypes["region"].categories.tolist() == [3, 7, 10]

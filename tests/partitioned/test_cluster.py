@@ -34,6 +34,7 @@ def cohorts(registry, client):
     return both_cohorts(registry.persons, registry.prescriptions, registry.events)
 
 
+@pytest.mark.slow
 def test_a_nested_case_control_study(cohorts, client, tmp_path):
     def results(cohort):
         path, is_partitioned = tmp_path / "matched.parquet", not isinstance(cohort, pd.DataFrame)
@@ -51,6 +52,7 @@ def test_a_nested_case_control_study(cohorts, client, tmp_path):
         assert_same(*pair)
 
 
+@pytest.mark.slow
 def test_searches_bootstraps_and_screens_run_on_the_cluster(cohorts, client):
     cohort, study = cohorts[0].iloc[:800], sccs_study("wald", **STUDY, age_bands=[])
 
@@ -72,6 +74,7 @@ def test_searches_bootstraps_and_screens_run_on_the_cluster(cohorts, client):
             assert tasks.data
 
 
+@pytest.mark.slow
 def test_a_worker_may_end_between_two_newton_steps(cohorts, client, monkeypatch):
     study = make_pipeline(sp.SCCSTransformer(**STUDY, window=14), sp.SCCS())
     evaluate, steps = PartitionedLikelihood.__call__, []

@@ -67,11 +67,13 @@ def assert_agree(cohorts, steps):
     assert_same(expected[-1].influence(design), found[-1].influence(parts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", PIPELINES.values(), ids=PIPELINES)
 def test_dask_and_pandas_agree(cohorts, steps):
     assert_agree(cohorts, steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("many_rows", [100, 10**9], ids=["row by row", "by pattern"])
 def test_splines_agree_whichever_likelihood_their_size_chooses(cohorts, many_rows, monkeypatch):
     monkeypatch.setattr(terms, "_MANY_ROWS", many_rows)
@@ -79,6 +81,7 @@ def test_splines_agree_whichever_likelihood_their_size_chooses(cohorts, many_row
     assert_agree(cohorts, (sp.SCCSTransformer(**STUDY, age_bands="spline"), sp.SCCS()))
 
 
+@pytest.mark.slow
 def test_matched_persons_may_lie_in_different_partitions(cohorts):
     matched = sp.sample_controls(cohorts[0], event="stroke", n_controls=1, random_state=0)
     study = make_pipeline(sp.CaseTimeControlTransformer(**STUDY), sp.CaseTimeControl())
@@ -103,6 +106,7 @@ def test_vines_and_farringtons_method_says_that_it_cannot_run_on_dask(cohorts):
         study.fit(cohorts[1])
 
 
+@pytest.mark.slow
 def test_a_scan_takes_a_partitioned_cohort(cohorts):
     grid = {"sccstransformer__window": [7, 14]}
     scan = sp.WindowScan(make_pipeline(*PIPELINES["sccs"]), grid)
@@ -111,6 +115,7 @@ def test_a_scan_takes_a_partitioned_cohort(cohorts):
     assert_same(found.summary(), expected.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps",
     [
@@ -131,6 +136,7 @@ def test_a_screen_takes_a_partitioned_cohort_and_resumes(cohorts, steps, tmp_pat
     assert len(written) == 4
 
 
+@pytest.mark.slow
 def test_designs_are_compared_on_a_partitioned_cohort(cohorts):
     designs = {name: make_pipeline(*PIPELINES[name]) for name in ("sccs", "crossover")}
     expected = sp.compare_designs(designs, cohorts[0])

@@ -13,6 +13,7 @@ def on_dask(tables, sizes=(2, 3, 1)):
     return sp.make_cohort(*map(in_partitions, tables, sizes))
 
 
+@pytest.mark.slow
 def test_the_partitions_hold_the_same_cohort(registry):
     repeated = pd.concat([registry.events, registry.events.iloc[:7]])
     tables = (registry.persons, registry.prescriptions, repeated)
@@ -25,6 +26,7 @@ def test_the_partitions_hold_the_same_cohort(registry):
     assert_same_rows(whole, partitioned)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ids", [None, list("abcde")], ids=["integers", "text"])
 def test_more_partitions_than_persons_and_a_profile_under_separation(ids):
     cohort = on_dask(base_series([45] * 5, ids).values(), sizes=(5, 5, 5)).persist()
@@ -33,6 +35,7 @@ def test_more_partitions_than_persons_and_a_profile_under_separation(ids):
     assert effect[["estimate", "lower"]].tolist() == pytest.approx([np.inf, 10.968], abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_pandas_table_may_stand_beside_dask_ones_with_other_names_and_types():
     tables = base_series()
     events = dd.from_pandas(

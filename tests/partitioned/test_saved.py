@@ -40,6 +40,7 @@ def test_every_type_passes_through_partitions(path, monkeypatch):
     assert again.attrs == cohort.attrs
 
 
+@pytest.mark.slow
 def test_partitions_may_have_categories_of_their_own(path):
     tables = base_series()
     fills = tables["prescriptions"].assign(form=list("abcde"))
@@ -51,6 +52,7 @@ def test_partitions_may_have_categories_of_their_own(path):
     assert loaded.pharmaco.tables()["prescriptions"]["form"].tolist() == list("abcde")
 
 
+@pytest.mark.slow
 def test_a_person_in_several_sets_is_loaded_into_one_partition(cohorts, path, monkeypatch):
     monkeypatch.setattr(saved_file, "_ROWS_A_GROUP", 700)
     matched = sp.sample_controls(cohorts[0], event="stroke", random_state=0)

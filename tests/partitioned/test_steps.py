@@ -43,6 +43,7 @@ def new_users(cohort):
     return cohort.pharmaco.restrict(during=["N05A*", "N06A*"], grace_period=60)
 
 
+@pytest.mark.slow
 def test_a_chain_of_steps_gives_the_rows_ledger_warnings_and_attrition_of_pandas(cohorts):
     whole, partitioned = both_ways(new_users, cohorts)
     assert_same_rows(whole, partitioned)
@@ -51,6 +52,7 @@ def test_a_chain_of_steps_gives_the_rows_ledger_warnings_and_attrition_of_pandas
     assert_same(*tables)
 
 
+@pytest.mark.slow
 def test_a_column_that_is_missing_in_some_partitions_has_one_type_in_all():
     def steps(cohort):
         cohort = cohort.pharmaco.add_first("onset", event="bleed")
@@ -60,6 +62,7 @@ def test_a_column_that_is_missing_in_some_partitions_has_one_type_in_all():
     assert_same_rows(*both_ways(steps, small_cohorts(), warns="2 persons were left out"))
 
 
+@pytest.mark.slow
 def test_stays_are_cut_out():
     stays = base_series()["events"].assign(end_date=[60, None, 9, 51, 100])
     results = both_ways(
@@ -68,6 +71,7 @@ def test_stays_are_cut_out():
     assert_same_rows(*results)
 
 
+@pytest.mark.slow
 def test_an_empty_result_warns_once_and_can_be_described():
     cohorts = both_ways(
         lambda c: c.pharmaco.restrict(period=(200, None)), small_cohorts(), "Nobody is left"
@@ -75,6 +79,7 @@ def test_an_empty_result_warns_once_and_can_be_described():
     pd.testing.assert_series_equal(*(cohort.pharmaco.describe() for cohort in cohorts))
 
 
+@pytest.mark.slow
 def test_queries_count_the_whole_cohort(cohorts):
     pd.testing.assert_series_equal(*(cohort.pharmaco.describe() for cohort in cohorts))
     lists = {"some": sp.CodeList(["N05A*", "X1", "Stroke"]), "other": ["fracture", "n06ab04"]}
@@ -82,6 +87,7 @@ def test_queries_count_the_whole_cohort(cohorts):
         assert_same(*(cohort.pharmaco.code_counts(codes) for cohort in cohorts))
 
 
+@pytest.mark.slow
 def test_a_code_that_one_partition_has_is_neither_absent_nor_misspelt():
     fills = base_series()["prescriptions"].assign(drug=["A", "A", "a", "B", "A"])
     cohorts = small_cohorts(prescriptions=fills)
@@ -90,6 +96,7 @@ def test_a_code_that_one_partition_has_is_neither_absent_nor_misspelt():
     assert_same_rows(*results)
 
 
+@pytest.mark.slow
 def test_the_tables_make_the_cohort_again_with_its_history():
     def remade(cohort):
         cohort = cohort.pharmaco.keep(cohort["person_id"] > 1, "not the first")
@@ -108,6 +115,7 @@ def test_episodes_of_a_cohort_and_of_a_table_that_splits_persons(cohorts, regist
         assert_same_rows(*results, order=("person_id", "drug", "date"))
 
 
+@pytest.mark.slow
 def test_errors_are_raised_at_once():
     cohort = small_cohorts()[1]
     with pytest.raises(sp.DesignError, match="already has a column 'person_id'"):
@@ -119,6 +127,7 @@ def test_errors_are_raised_at_once():
         events.pharmaco.validate()
 
 
+@pytest.mark.slow
 def test_a_warning_with_one_partitions_counts_says_so():
     fills = base_series()["prescriptions"].assign(days_supply=[9, 9, 9, 9, 9_999])
     with pytest.warns(RecordWarning, match="long supply.*That is one partition; 1 of 5") as caught:
@@ -126,6 +135,7 @@ def test_a_warning_with_one_partitions_counts_says_so():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_threads_and_the_shuffle_on_disk_give_the_rows_and_warnings_of_pandas():
     tables = base_series()
     tables["prescriptions"] = tables["prescriptions"].assign(drug=["A", "A", "a", "A", "A"])
@@ -144,6 +154,7 @@ def test_folds_are_cut_by_position_across_the_partitions(cohorts):
     assert not hasattr(cohort[["person_id"]], "take")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.RecordWarning")
 def test_the_counts_of_read_records_count_once_for_each_reading(tmp_path):
     paths = [tmp_path / "first.csv", tmp_path / "second.csv"]
@@ -162,6 +173,7 @@ def test_the_counts_of_read_records_count_once_for_each_reading(tmp_path):
         pd.testing.assert_series_equal(described(events), expected)
 
 
+@pytest.mark.slow
 def test_dask_may_be_imported_later():
     program = """
 import sys, pandas as pd, skpharmaco as sp

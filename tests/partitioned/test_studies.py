@@ -65,6 +65,7 @@ def summary(steps):
     return lambda cohort: clone(make_pipeline(*steps)).fit(cohort)[-1].summary(nuisance=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*GATHERED, *ARGUMENTS])
 def test_a_study_equals_that_on_pandas(cohorts, name):
     steps = (GATHERED | ARGUMENTS)[name]
@@ -74,6 +75,7 @@ def test_a_study_equals_that_on_pandas(cohorts, name):
     assert_same(*both_ways(steps[0].attrition, cohorts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", DIAGNOSED.values(), ids=DIAGNOSED)
 def test_diagnose_gives_the_rows_of_pandas(cohorts, steps):
     expected, found = both_ways(lambda c: sp.diagnose(make_pipeline(*steps), c), cohorts)
@@ -81,6 +83,7 @@ def test_diagnose_gives_the_rows_of_pandas(cohorts, steps):
     assert_same(expected, found)
 
 
+@pytest.mark.slow
 def test_supplies_are_imputed(registry):
     fills = registry.prescriptions.drop(columns="days_supply")
     cohorts = both_cohorts(registry.persons, fills, registry.events)
@@ -92,6 +95,7 @@ def test_supplies_are_imputed(registry):
     assert clone(study)[0].fit_transform(cohorts[1]).npartitions == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [SERIES, CROSSOVER])
 def test_a_bootstrap_draws_the_same_resamples(cohorts, steps):
     study = make_pipeline(*steps)
@@ -105,6 +109,7 @@ def test_a_step_that_may_read_any_record_is_refused(cohorts):
         sp.diagnose(make_pipeline(FunctionTransformer(), *SERIES), cohorts[1])
 
 
+@pytest.mark.slow
 def test_a_report_is_that_of_the_whole_cohort(cohorts):
     def cases(cohort):
         cohort = cohort.pharmaco.add_first("onset", event="stroke")
@@ -122,6 +127,7 @@ def test_a_report_is_that_of_the_whole_cohort(cohorts):
     assert_same(expected, found)
 
 
+@pytest.mark.slow
 def test_a_likelihood_profile(cohorts):
     study = make_pipeline(*SERIES)
     assert_same(*both_ways(lambda cohort: sp.likelihood_profile(study, cohort), cohorts))
@@ -140,6 +146,7 @@ def flawed(registry):
     return both_cohorts(persons, fills, events)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transformer",
     [
@@ -179,6 +186,7 @@ def test_fit_warns_of_persons_chosen_by_their_event(cohorts):
     both_ways(sp.SCCSTransformer(**FIRST).fit, both_ways(event_free, cohorts), "chosen by the date")
 
 
+@pytest.mark.slow
 def test_fit_warns_of_unseen_supplies():
     persons = pd.DataFrame({"person_id": range(90), "observation_start": 1, "observation_end": 300})
     fills = pd.DataFrame({"person_id": range(90), "date": 60, "drug": "A", "days_supply": 90})

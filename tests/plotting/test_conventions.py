@@ -29,6 +29,7 @@ PLOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLOTS)
 def test_plots_draw_on_the_given_axes_and_keep_text_as_it_is(name):
     tables = base_series(ids=[NAME, *"bcde"])
@@ -41,6 +42,7 @@ def test_plots_draw_on_the_given_axes_and_keep_text_as_it_is(name):
     assert any(NAME in text.get_text() for text in figure.findobj(Text))
 
 
+@pytest.mark.slow
 def test_matplotlib_is_needed_only_to_draw():
     code = (
         "import sys; sys.modules['matplotlib'] = None\n"

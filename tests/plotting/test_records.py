@@ -48,6 +48,7 @@ def test_a_sliver_of_a_last_bin_joins_its_neighbour():
     assert (edges[-2:].tolist(), heights.max()) == ([336, 365], pytest.approx(28 / 29))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [lambda x: x, lambda x: as_dates(x, "1970-01-01")])
 @pytest.mark.parametrize(
     ("transformer", "windows"),
@@ -149,6 +150,7 @@ def test_a_right_mixture_follows_the_data():
     assert share.get_legend().get_texts()[0].get_text() == "sex = F"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.NoCasesWarning")
 @pytest.mark.parametrize(
     "draw",

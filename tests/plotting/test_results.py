@@ -88,6 +88,7 @@ def test_the_forest_labels_the_rows_of_comparisons_screens_and_scans(cohort):
     ]
 
 
+@pytest.mark.slow
 def test_the_search_shows_each_windows_own_fit_in_order_of_length(cohort):
     grid = {WINDOW: [56, "1w", 14], "sccstransformer__age_bands": [[], ["65y"]]}
     search = GridSearchCV(series(), grid, cv=2).fit(cohort)
@@ -187,6 +188,7 @@ def test_age_effects_are_in_years_and_take_a_reference(cohort):
         plotting.plot_age_effects(study, reference=65)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "effect", "label", "n_curves"),
     [

@@ -93,6 +93,7 @@ def by_stratum(table, time, *columns):
     return dict(zip(keys, zip(*(table[key] for key in columns), strict=True), strict=True))
 
 
+@pytest.mark.slow
 @EXAMPLES
 @given(PERSONS, RULES, st.sampled_from(list(STARTS)), st.sampled_from(["all", 0, 1, 12, 12]))
 def test_incidence_equals_the_oracle_and_adds_up(persons, rule, period, washout):
@@ -120,6 +121,7 @@ def test_incidence_equals_the_oracle_and_adds_up(persons, rule, period, washout)
         assert table["partial"].tolist() == [start in short for start in table["period"]]
 
 
+@pytest.mark.slow
 @EXAMPLES
 @given(PERSONS, RULES, st.sampled_from([*STARTS, "on", "on"]), st.sets(st.integers(0, 150)))
 def test_prevalence_equals_the_oracle_and_adds_up(persons, rule, period, on):

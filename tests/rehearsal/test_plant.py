@@ -69,6 +69,7 @@ def test_all_else_stays_and_the_attrition_tells():
     pd.testing.assert_frame_equal(cohort, planted()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("after_death", ["cut", "keep"])
 def test_a_fatal_event_ends_the_records(after_death):
     cohort, events = planted(grid(after_death=after_death), scenario={"fatal": 0.5})
@@ -114,6 +115,7 @@ def test_a_prompted_person_gets_a_real_course():
     assert (lags.min(), lags.max(), lags.isna().sum()) == (1, 30, 0)
 
 
+@pytest.mark.slow
 def test_cases_alone_keep_their_counts_and_history_stays():
     days = np.random.default_rng(0).integers([-5, 0, 500], [-4, 500, 1000], (N // 2, 3))
     rows = {"person_id": np.repeat(range(0, N, 2), 3), "date": days.ravel()}

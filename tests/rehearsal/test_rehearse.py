@@ -62,6 +62,7 @@ def test_every_design_finds_what_is_planted_in_its_own_days(name):
     assert row["coverage"] >= 0.6
 
 
+@pytest.mark.slow
 def test_the_truth_of_each_term_by_hand():
     # One prescription each, on day 200, and an effect of 3 on its days 0 to 27.
     persons = pd.DataFrame({"person_id": range(6_000), "old": [True, False] * 3_000})
@@ -129,6 +130,7 @@ def test_bias_se_is_the_spread_of_the_bias(n):
     assert figures["bias_se"].mean() == pytest.approx(figures["bias"].std(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_table_and_its_scenarios():
     scenarios = {"as seen": "observed", "grave": {"fatal": 0.5}, "harmless": None}
     table = rehearse({"a": SERIES, "b": SERIES}, ratio=(1, 2), scenario=scenarios)
@@ -219,6 +221,7 @@ def test_cases_that_a_column_dates_must_be_dated_in_the_pipeline():
         rehearse(make_pipeline(*crossover), first.transform(registry()))
 
 
+@pytest.mark.slow
 def test_a_marker_drug_is_an_outcome_and_studies_need_the_same_one():
     marked = sp.SequenceSymmetryTransformer("drug", marker="comparator"), sp.SequenceSymmetry()
     assert rehearse(make_pipeline(*marked), scenario=None)["truth"][0] == 3

@@ -46,6 +46,7 @@ def case_control():
     return make_pipeline(sp.CaseControlTransformer("A", window=30), sp.CaseControl())
 
 
+@pytest.mark.slow
 def test_the_methods_state_each_step_in_order(cohort):
     chosen = (
         cohort.pharmaco.add_first("start", drug="A", washout=30)
@@ -95,6 +96,7 @@ def test_the_flow_chart_has_only_exclusions_each_with_its_reason(cohort):
     ]
 
 
+@pytest.mark.slow
 def test_repairs_have_a_table_and_no_box():
     made = sp.datasets.make_registry(300)
     doses = pd.concat([made.prescriptions, made.prescriptions[:7]])

@@ -43,6 +43,7 @@ PHRASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_design_has_a_report(name):
     study, cohort = STUDIES[name], cohort_for(name)
@@ -87,6 +88,7 @@ def methods_of(transformer, estimator):
     return methods_text(analysis, study_codes(analysis), Gate())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transformer", "estimator", "phrases"),
     [

@@ -54,6 +54,7 @@ def report():
     return sp.report(study, cohort, sensitivity=changes, title=NAME)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_page_and_its_figures(report):
     page = Page(report.html)
     assert not {"b", "script", "link"} & set(page.tags)
@@ -122,6 +123,7 @@ def test_bad_arguments_are_refused(study, options, message):
         sp.report(study, registry(1_000), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
 def test_chromium_shows_the_whole_page_on_a_wide_and_a_narrow_screen(report, tmp_path):
     report.save(tmp_path / "study.html")

@@ -113,6 +113,7 @@ def bars_of(contents):
     return [(h.bars.caption, own) for h in contents.histograms for own in h.heights.values()]
 
 
+@pytest.mark.slow
 @settings(max_examples=max(settings().max_examples // 33, 1))
 @pytest.mark.parametrize("design", DESIGNS)
 @given(
@@ -164,6 +165,7 @@ def assert_rounded(tables, bars):
         assert rows["attributable_cases"].tolist() == pytest.approx(worked_out.tolist())
 
 
+@pytest.mark.slow
 def test_the_rounding_property_fails_on_exact_counts():
     contents = random_contents("series", 1, 80, 8)
     with pytest.raises(AssertionError):
@@ -178,6 +180,7 @@ WEAKENINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weakening", WEAKENINGS)
 def test_the_property_fails_if_the_masking_is_weakened(weakening, monkeypatch):
     monkeypatch.setattr(*WEAKENINGS[weakening])
@@ -216,6 +219,7 @@ def test_the_saved_files_hold_only_rounded_counts(design, tmp_path, bars):
     assert [n for n in numbers if n % 5] == []
 
 
+@pytest.mark.slow
 def test_the_saved_files_show_only_what_the_masked_tables_do(tmp_path, bars):
     done = sp.report(make_pipeline(*DESIGNS["series"]), random_cohort("series", 1, 80), min_count=5)
     sheets, page = sheets_of(done, tmp_path), Page(done.html)
@@ -353,11 +357,13 @@ def series_tables(cohort, **arguments):
     return contents_of(study, cohort, min_count=5).tables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_vaccinated", "years"), [(38, ["masked"] * 2), (30, [3.4, 76.5])])
 def test_the_years_in_a_fixed_window_go_with_its_persons(n_vaccinated, years):
     assert series_tables(vaccinated(n_vaccinated))["events"]["person_years"].tolist() == years
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_women", [2, 6])
 def test_attributable_cases_go_with_the_events_of_a_subgroup(n_women):
     sex = ["F"] * n_women + ["M"] * 20 + ["F"] * (20 - n_women)
@@ -366,6 +372,7 @@ def test_attributable_cases_go_with_the_events_of_a_subgroup(n_women):
     assert (shown == "masked").tolist() == [n_women < 5] * 2
 
 
+@pytest.mark.slow
 def test_an_estimate_of_few_persons_is_withheld_and_the_others_are_shown():
     tables = series_tables(vaccinated(sex=["M"] * 2 + ["F"] * 28 + ["M"] * 10), modifiers="sex")
     assert (tables["estimates"]["estimate"] == "masked").tolist() == [False, True]
@@ -380,11 +387,13 @@ def test_a_band_of_few_cases_is_blank_in_the_age_curve():
     assert sp.baseline_curve(shown)["estimate"].isna().tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_rare_codes_that_add_up_to_their_number_take_another_with_them():
     codes = series_tables(vaccinated(event=[*(f"E{k}" for k in range(6)), *["E9"] * 34]))["codes"]
     assert visible(codes.query("role == 'event'")["records"]) == []
 
 
+@pytest.mark.slow
 def test_a_number_with_few_values_is_counted_and_has_no_mean():
     table = series_tables(vaccinated(falls=[2, 0, 0, 0] + [1, 0, 0, 0] * 9))["characteristics"]
     falls = table.query("characteristic == 'falls'")
@@ -471,6 +480,7 @@ def test_a_check_is_withheld_with_the_count_that_its_interval_gives():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_an_ordinary_study_keeps_its_exposed_events_and_its_detectable_ratio(seed):
     cohort = sp.datasets.make_registry(1_500, random_state=seed, exposure_trend=1.3).cohort()
@@ -482,6 +492,7 @@ def test_an_ordinary_study_keeps_its_exposed_events_and_its_detectable_ratio(see
     assert tables["diagnostics"].set_index("check")["value"]["minimum detectable ratio"] > 1
 
 
+@pytest.mark.slow
 def test_days_after_death_do_not_date_a_death():
     flow = series_tables(vaccinated(death_date=pd.array([655] + [None] * 39)))["flow"]
     assert flow["set_aside"][flow["step"].str.contains("days after death")].item() == "masked"

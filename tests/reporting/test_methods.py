@@ -213,6 +213,7 @@ def test_the_steps_read_as_in_a_paper():
     ) in methods
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("after_death", "sentence"),
     [("cut", "Follow-up ended at death"), ("keep", "not censored at death")],

@@ -49,6 +49,7 @@ def report(cohort):
     return sp.report(series(), cohort, sensitivity=changes)
 
 
+@pytest.mark.slow
 def test_the_flow_runs_from_the_extract_to_the_cases(report):
     flow = report.tables["flow"].set_index("step")
     assert (flow.index[0], flow.index[-1]) == ("in the extract", "cases")
@@ -158,6 +159,7 @@ def test_medians_and_standardised_differences():
     assert table.loc[("ill", "yes"), ["percent", columns[-1]]].tolist() == [50, 0]
 
 
+@pytest.mark.slow
 def test_a_rehearsal_stands_beside_the_result(cohort):
     labels = {
         "study": "study",
@@ -248,6 +250,7 @@ def test_with_a_modifier_the_attributable_cases_are_summed_over_subgroups(cohort
     assert np.isnan([product["e_value"], product["attributable_cases"]]).all()
 
 
+@pytest.mark.slow
 def test_a_scan_is_reported_by_its_best_candidate(cohort):
     scan = sp.WindowScan(series(), {"sccstransformer__window": [60, 10, 20]})
     contents = contents_of(scan, cohort, sensitivity={"first": {"first_event_only": True}})
@@ -261,6 +264,7 @@ def test_a_scan_is_reported_by_its_best_candidate(cohort):
     assert estimates["exposed_events"].tolist() == [8, 4, 5, 4]
 
 
+@pytest.mark.slow
 def test_an_active_comparison_shows_both_effects(cohort):
     """The users of A2 have (1 / 10) / (6 / 90). Those of A1 have every event exposed."""
     transformer = sp.SCCSTransformer("A2", "E", comparator="A1", window=10, age_bands=[])
@@ -313,6 +317,7 @@ def test_persons_whom_a_later_step_drops_are_in_the_flow(cohort):
     assert tables["events"]["events"].tolist() == [4, 5]
 
 
+@pytest.mark.slow
 def test_the_digest_changes_with_the_data(report, cohort):
     def digest(tables):
         return tables["run"].set_index("item").loc["data", "value"]
@@ -327,6 +332,7 @@ def test_a_study_without_cases_says_so(cohort):
     assert any(caution.startswith("Warning") for caution in done.cautions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "labels"),
     [([1] * 4 + [2] * 7, ["1", "2"]), (range(40, 84, 4), ["47", "54", "61"])],

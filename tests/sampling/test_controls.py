@@ -72,6 +72,7 @@ def risk_sets_one_by_one(tables, prior_observation=0, users_of=None, used_within
     return {case: controls for case, controls in sets.items() if controls}
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
@@ -261,6 +262,7 @@ def members_of(matched):
     return set(zip(case, matched["person_id"], matched["index_date"], strict=True))
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("time_scale", ["calendar", "entry"])
 @pytest.mark.parametrize(
@@ -319,6 +321,7 @@ def test_those_who_never_enter_and_earlier_cases_reach_the_attrition():
     assert rows[["persons", "days", "set_aside"]].to_numpy().tolist() == [[4, 400, 1]] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -347,6 +350,7 @@ def test_an_empty_cohort_takes_a_caliper_and_an_entry():
         assert len(sp.sample_controls(cohort, event="stroke", **rules)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("caliper", [None, {"birth_date": "20y"}])
 def test_a_million_controls_a_case_are_refused(caliper):
     cohort = sp.datasets.make_registry().cohort()

@@ -46,6 +46,7 @@ def test_no_exposed_event_anywhere_gives_the_one_sided_interval(model):
     assert row["note"] == "separation"
 
 
+@pytest.mark.slow
 def test_twelve_sites_of_a_dozen_cases_equal_the_fit_on_all(tmp_path):
     cohort = sp.datasets.make_registry(3_000).cohort()
     transformer = sp.SCCSTransformer("N05A*", "stroke", window=7, age_bands=[])
@@ -62,6 +63,7 @@ def test_twelve_sites_of_a_dozen_cases_equal_the_fit_on_all(tmp_path):
     pd.testing.assert_frame_equal(sp.pool(sites)[columns], whole[columns], rtol=2e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_every_designs_profile_gives_its_estimate_and_variance_back(design):
     study, cohort = study_of(design), cohort_for(design)
@@ -96,6 +98,7 @@ def test_summaries_are_pooled_as_metafor_does(number):
     assert np.log(random["prediction_upper"]) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_random_effects_of_small_sites_are_unbiased_and_cover():
     runs = repeat(lambda seed: pooled(seed, 8, 0.3, DRAWS["profiles of 12 cases"]), runs=30)
     assert runs["coverage"].mean() >= 0.87

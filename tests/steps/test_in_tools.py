@@ -153,6 +153,7 @@ def test_a_report_has_the_steps_and_varies_them(study, cohort, everybody, monkey
     np.testing.assert_allclose(shown.astype(float), varied[-1].summary()["estimate"])
 
 
+@pytest.mark.slow
 @each_backend
 def test_the_plots_show_the_cohort_after_the_steps(study, cohort, everybody):
     pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -188,6 +189,7 @@ def test_a_timeline_says_that_the_steps_left_a_person_out(everybody):
         sp.plotting.plot_timeline(NESTED, everybody, min(left))
 
 
+@pytest.mark.slow
 def test_every_fold_runs_the_steps_on_its_own_persons(everybody):
     study = NESTED
     folds = list(sp.PersonKFold(2).split(everybody))
@@ -211,6 +213,7 @@ def test_the_folds_of_a_partitioned_cohort_are_those_of_pandas(cohort, everybody
     assert found == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 @each_study
 def test_a_scan_over_a_step_gives_each_candidates_own_fit(study, everybody):
     key = "addfirst__washout" if study is SERIES else "samplecontrols__prior_observation"
@@ -249,6 +252,7 @@ def new_users(drug, event):
     )
 
 
+@pytest.mark.slow
 def test_a_screens_steps_follow_each_pair_and_the_others_run_once(everybody, runs):
     events = ["stroke", "fracture"]
     found = sp.screen(new_users(DRUG, "stroke"), everybody, drugs=[DRUG, OTHER], events=events)
@@ -268,6 +272,7 @@ def test_a_step_that_names_the_drug_and_the_comparator_keeps_the_comparator(ever
     assert found["coef"].item() == either(DRUG).fit(everybody)[-1].coef_[0]
 
 
+@pytest.mark.slow
 def test_a_screen_samples_once_for_each_event(everybody, runs):
     study = clone(NESTED).set_params(
         addhistory="passthrough", casecontroltransformer__covariates=None
@@ -308,6 +313,7 @@ def test_a_screen_gives_each_pair_the_failure_and_the_warnings_of_its_steps(ever
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_controls_without_a_seed_stay_those_of_the_fit(everybody):
     study = clone(NESTED).set_params(samplecontrols__random_state=None).fit(everybody)
     coef = study[-1].coef_[0]
@@ -328,6 +334,7 @@ def test_a_bootstrap_refuses_a_mask_that_it_would_apply_to_resamples(everybody):
         sp.bootstrap(study, everybody)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "grid", "named"),
     [
@@ -365,6 +372,7 @@ def test_every_tool_tells_of_such_a_search(everybody, monkeypatch):
     assert any("who or what was scored" in text for text in sp.report(search, everybody).cautions)
 
 
+@pytest.mark.slow
 def test_a_search_without_a_seed_for_its_controls_is_told(everybody):
     study = clone(NESTED).set_params(samplecontrols__random_state=None)
     search = GridSearchCV(study, windows(study), cv=2).fit(everybody)

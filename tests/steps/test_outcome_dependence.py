@@ -27,6 +27,7 @@ def test_a_rule_that_follows_from_the_event_is_named_with_its_remedy(cohort, nam
         series()[0].fit_transform(TRAPS[name](cohort))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOUND | REMEDIES)
 def test_a_sound_rule_passes(cohort, name):
     assert not analyse((SOUND | REMEDIES)[name](cohort), series())[2]

@@ -127,6 +127,7 @@ class Study:
             assert found == [person.columns[key] for person in self.persons.values()]
 
 
+@pytest.mark.slow
 @given(PERSONS, st.data())
 def test_any_chain_of_steps_is_the_oracles_and_so_is_its_attrition(persons, data):
     study = Study(persons)
@@ -143,6 +144,7 @@ def test_any_chain_of_steps_is_the_oracles_and_so_is_its_attrition(persons, data
     assert kept[["persons", "days"]].to_numpy().tolist() == list(study.kept.values())
 
 
+@pytest.mark.slow
 @settings(max_examples=max(settings().max_examples // 4, 1))
 @given(PERSONS, st.data())
 def test_a_matched_date_is_an_observed_day_that_somebody_has(persons, data):

@@ -107,6 +107,7 @@ def test_keep_aligns_a_series_and_tells_of_missing_values(cohort):
         cohort.pharmaco.keep([False] * 3, "nobody")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "message"),
     [

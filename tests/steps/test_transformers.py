@@ -51,6 +51,7 @@ def by_method(kind, cohort, arguments):
     return getattr(cohort.pharmaco, METHODS[list(ARGUMENTS).index(kind)])(**arguments)
 
 
+@pytest.mark.slow
 @settings(max_examples=max(settings().max_examples // 16, 1))
 @given(PERSONS, st.data())
 def test_a_step_in_a_pipeline_equals_its_method_also_cloned_and_pickled(persons, data):

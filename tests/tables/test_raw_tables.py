@@ -159,6 +159,7 @@ def test_reversals_agree_with_going_through_the_claims_one_by_one():
     assert set(long_tables(cohort)["prescriptions"].itertuples(index=False, name=None)) == kept
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", ["Europe/Copenhagen", "Europe/London", "Asia/Kolkata"])
 @pytest.mark.parametrize(
     "store",
@@ -202,6 +203,7 @@ HUGE = [2**100 + k for k in range(5)]
 UUIDS = [uuid.UUID(int=k) for k in HUGE]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ids", "expected"),
     [

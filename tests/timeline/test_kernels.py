@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -77,6 +78,7 @@ def test_blocks_leave_no_seams():
     np.testing.assert_array_equal(values["week"], pieces.last // 7)
 
 
+@pytest.mark.slow
 @given(SPANS, st.lists(SPANS, min_size=2, max_size=4))
 def test_adding_steps_to_a_table_is_tabulating_them_with_the_others(spans, functions):
     periods = as_intervals(spans).merged()

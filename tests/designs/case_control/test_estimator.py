@@ -152,6 +152,7 @@ def sample():
     return matched_cohort(0, n_persons=12_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditional", [True, False])
 def test_a_search_finds_the_window_although_long_ones_lose_persons(sample, conditional):
     transformer = sp.CaseControlTransformer("A", covariates="frail")
@@ -177,17 +178,20 @@ def test_an_active_comparator_is_a_second_exposure(sample):
     assert ratio.coef_[0] == pytest.approx(joint[0] - joint[1])
 
 
+@pytest.mark.slow
 def test_quick_simulation():
     found = bias_and_coverage(repeat(matched_study, 10), 3)
     assert (found["bias"].abs() < 3 * found["mean_se"] / np.sqrt(10)).all()
     assert (found["coverage"] >= 0.8).all()
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.CaseControlTransformer(), sp.CaseControl(), sp.LatentExposureCaseControl())
 def test_generic_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check, sample):
     transformer = sp.CaseControlTransformer("A", covariates="frail", confounders="B")

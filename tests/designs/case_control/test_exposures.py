@@ -67,6 +67,7 @@ def day_by_day(persons, prescriptions, events, look_back, exposure, window, lag,
     return rows
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @settings(max_examples=20)
 @given(st.integers(0, 99), rules())
@@ -199,6 +200,7 @@ def test_only_current_use_has_an_effect_alone_or_against_a_comparator(sample):
     assert report.iloc[0][["term", "verdict"]].tolist() == ["A days 90 to 269", "pass"]
 
 
+@pytest.mark.slow
 def test_the_new_arguments_can_be_searched_scanned_and_screened(sample):
     grid = {"lag": [0, 30], "window": [30, RECENCY[:2]]}
     grid = {f"casecontroltransformer__{key}": values for key, values in grid.items()}

@@ -44,6 +44,7 @@ def printed_terms(coef, design, family):
     return np.nan_to_num(type_1 + type_2a), np.where(np.isnan(r), type_3, type_2b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_maximises_the_printed_likelihood(design, family):
     def loglik(coef):
@@ -115,6 +116,7 @@ def with_covariates(family, n):
     return pd.DataFrame(columns), np.array(truth), exposed & user
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES[:3])
 def test_recovers_covariates_on_every_parameter_and_a_modifier(family):
     design, truth, exposed = with_covariates(family, 60_000)
@@ -153,6 +155,7 @@ def test_a_prescriptions_column_acts_on_the_gaps_and_a_persons_on_the_outcome():
         model.set_params(covariates={"use": "pack"}).fit(design)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kept", "estimate"), [(1, np.inf), (0, 0)])
 def test_separation_gives_a_one_sided_interval(design, kept, estimate):
     one_sided = design[design["waiting_time"].isna() | (design["outcome"] == kept)]
@@ -188,6 +191,7 @@ def test_it_says_when_it_does_not_converge_or_ignores_matching(design):
         sp.LatentExposureCaseControl().fit(design.assign(stratum=design.index // 2))
 
 
+@pytest.mark.slow
 def test_a_search_over_the_distribution():
     study = make_pipeline(
         sp.CaseControlTransformer(exposure="latent"), sp.LatentExposureCaseControl()
@@ -204,6 +208,7 @@ def test_the_examples_shortcut_gives_the_design_that_the_records_give():
     pd.testing.assert_frame_equal(latent_design(persons), design, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_the_papers_worst_cell_in_a_few_runs():
     # Table 1, median 2 months, sigma exp(-0.25), 1:1. A median of five has an error of 1.7%.
     table = cell(Scenario(1, 2, -0.25, 1), METHODS, runs=5)
@@ -213,6 +218,7 @@ def test_the_papers_worst_cell_in_a_few_runs():
     assert not table[["failed", "warned"]].to_numpy().any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check):
     steps = sp.CaseControlTransformer(exposure="latent"), sp.LatentExposureCaseControl()

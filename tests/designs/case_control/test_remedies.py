@@ -11,6 +11,7 @@ from tests.validation.dispensing_world import World
 from tests.validation.stovring_2020 import Scenario, simulate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASE_CONTROL)
 def test_a_trap_is_told_and_its_remedy_gives_the_truth(name):
     assert_remedy_works(CASE_CONTROL[name])

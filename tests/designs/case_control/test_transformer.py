@@ -54,6 +54,7 @@ def day_by_day(persons, prescriptions, events, exposure, exclude_past_users):
     return pd.DataFrame(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Supplies of 'A' from before")
 @pytest.mark.parametrize("exposure", ["window", "supply", "latent"])
 @pytest.mark.parametrize("exclude_past_users", [False, True])
@@ -103,6 +104,7 @@ def test_nothing_after_the_index_date_is_read(tables, exposure):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
@@ -223,6 +225,7 @@ def test_one_sided_sets_are_counted():
     assert attrition["set_aside"].tolist()[-2:] == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exposure", EXPOSURES)
 @pytest.mark.parametrize("matched", [False, True])
 def test_nobody_left_is_a_plain_outcome(tables, exposure, matched):
@@ -238,6 +241,7 @@ def test_nobody_left_is_a_plain_outcome(tables, exposure, matched):
     assert len(study[-1].influence(study[0].transform(cohort))) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -23,6 +23,7 @@ from tests.designs.crossover.studies import (
 STICKY = ["100"] * 2 + ["110"] * 4 + ["011", "001"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("concordant", [[], ["11"] * 5 + ["00"] * 20])
 def test_six_against_two(method, concordant):
@@ -82,6 +83,7 @@ def test_no_discordant_case_is_not_estimable(method):
     assert model.summary()["note"].tolist() == ["not estimable"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("history", "expected"), [("10", [np.inf, 1.2187, np.inf]), ("01", [0, 0, 0.8206])]
@@ -172,6 +174,7 @@ def test_a_dose_is_fitted_pairwise():
         sp.CaseCrossover("mantel-haenszel").fit(design)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["weighted", "mantel-haenszel", "pairwise"])
 def test_score_averages_each_cases_pairs(method):
     model = crossover(tables(SIX_TO_TWO), method)

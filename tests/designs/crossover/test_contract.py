@@ -14,6 +14,7 @@ ESTIMATORS = [
 ]
 
 
+@pytest.mark.slow
 @sklearn_checks(
     sp.CaseCrossoverTransformer(),
     sp.CaseCrossover(),
@@ -35,11 +36,13 @@ def study(request):
     return make_pipeline(sp.CaseTimeControlTransformer(**arguments), sp.CaseTimeControl()), matched
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check, study):
     check(*study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 @pytest.mark.parametrize("second", ["adjust__Z", "comparator__B"])
 def test_influence_is_the_derivative_in_a_persons_weight(estimator, second):

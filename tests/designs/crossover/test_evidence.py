@@ -50,6 +50,7 @@ def population():
     return kubota_tables.population(n_non_cases=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rebuild", "printed"), [(kubota_tables.table_2, TABLE_2), (kubota_tables.table_4, TABLE_4)]
 )
@@ -61,6 +62,7 @@ def test_the_papers_tables_to_two_decimals(population, rebuild, printed):
         assert table.loc[(row, "weighted"), "estimate"] == 4
 
 
+@pytest.mark.slow
 def test_the_bias_of_long_studies_and_the_bootstraps_limits(population):
     table = kubota_tables.table_2(population, [21, 69, 139]).round(2)
     assert table.loc[69, "conditional"].tolist() == [7.92, 5.22, 12.03]
@@ -68,6 +70,7 @@ def test_the_bias_of_long_studies_and_the_bootstraps_limits(population):
     assert table.loc[21, "weighted"].tolist() == pytest.approx([4, 2.85, 5.66], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -86,10 +89,12 @@ def test_only_the_conditional_method_is_biased_by_sticky_use(scenario):
         assert biased or row["coverage"] >= 0.8
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_true_window():
     assert search.best_window(*search.short_courses(0)) == 14
 
 
+@pytest.mark.slow
 def test_with_long_courses_the_search_needs_a_fixed_spacing():
     study = search.long_courses(0)
     assert search.best_window(*study, spacing=56) == 14

@@ -10,6 +10,7 @@ def terms(case):
     return case["effects"] + case.get("nuisance", [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference_cases("CaseCrossover", "CaseTimeControl"))
 def test_matches_the_r_packages(case):
     model = fit_case(case)[-1]

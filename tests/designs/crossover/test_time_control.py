@@ -53,6 +53,7 @@ def test_conditional_is_the_regression_with_interactions(interval):
     pd.testing.assert_frame_equal(ours, theirs, check_like=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("cases", "controls"), [(["10"] * 5, THREE_TO_TWO), (SIX_TO_TWO, ["10"] * 5)]

@@ -80,6 +80,7 @@ def day_by_day(given, window, n_control_windows, washout, lag, spacing, exposure
 UNSEEN_SUPPLIES = pytest.mark.filterwarnings("ignore:Supplies of .* seem to be missing")
 
 
+@pytest.mark.slow
 @UNSEEN_SUPPLIES
 @pytest.mark.parametrize("exposure", EXPOSURES)
 @pytest.mark.parametrize("seed", range(6))
@@ -106,6 +107,7 @@ def test_equals_a_day_by_day_reading(seed, exposure):
     assert set(design["person_id"]) == {row[0] for row in expected} - (on_a & on_z)
 
 
+@pytest.mark.slow
 @UNSEEN_SUPPLIES
 @pytest.mark.parametrize("exposure", EXPOSURES)
 @pytest.mark.parametrize("kind", [sp.CaseCrossoverTransformer, sp.CaseTimeControlTransformer])
@@ -257,6 +259,7 @@ def test_no_cases_leave_the_columns():
     assert empty.dtypes.equals(chart(tables(SIX_TO_TWO)).dtypes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

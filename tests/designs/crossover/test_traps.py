@@ -16,6 +16,7 @@ from tests.designs.crossover.studies import tables
 from tests.validation import crossover_symmetry_traps as traps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", traps.TRAPS)
 def test_a_trap_is_right_or_told_and_the_remedy_gives_the_truth(name):
     trap, results = traps.TRAPS[name], traps.run(name, seed=0)

@@ -140,6 +140,7 @@ def test_an_unpenalised_logistic_regression_is_the_plain_score():
     assert effect(design)["se"] < effect(design, interval="robust")["se"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [None, HistGradientBoostingClassifier(max_iter=2)])
 def test_sparse_and_dense_columns_give_the_same(model):
     flags = pd.DataFrame(np.random.default_rng(0).random((300, 60)) < 0.1).add_prefix(

@@ -62,6 +62,7 @@ def test_the_crude_ratio(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rotterdam_weighted", "gibleed"])
 @pytest.mark.parametrize("method", WEIGHTS)
 def test_weighted_ratios(name, method):

@@ -32,11 +32,13 @@ def counted():
     return sp.NewUserCohort(exposure_model=Counting())
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.NewUserTransformer(comparator="B"), sp.NewUserCohort())
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_frame_checks(check):
     check(study(confounders="all"), cohort())
@@ -51,6 +53,7 @@ def test_a_scan_fits_a_score_once_for_the_same_persons(counted):
     assert found["lower"] < alone["lower"]
 
 
+@pytest.mark.slow
 def test_a_screen_fits_a_score_once_and_calibrates(counted):
     rng, events = np.random.default_rng(0), registry().events
     persons = registry().persons.sample(3_000, replace=True, random_state=0)

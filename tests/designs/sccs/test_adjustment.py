@@ -87,6 +87,7 @@ def test_a_penalised_score_is_that_of_the_fitted_coefficients(cohort, age_bands)
     assert heavy.score(cohort) == pytest.approx(without.score(cohort))
 
 
+@pytest.mark.slow
 def test_all_other_drugs_on_dask(cohort):
     dd = pytest.importorskip("dask.dataframe")
     study = make_pipeline(sp.SCCSTransformer("A", confounders="all"), sp.SCCS(penalty="l1"))
@@ -103,6 +104,7 @@ def test_a_scan_profiles_the_penalised_objective(cohort):
     assert row["unadjusted_p_value"] == pytest.approx(alone["p_value"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_lasso_clears_an_innocent_drug_that_is_given_with_a_harmful_one():
     table = bias_and_coverage(repeat(lambda seed: other_drugs(seed, search=False), 3), 1)
     assert table.loc["unadjusted", "median"] > 2

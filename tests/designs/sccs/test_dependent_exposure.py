@@ -127,6 +127,7 @@ def test_no_cases_is_a_warning():
     assert fit.score(design) == 0
 
 
+@pytest.mark.slow
 def test_doses_that_stop_bias_only_the_standard_model():
     table = evidence(partial(doses, ratio=3), 1_000, runs=10).droplevel([0, 2])
     assert table.loc["standard", "bias"] > 0.5
@@ -135,17 +136,20 @@ def test_doses_that_stop_bias_only_the_standard_model():
     assert ours["coverage"] >= 0.8
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_window_with_a_spline_for_age():
     search = GridSearchCV(study(age_bands="spline"), {"sccstransformer__window": [5, 14, 28]}, cv=2)
     assert search.fit(dose_cohort(0, 600, 4)).best_params_ == {"sccstransformer__window": 14}
     assert len(pd.unique(sp.baseline_curve(search)["estimate"])) > 300
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.EventDependentExposureSCCS())
 def test_generic_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check):
     check(study(by="dose", age_bands=[150]), dose_cohort(0, 400, 3))

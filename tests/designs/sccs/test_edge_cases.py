@@ -168,6 +168,7 @@ def test_ages_given_in_years_by_mistake_are_noticed():
         assert_six(first_effect(tables, age_bands=[50, 60]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["empty table", "no table", "outside", "restricted", "nobody"])
 def test_no_cases_is_a_plain_outcome(how):
     tables = base_series()

@@ -38,6 +38,7 @@ def test_an_early_shape_has_scipys_likelihood_and_mean(early):
     assert mixture.mean_gap(point, data) == pytest.approx(mean)
 
 
+@pytest.mark.slow
 def test_the_papers_model_has_26_parameters_and_its_test_two_degrees_of_freedom(design):
     tied, free = (fit(design, covariates=each, regress=True) for each in (PAPER, BOTH))
     assert [each.models_.loc["EWA", "n_parameters"] for each in (tied, free)] == [26, 28]
@@ -50,6 +51,7 @@ def test_the_papers_model_has_26_parameters_and_its_test_two_degrees_of_freedom(
     plt.close(axes[0].figure)
 
 
+@pytest.mark.slow
 def test_shared_parameters_reach_the_optimum_of_a_general_optimiser(design):
     model = fit(design, covariates={"rho": "dementia", "pi": "male"}, interval="robust")
     cases = model.residuals(design)
@@ -71,6 +73,7 @@ def test_naming_every_parameter_is_the_plain_list(design):
     assert named.coef_ == pytest.approx(fit(design, covariates="male").coef_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "differs"), [(1.0, False), (1.5, True)])
 def test_the_early_shape_is_found_and_tested(shape, differs):
     design = design_of(1, 1_500, shape)

@@ -50,6 +50,7 @@ def test_the_base_series_by_hand():
     assert profiled["p_value"] == pytest.approx(stats.chi2.sf(2 * study.score(cohort), 1))
 
 
+@pytest.mark.slow
 def test_it_equals_a_poisson_glm_with_a_dummy_for_each_stratum(design):
     design = design.assign(adjust__noise=np.random.default_rng(0).normal(size=len(design)))
     age = pd.get_dummies(design["adjust__age"], drop_first=True)

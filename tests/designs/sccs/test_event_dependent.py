@@ -84,6 +84,7 @@ def w_by_scipy(fit, start, end, censored):
     return w
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "regress"), [("EWA", True), ("EWI", False), ("EGA", False), ("EGI", True)]
 )
@@ -136,6 +137,7 @@ def test_each_group_of_covariates_has_its_own_mixture(design):
         assert np.isfinite(fit.score(design.assign(sex="x")))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.SeparationWarning")
 def test_the_papers_checks(cohort):
     design = transformer(age_bands="1y").fit_transform(cohort)
@@ -156,6 +158,7 @@ def test_the_papers_checks(cohort):
     )
 
 
+@pytest.mark.slow
 def test_the_check_drops_the_early_component_whichever_it_is():
     # Early endings are Weibull here, so the exponential takes the late ones.
     rng, ids = np.random.default_rng(0), np.arange(400)
@@ -225,6 +228,7 @@ def test_deaths_that_follow_events_bias_only_the_standard_model():
     assert weighted["lower"] < 1 < weighted["upper"]
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_window_and_the_kind_of_model(cohort):
     study = make_pipeline(transformer(), sp.EventDependentSCCS())
     grid = {
@@ -235,6 +239,7 @@ def test_a_search_finds_the_window_and_the_kind_of_model(cohort):
     assert best == {"sccstransformer__window": "supply", "eventdependentsccs__model": "EWA"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ratio", "interaction"])
 def test_works_inside_an_active_comparator(design, method):
     exposed, first_half = design["exposure__A supply"], design["person_id"] % 2 == 0
@@ -326,11 +331,13 @@ def test_no_cases_is_a_warning(design):
     assert fitted.influence(design.iloc[:0]).empty
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.EventDependentSCCS())
 def test_generic_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(cohort, check):
     check(make_pipeline(transformer(), sp.EventDependentSCCS(model="EWA")), cohort)

@@ -135,6 +135,7 @@ def test_covariates_that_nothing_reads_draw_a_warning():
     assert len(study.fit(sp.make_cohort(**tables))[-1].summary()) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

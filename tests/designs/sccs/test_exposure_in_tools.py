@@ -43,6 +43,7 @@ def series(estimator=None, **arguments):
     return make_pipeline(sp.SCCSTransformer(**QUESTION | arguments), estimator or sp.SCCS())
 
 
+@pytest.mark.slow
 def test_a_scan_equals_separate_fits(cohort):
     grid = [{f"sccstransformer__{k}": [v] for k, v in each.items()} for each in STUDIES.values()]
     scanned = sp.WindowScan(series(), grid).fit(cohort).results_["coef"]
@@ -50,6 +51,7 @@ def test_a_scan_equals_separate_fits(cohort):
     np.testing.assert_allclose(scanned, pd.concat(separate), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["episodes", "risk interval", "interaction", "segments"])
 def test_dask_equals_pandas(name, cohort):
     dd = pytest.importorskip("dask.dataframe")
@@ -59,6 +61,7 @@ def test_dask_equals_pandas(name, cohort):
     pd.testing.assert_frame_equal(found, series(**STUDIES[name]).fit(cohort)[-1].summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_sound_study_fails_no_check(name, cohort):
     # The drug acts after every prescription, so a curve from an episode's start would end early.
@@ -108,6 +111,7 @@ def test_the_plots_draw_each_drugs_own_windows(cohort):
     plt.close(figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [4, 0.25])
 def test_a_search_finds_the_window_of_a_risk_interval(ratio):
     cohort = World.make(0, 10_000, ratio=ratio, lasts=14, mean_fills=1, per_year=1).cohort()

@@ -114,6 +114,7 @@ def days_of_design(design):
     return days
 
 
+@pytest.mark.slow
 @given(registries(), study_arguments())
 def test_the_transformer_equals_a_day_by_day_oracle(tables, arguments):
     transformer = sp.SCCSTransformer(**arguments)
@@ -123,6 +124,7 @@ def test_the_transformer_equals_a_day_by_day_oracle(tables, arguments):
     assert list(transformer.get_feature_names_out()) == list(design.columns)
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 2)
 @given(registries(), study_arguments(), st.integers(-40_000, 40_000), st.integers(0, 99))
 def test_order_ids_and_the_calendar_change_no_estimate(tables, arguments, shift, seed):

@@ -7,6 +7,7 @@ def has_bands(case):
     return case["transformer_params"]["age_bands"] != "event_times"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference_cases("SCCS", where=has_bands))
 def test_matches_the_r_package(case):
     case = case | {

@@ -21,6 +21,7 @@ def test_matches_the_r_package(case):
     assert_effects_match(fit_case(case)[-1].summary(), case["effects"], case["tolerance"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference_cases("EventDependentSCCS"))
 def test_reaches_the_best_mixtures_and_their_effects(case):
     # In those data, many infections were recorded on the day of the infarction.

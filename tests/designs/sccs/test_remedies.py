@@ -55,6 +55,7 @@ def test_fewer_knots_suit_few_events():
     assert errors_from(3, series(cohort, calendar_bands="1y")) < 3
 
 
+@pytest.mark.slow
 def test_a_stable_mixture_gives_the_truth():
     """Half of the cases leave exactly 30 days after the event."""
     world = World.make(0, 1_000, ratio=2, mean_fills=1, per_year=3)

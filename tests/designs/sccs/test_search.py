@@ -12,10 +12,12 @@ from tests.validation.sccs_simulation import WINDOWS, estimate, search, simulate
 GRID = {"sccstransformer__window": WINDOWS}
 
 
+@pytest.mark.slow
 def test_the_default_search_finds_a_true_window_of_14_days():
     assert (repeat(search, 20) == 14).sum().item() >= 18
 
 
+@pytest.mark.slow
 def test_the_estimate_is_unbiased_and_its_intervals_cover():
     study = partial(estimate, n_cases=300, ratio=3.0, intervals=("wald", "robust"))
     result = bias_and_coverage(repeat(study, 60), 3.0)
@@ -24,6 +26,7 @@ def test_the_estimate_is_unbiased_and_its_intervals_cover():
     assert (result["mean_se"] / result["sd"]).between(0.75, 1.33).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("age_bands", ["auto", 30, [427, 488, 549, 610, 671]])
 def test_every_score_is_finite_on_35_children(age_bands):
@@ -32,6 +35,7 @@ def test_every_score_is_finite_on_35_children(age_bands):
     assert np.isfinite([results[f"split{k}_test_score"] for k in range(5)]).all()
 
 
+@pytest.mark.slow
 def test_two_jobs_give_the_scores_of_one():
     cohort, study = simulated_cases(0, 300), sccs_study("wald", drug="N05A*", event="stroke")
     scores = [

@@ -100,6 +100,7 @@ def test_the_semiparametric_model_by_hand():
     assert sp.baseline_curve(fitted)["cumulative"].tolist() == pytest.approx([0.5, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", ["wald", "robust", "profile"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_semiparametric_fit_is_the_dense_one(seed, interval):
@@ -151,6 +152,7 @@ def test_the_quick_columns_are_the_splines_basis(knots, periodic):
     np.testing.assert_allclose(spline.columns(x, [0, 2]).T, spline.basis(x)[:, [0, 2]], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("season", "arguments"),
     [(0, ALL_SPLINES), (2, {"season": "spline"}), (0, {"window": 90, "window_shape": "spline"})],
@@ -163,6 +165,7 @@ def day_by_day(monkeypatch):
     monkeypatch.setattr(splines, "_PIECES_BETWEEN_KNOTS", 10_000)
 
 
+@pytest.mark.slow
 def test_splines_are_accurate_to_the_day(registry, monkeypatch):
     arguments = {"drug": "N05A*", "event": "stroke", "window": 56, "window_shape": "spline"}
     cohort = registry.iloc[:200]
@@ -177,6 +180,7 @@ def test_splines_are_accurate_to_the_day(registry, monkeypatch):
     assert fitted[-1].loglik_ == pytest.approx(exact.loglik_, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Supplies of")  # Nobody is on the drug at entry.
 def test_weighted_splines_are_accurate_to_the_day(monkeypatch):
     cohort, estimator = forward_cohort(0, 150, 3), sp.EventDependentSCCS(model="EWA")
@@ -221,12 +225,14 @@ def test_every_drug_level_and_modifier_has_a_curve(registry):
     assert terms == ["N05A*", "N05A* x odd", "N06A*", "N06A* x odd"]
 
 
+@pytest.mark.slow
 def test_age_without_bands_removes_the_bias():
     table = evidence(smooth, 1_000, runs=4).droplevel(1)
     margin = 3 * table["mean_se"] / 2
     assert table.index[table["bias"].abs() > margin].tolist() in (["no age"], ["no age", "band"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("age_bands", ["spline", "event_times"])
 def test_held_out_scores_find_the_window_and_the_age_effect(age_bands):
     cohort = smooth_cohort(0, 800, lambda day: np.where((day >= 0) & (day < 28), 3, 1))
@@ -311,6 +317,7 @@ def test_no_cases_is_a_warning_and_an_empty_fold_scores_zero(age_bands):
     assert smooth_study.fit(smooth_cohort(0, 200, true_curve)).score(nobody) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check):
     smooth_study = study(age_bands="event_times", window_shape="spline", n_knots=3)

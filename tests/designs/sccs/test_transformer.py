@@ -91,6 +91,7 @@ def test_a_dose_unseen_in_fit_is_reported(cohort):
         sp.SCCSTransformer(by="dose").fit(cohort.iloc[:4]).transform(cohort)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

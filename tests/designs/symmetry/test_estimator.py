@@ -122,6 +122,7 @@ def test_a_bad_design_matrix_is_refused(change, message):
         sp.SequenceSymmetry().fit(design_of(3, 3).assign(**change))
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_true_window():
     registry = sp.datasets.make_registry(10_000, event_rate=0.05)
     first_uses = registry.prescriptions.drop_duplicates(["person_id", "drug"])
@@ -137,11 +138,13 @@ def test_a_search_finds_the_true_window():
     assert search.best_params_ == {"sequencesymmetrytransformer__window": 28}
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.SequenceSymmetryTransformer(), sp.SequenceSymmetry())
 def test_generic_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check):
     cohort = sp.datasets.make_registry(1_500, event_rate=0.1).cohort()

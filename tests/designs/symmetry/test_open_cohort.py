@@ -84,6 +84,7 @@ def test_dask_learns_the_same_rates():
     pd.testing.assert_frame_equal(*(study.fit(each)[-1].summary() for each in (cohort, parts)))
 
 
+@pytest.mark.slow
 def test_a_rare_outcome_is_judged_at_the_ages_of_the_cases():
     """Of 1,000 starters, 41 have the event, and all of those are among the oldest 200."""
     ids = np.arange(1_000)

@@ -120,6 +120,7 @@ def count_one_by_one(tables, drug, window, blackout, run_in, same_day):
     return [own.count("drug_first"), own.count("event_first"), null_effect]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("blackout", "same_day"),

@@ -45,6 +45,7 @@ def test_a_stratum_without_a_trend_has_no_ratio_of_its_own():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3_000, 100_000])
 def test_p_values_are_uniform_when_the_model_holds(n):
     rng = np.random.default_rng(0)

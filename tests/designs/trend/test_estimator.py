@@ -49,6 +49,7 @@ def test_trend_strength_by_hand():
     assert strength == pytest.approx(found / (2 * (1 / 15) * (14 / 15)))
 
 
+@pytest.mark.slow
 def test_fit_and_profile_match_the_papers_equations_under_a_general_optimiser(table):
     model = sp.TrendInTrend().fit(table)
     best, b1, b2 = paper_fit(table)
@@ -211,6 +212,7 @@ def test_a_common_event_is_said_to_give_a_risk_ratio():
         assert effect(table)["estimate"] == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", ["wald", "profile"])
 @pytest.mark.parametrize(
     ("middle", "ratio", "open_end", "closed_end"),
@@ -250,6 +252,7 @@ def test_a_fit_that_stops_early_says_so(table):
         assert np.isnan(effect(table, max_iter=1)["lower"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_sparse_tables_reach_the_highest_peak(seed):
     rng = np.random.default_rng(seed)

@@ -42,11 +42,13 @@ def cohort():
     return open_cohort(9_000, 1.5)
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.TrendInTrendTransformer(), sp.TrendInTrend())
 def test_generic_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check, cohort):
     check(study(period=100, n_strata=3), cohort)
@@ -66,6 +68,7 @@ def test_steady_use_is_not_identified_even_if_the_last_period_is_short():
         assert np.isnan(study(period=300).fit(cohort)[-1].coef_[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skpharmaco.exceptions.PharmacoWarning")
 @pytest.mark.parametrize("model", [None, LogisticRegression()])
 def test_a_search_over_strata_and_the_exposure_model_prefers_neither_extreme(cohort, model):
@@ -87,6 +90,7 @@ def test_the_reference_of_the_score_does_not_change_with_the_strata(cohort):
     assert first == pytest.approx(second, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_bootstrap_refits_both_stages(cohort):
     samples = []
 
@@ -116,6 +120,7 @@ def test_the_six_columns_suffice_for_a_closed_cohort():
     assert covers == [True, False]
 
 
+@pytest.mark.slow
 def test_the_papers_simulation_in_short():
     results = simulation.study(0, "fixed", 150, ratios=[2.0], hidden=[4], strata=[5])
     row = simulation.tabulate(results).iloc[0]

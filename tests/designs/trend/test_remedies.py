@@ -12,11 +12,13 @@ from tests.validation.between_person_remedies import PEAK, TREND, assert_remedy_
 from tests.validation.dispensing_world import N_DAYS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TREND)
 def test_a_trap_is_told_and_its_remedy_gives_the_truth(name):
     assert_remedy_works(TREND[name])
 
 
+@pytest.mark.slow
 def test_the_first_fill_of_a_marker_drug_gives_the_truth():
     """Each event starts a course of four fills, 60 days apart."""
     persons, fills, events = replace(PEAK, rate=0.01).cohort(0).pharmaco.tables().values()
@@ -31,6 +33,7 @@ def test_the_first_fill_of_a_marker_drug_gives_the_truth():
     assert abs(row["coef"] - np.log(2)) < 3 * row["se"] < 1
 
 
+@pytest.mark.slow
 def test_daily_exposure_gives_one_answer_whatever_the_period():
     cohort = PEAK.cohort(0)
     fits = [by_day(cohort, period=days)[0].fit(cohort)[-1] for days in (7, 91, 182)]

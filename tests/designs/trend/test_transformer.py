@@ -86,6 +86,7 @@ def day_by_day(records, stratum, period_of, window, lag=0, stockpiling=False, qu
     return counts, days
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rules",
     [

@@ -119,6 +119,7 @@ def test_gaps_of_exactly_thirty_days(family):
     assert model.prevalence_ == pytest.approx(900 / 1265, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("window", [14, 75])
 @pytest.mark.parametrize("normalize", [True, False])
@@ -181,6 +182,7 @@ def test_bad_input_is_refused(arguments, changes, message):
         sp.WaitingTimeDistribution(**arguments).fit(waiting_design(n=200).assign(**changes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["lognormal", "weibull"])
 def test_a_search_finds_the_family(family):
     design = waiting_design(family, n=200_000).query("large == 0")
@@ -196,6 +198,7 @@ def test_a_search_runs_on_a_cohort():
     assert search.best_estimator_[-1].distribution == "gamma"
 
 
+@pytest.mark.slow
 def test_quick_simulation_with_random_index_dates():
     found = bias_and_coverage(repeat(simulation.random_index_dates, 10))
     robust, wald = (found.loc[f"5 random index dates, {each}"] for each in ("auto", "wald"))
@@ -204,11 +207,13 @@ def test_quick_simulation_with_random_index_dates():
     assert (robust["mean_se"] > wald["mean_se"]).all()
 
 
+@pytest.mark.slow
 @sklearn_checks(sp.WaitingTimeTransformer(), sp.WaitingTimeDistribution(), sp.DaysSupplyImputer())
 def test_generic_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", FRAME_CHECKS)
 def test_checks_on_frames(check):
     cohort = simulation.refill_cohort("lognormal", 0, 1_000)

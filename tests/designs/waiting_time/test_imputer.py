@@ -28,6 +28,7 @@ def filled(prescriptions, make=sp.make_cohort, **arguments):
     return long_tables(result)["prescriptions"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [sp.make_cohort, sp.stack_records])
 def test_supply_is_the_quantile_of_the_gaps_for_each_pack(make):
     supply = filled(refills(), make, covariates="tablets").groupby("tablets")["days_supply"]

@@ -17,6 +17,7 @@ TERMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference_cases("WaitingTimeDistribution"))
 def test_agrees_with_wtdr(case):
     model, expected, tolerance = fit_case(case)[-1], case["expected"], case["tolerance"]

@@ -17,6 +17,7 @@ from tests.io.omop.cdm import (
 pytestmark = STRICT_WARNINGS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_the_conventions_of_the_model(source, form):
     with pytest.warns(RecordWarning, match=r"days after death: 184; and 9 more.*describe\(\)"):
@@ -57,6 +58,7 @@ def test_the_conventions_of_the_model(source, form):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "sqlite", "duckdb"])
 def test_death_is_optional_and_ancestors_are_unless_asked_for(source, form):
     path = source(form, DEATH=None, CONCEPT_ANCESTOR=None)
@@ -73,6 +75,7 @@ def test_drug_eras_and_a_study_period(source):
     assert rows(tables["persons"], "observation_end", "censored") == [["2010-02-28", "False"]] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "sqlite", "duckdb"])
 def test_a_name_without_records_warns_and_keeps_everybody(source, form):
     with pytest.warns(RecordWarning, match="No row of .* concept of 'none'"):
@@ -106,6 +109,7 @@ ELSEWHERE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "sqlite", "duckdb"])
 def test_records_are_found_in_whichever_table_the_vocabulary_put_them(source, form):
     cohort = sp.read_omop(source(form, **ELSEWHERE), drugs={"v": [30, 31]}, events={"bleed": 50})
@@ -136,6 +140,7 @@ def test_a_concept_without_records_is_named_though_its_set_has_some(source):
         sp.read_omop(source(), drugs={}, events={"bleed": [50, 777]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "sqlite", "duckdb"])
 def test_an_empty_vocabulary_is_reported(tmp_path, form):
     tables = cdm_tables()
@@ -153,6 +158,7 @@ def test_a_negative_supply_is_no_exposure(source):
     assert counts["beforehand: prescriptions with a negative days_supply"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_timestamps_complete_births_and_deaths_and_the_latest_death_counts(source, form):
     person = """person_id,year_of_birth,month_of_birth,day_of_birth,birth_datetime
@@ -177,6 +183,7 @@ def test_timestamps_complete_births_and_deaths_and_the_latest_death_counts(sourc
     assert counts["beforehand: births given a month or a day"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "sqlite", "duckdb"])
 def test_drugs_and_events_from_a_cohort_table(source, form):
     path = source(form, COHORT=COHORT)

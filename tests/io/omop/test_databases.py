@@ -43,6 +43,7 @@ def test_the_database_filters_and_no_name_reaches_it(source):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sqlite", "duckdb"])
 def test_more_concepts_than_one_query_takes_give_each_row_once(source, form, monkeypatch):
     monkeypatch.setattr("skpharmaco.io.omop.database._IDS_PER_QUERY", 1_002)
@@ -53,6 +54,7 @@ def test_more_concepts_than_one_query_takes_give_each_row_once(source, form, mon
     assert many.attrs == few.attrs
 
 
+@pytest.mark.slow
 def test_a_schema_and_a_duckdb_session(source):
     path = source("duckdb")
     expected = sp.read_omop(path, **CONCEPTS)
@@ -67,6 +69,7 @@ def test_a_schema_and_a_duckdb_session(source):
         assert_frame_equal(sp.read_omop(database, **CONCEPTS), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sqlite", "duckdb"])
 @pytest.mark.parametrize("table", ["death", "observation", "procedure_occurrence"])
 def test_a_broken_view_is_an_error_and_not_an_absent_table(source, form, table):

@@ -22,6 +22,7 @@ def test_a_wrong_source_is_named_and_never_created(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["death.snappy.parquet", "Death.zstd.parquet", "death_001.parquet"]
 )
@@ -32,6 +33,7 @@ def test_a_table_is_found_under_the_names_that_exports_give(source, name):
     assert sp.read_omop(folder, **CONCEPTS)["death_date"].count() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["death.json", "cdm.death.csv", "Deaths.csv", "death (1).csv"])
 def test_a_file_that_may_be_a_table_is_not_passed_over(source, name):
     folder = source(DEATH=None)
@@ -48,6 +50,7 @@ def test_a_damaged_optional_table_is_an_error(source):
         sp.read_omop(folder, **CONCEPTS)
 
 
+@pytest.mark.slow
 def test_numbered_parts_are_one_table(source):
     folder = source()
     expected = sp.read_omop(folder, **CONCEPTS)

@@ -79,6 +79,7 @@ CONNECTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["text", "url", "engine", *CONNECTIONS])
 def test_every_kind_of_source_gives_the_cohort_of_the_files(url, source, kind):
     expected = sp.read_omop(source(), **CONCEPTS)
@@ -88,6 +89,7 @@ def test_every_kind_of_source_gives_the_cohort_of_the_files(url, source, kind):
     assert cohort.attrs == expected.attrs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONNECTIONS)
 def test_an_idle_connection_stays_idle(url, kind):
     with opened(url, kind) as connection:
@@ -100,6 +102,7 @@ def test_an_idle_connection_stays_idle(url, kind):
         assert "sqlalchemy" not in kind or not connection.in_transaction()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["psycopg", "sqlalchemy"])
 def test_a_callers_work_outlives_absent_and_forbidden_tables(url, kind):
     count = f"SELECT count(*) FROM work WHERE note = '{kind}'"
@@ -131,6 +134,7 @@ def test_a_view_that_fails_as_it_runs_is_an_error(url, kind):
         assert execute("SELECT 1").fetchone() == (1,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["psycopg", "autocommit", "sqlalchemy", "sqlalchemy autocommit"])
 def test_rows_come_through_a_cursor_on_the_server(url, kind):
     with opened(url, kind) as connection:
@@ -201,6 +205,7 @@ def test_decimal_ids_infinite_ends_and_time_zones(url, kind, monkeypatch):
         assert_frame_equal(sp.read_omop(connection, **options), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONNECTIONS)
 def test_many_ids_ask_for_the_index_and_leave_the_setting_alone(url, kind):
     with opened(url, kind) as connection:

@@ -32,6 +32,7 @@ def gibleed():
         return sp.read_omop(reference_dir() / "omop" / "gibleed", **GIBLEED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drug_table", ["drug_exposure", "drug_era"])
 def test_the_counts_of_gibleed(drug_table):
     cohort = sp.read_omop(reference_dir() / "omop" / "gibleed", drug_table=drug_table, **GIBLEED)
@@ -57,6 +58,7 @@ def test_the_counts_of_gibleed(drug_table):
         assert found == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sqlite", "duckdb"])
 def test_gibleed_is_the_same_from_a_database(gibleed, tmp_path, form):
     files = (reference_dir() / "omop" / "gibleed").iterdir()

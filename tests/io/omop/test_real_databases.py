@@ -217,6 +217,7 @@ def test_the_included_concepts_of_atlas_gain_no_descendants(model, read, tmp_pat
     assert ratio(read(events={"E": sp.CodeList(included, descendants=True)})) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [None, 0, 32810])
 def test_a_reversal_need_not_have_the_type_of_its_claim(model, read, kind):
     model["drug_exposure"]["drug_type_concept_id"] = 32825
@@ -228,6 +229,7 @@ def test_a_reversal_need_not_have_the_type_of_its_claim(model, read, kind):
         assert ratio(read(drugs={"A": sp.CodeList(10, where={"drug_type_concept_id": 32825})})) == 6
 
 
+@pytest.mark.slow
 def test_dates_do_not_follow_the_time_zone_of_the_connection(model, read):
     model["observation_period"].loc[0, "observation_period_end_date"] = "infinity"
     options = {"study_period": ("2020-01-01", "2020-04-09")}
