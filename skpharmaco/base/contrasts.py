@@ -52,7 +52,7 @@ def contrast_summary(
         converged=estimates.converged,
         n_iter=estimates.n_iter,
         profile=own,
-        profile_all=own is not None and (estimates.profile_all or is_separated),
+        profile_all=own is not None and (estimates.profile_all or bool(is_separated)),
         has_cases=estimates.has_cases,
         as_named=estimates.as_named,
     )
