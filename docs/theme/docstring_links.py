@@ -7,7 +7,7 @@ import griffe
 ENTRY = re.compile(r"^(\S.*?) : ", re.MULTILINE)
 DOI = re.compile(r"doi:(10\.\S*\w)")
 ACCESSOR = "accessor.namespace.PharmacoAccessor"
-MODULES = ["datasets", "exceptions", "plotting"]
+MODULES = ["datasets", "exceptions", "plotting", "steps"]
 
 
 def full_path(name, package):

@@ -225,7 +225,7 @@ class PharmacoAccessor(RateMethods):
 
         See Also
         --------
-        restrict : Keeps only the days on a drug, with ``during``.
+        Restrict : Keeps only the days on a drug, with ``during``.
         SCCSTransformer : Counts windows from each episode, with ``anchor="episode"``.
 
         Examples

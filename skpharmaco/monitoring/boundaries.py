@@ -22,7 +22,7 @@ def allowed_alpha(alpha: float, spending: float | str, fraction: float) -> float
     if not 0 < fraction < 1:
         return alpha * (fraction >= 1)
     if spending == "pocock":
-        return alpha * float(np.log1p((np.e - 1) * fraction))
+        return alpha * float(np.log1p(np.expm1(1) * fraction))
     if spending == "obrien-fleming":
         return float(2 * special.ndtr(special.ndtri(alpha / 2) / np.sqrt(fraction)))
     return float(alpha * fraction ** float(spending))

@@ -113,7 +113,9 @@ class Truths:
         """If the terms tell exactly which events were at risk, more events would change nothing."""
         terms = self.terms.to_numpy()
         counted = terms.any(axis=1)
-        is_exact = np.allclose(terms[counted] @ self._coef(np.e), self.at_risk[counted], atol=1e-4)
+        is_exact = np.allclose(
+            terms[counted] @ self._coef(np.exp(1)), self.at_risk[counted], atol=1e-4
+        )
         return bool(((terms != 0).sum(axis=0) >= (_ENOUGH_IF_EXACT if is_exact else _ENOUGH)).all())
 
 

@@ -26,7 +26,7 @@ def grid(**options):
 
 
 def records(cohort, name="events", **codes):
-    lists = cohort.set_index("person_id")[name].explode().dropna()
+    lists = pd.Series(cohort[name].tolist(), cohort["person_id"]).explode().dropna()
     table = pd.DataFrame(lists.tolist(), lists.index).reset_index()
     return table.query(" and ".join(f"{k} == {v!r}" for k, v in codes.items()))
 

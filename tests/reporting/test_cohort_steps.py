@@ -127,6 +127,6 @@ def test_a_tuple_of_one_is_spelled_as_a_tuple():
 
 def test_a_cohort_that_an_earlier_release_saved_has_a_report():
     saved = sp.load_cohort(Path(__file__).parents[1] / "io/data/cohort_format_1.parquet")
-    drug, event = (saved[key].explode().dropna().iloc[0][code] for key, code in CODES.items())
+    drug, event = (saved.pharmaco.tables()[key][code].iloc[0] for key, code in CODES.items())
     study = make_pipeline(sp.SCCSTransformer(drug, event, age_bands=[]), sp.SCCS())
     assert contents_of(study, saved).tables["flow"]["step"][0] == "in the extract (at least)"
