@@ -8,10 +8,7 @@ from joblib import delayed
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
-from skpharmaco.base.pipelines import (
-    Parts,
-    seeded_copy,
-)
+from skpharmaco.base.pipelines import Parts, seeded_copy
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
 from skpharmaco.model_selection.batch import attempt, table_of

@@ -8,9 +8,7 @@ from scipy import special
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.estimator import EffectEstimator, NestedFit, stored_result
-from skpharmaco.base.pipelines import (
-    steps_of,
-)
+from skpharmaco.base.pipelines import steps_of
 from skpharmaco.base.summary import Estimates
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.matrix.columns import interactions

@@ -17,12 +17,7 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance, whole_number
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.gathering import gather_for
-from skpharmaco.base.pipelines import (
-    Parts,
-    leading_steps,
-    seeded_copy,
-    steps_of,
-)
+from skpharmaco.base.pipelines import Parts, leading_steps, seeded_copy, steps_of
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.randomness import RandomState, as_generator

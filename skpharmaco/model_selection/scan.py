@@ -16,11 +16,7 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
 from skpharmaco.array_types import Floats
 from skpharmaco.base.estimator import influence_table
-from skpharmaco.base.pipelines import (
-    Parts,
-    seeded_copy,
-    with_arguments,
-)
+from skpharmaco.base.pipelines import Parts, seeded_copy, with_arguments
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
 from skpharmaco.inference.intervals.likelihood_root import LikelihoodRoot
 from skpharmaco.inference.intervals.simultaneous import LargestZ, influence_correlation

@@ -15,11 +15,7 @@ from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
-from skpharmaco.base.pipelines import (
-    Parts,
-    seeded_copy,
-    steps_of,
-)
+from skpharmaco.base.pipelines import Parts, seeded_copy, steps_of
 from skpharmaco.base.transformer import Question, question_of
 from skpharmaco.codes.sets import Code, Codes
 from skpharmaco.exceptions import DesignError, DesignWarning

@@ -12,12 +12,7 @@ from sklearn.base import clone
 
 from skpharmaco.array_types import Ints
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.pipelines import (
-    Fit,
-    Parts,
-    leading_steps,
-    steps_of,
-)
+from skpharmaco.base.pipelines import Fit, Parts, leading_steps, steps_of
 from skpharmaco.base.transformer import Cache, question_of, takes_arrays
 from skpharmaco.codes.marked_codes import outcome_set
 from skpharmaco.codes.sets import Code, CodeSet

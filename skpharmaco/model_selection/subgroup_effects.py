@@ -10,10 +10,7 @@ from skpharmaco.api_types import StudyLike
 from skpharmaco.arguments import significance
 from skpharmaco.base.contrasts import contrast_summary
 from skpharmaco.base.estimator import stored_result
-from skpharmaco.base.pipelines import (
-    Parts,
-    chosen_pipeline,
-)
+from skpharmaco.base.pipelines import Parts, chosen_pipeline
 from skpharmaco.base.transformer import modifiers_of
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size

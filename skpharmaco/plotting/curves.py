@@ -9,10 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.api_types import StudyLike
-from skpharmaco.base.pipelines import (
-    Parts,
-    chosen_pipeline,
-)
+from skpharmaco.base.pipelines import Parts, chosen_pipeline
 from skpharmaco.designs.sccs import SCCSTransformer, baseline_curve, risk_curve
 from skpharmaco.designs.sccs.terms import learnt_terms
 from skpharmaco.exceptions import DesignError

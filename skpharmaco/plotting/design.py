@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.description import Diagram, Span
-from skpharmaco.base.pipelines import (
-    Parts,
-    chosen_pipeline,
-)
+from skpharmaco.base.pipelines import Parts, chosen_pipeline
 from skpharmaco.base.transformer import design_description
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, matplotlib, one_axes

@@ -8,11 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.partitioned import gathered
-from skpharmaco.base.pipelines import (
-    Parts,
-    chosen_pipeline,
-    steps_of,
-)
+from skpharmaco.base.pipelines import Parts, chosen_pipeline, steps_of
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError

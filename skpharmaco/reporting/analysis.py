@@ -23,9 +23,7 @@ from skpharmaco.base.pipelines import (
     seeded_copy,
     with_arguments,
 )
-from skpharmaco.base.transformer import (
-    modifiers_of,
-)
+from skpharmaco.base.transformer import modifiers_of
 from skpharmaco.checks.contract import Study
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.comparator.estimator import ActiveComparator

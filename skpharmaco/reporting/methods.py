@@ -10,9 +10,7 @@ import pandas as pd
 
 from skpharmaco.base.description import Description
 from skpharmaco.base.estimator import stored_result
-from skpharmaco.base.pipelines import (
-    Parts,
-)
+from skpharmaco.base.pipelines import Parts
 from skpharmaco.base.transformer import question_of
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.codes.wording import codes_in_words, definition, meaning_of

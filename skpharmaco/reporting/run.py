@@ -14,9 +14,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skpharmaco.base.estimator import EffectEstimator
-from skpharmaco.base.pipelines import (
-    steps_of,
-)
+from skpharmaco.base.pipelines import steps_of
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.codes.code_list import CodeList
 from skpharmaco.model_selection.cache import code_digest, cohort_digest

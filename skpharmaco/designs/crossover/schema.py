@@ -1,11 +1,6 @@
 """The design matrices: a row for each observed period, whose outcome marks the case period."""
 
-from skpharmaco.matrix.columns import (
-    complete_column,
-    count_column,
-    design_schema,
-    number_column,
-)
+from skpharmaco.matrix.columns import complete_column, count_column, design_schema, number_column
 
 PERMUTATION_WEIGHT = "permutation_weight"
 

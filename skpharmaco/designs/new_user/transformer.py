@@ -24,13 +24,7 @@ from skpharmaco.designs.new_user.checks.records import (
 )
 from skpharmaco.designs.new_user.description import describe_new_users
 from skpharmaco.designs.new_user.history import AllCodes, LookBack, is_all, person_covariate
-from skpharmaco.designs.new_user.starters import (
-    NEVER,
-    RiskPeriod,
-    Starts,
-    first_starts,
-    last_days,
-)
+from skpharmaco.designs.new_user.starters import NEVER, RiskPeriod, Starts, first_starts, last_days
 from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.rule import Exposure
 from skpharmaco.exposure.supply import SUPPLY_OPTIONS, is_supply

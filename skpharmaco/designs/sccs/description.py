@@ -29,11 +29,7 @@ from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.sccs.intervals.other_records import DEFAULT_DAYS, FROM_EACH_RECORD
 from skpharmaco.designs.sccs.terms import learnt_terms
 from skpharmaco.exceptions import DesignError
-from skpharmaco.exposure.windows import (
-    RiskWindows,
-    each_windows,
-    read_days,
-)
+from skpharmaco.exposure.windows import RiskWindows, each_windows, read_days
 from skpharmaco.matrix.columns import main_effects, numeric_values, term_label
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import observed_events, study_drugs, study_event

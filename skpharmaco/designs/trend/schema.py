@@ -5,12 +5,7 @@ import pandas as pd
 import pandera.pandas as pa
 
 from skpharmaco.array_types import Mask
-from skpharmaco.matrix.columns import (
-    complete_column,
-    count_column,
-    is_numeric,
-    numeric_values,
-)
+from skpharmaco.matrix.columns import complete_column, count_column, is_numeric, numeric_values
 from skpharmaco.tables.problems import rule
 
 FOLLOW_UP = ("follow_up0", "follow_up1")

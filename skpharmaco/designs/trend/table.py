@@ -12,11 +12,7 @@ from skpharmaco.designs.trend.likelihood import Cells
 from skpharmaco.designs.trend.schema import FOLLOW_UP, IN_BOTH
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.limits import check_size
-from skpharmaco.matrix.columns import (
-    TERM_PREFIXES,
-    is_numeric,
-    term_columns,
-)
+from skpharmaco.matrix.columns import TERM_PREFIXES, is_numeric, term_columns
 from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.tables.problems import row_problem
 from skpharmaco.tables.times import month_of, read_times
