@@ -16,13 +16,13 @@ from skpharmaco.codes.code_list import replaced
 from skpharmaco.codes.conditions import Conditions, WhereCounts, levels_of, meeting
 from skpharmaco.codes.sets import Code, CodeSet, by_table
 from skpharmaco.cohort.stacked import as_cohort
-from skpharmaco.exceptions import DesignError, RecordError
+from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
 from skpharmaco.tables.frames import arrow_to_series, one_chunk
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, arrow_days, unnest
 from skpharmaco.tables.periods import cohort_days, observation_periods
-from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.problems import refuse_persons, refuse_rows
 from skpharmaco.timeline.keys import expand_ranges, pack
 
 
@@ -126,7 +126,7 @@ class Records:
     def refuse(self, values: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
         if bad.any():
             rows = values.to_frame().set_axis(pd.Index(self.person_ids.take(self.person)))
-            raise RecordError(row_problem(f"{self.name}.{values.name}", problem, rows, bad, remedy))
+            refuse_rows(f"{self.name}.{values.name}", problem, rows, bad, remedy)
 
 
 class CohortArrays:
@@ -240,10 +240,8 @@ class CohortArrays:
         missing = values.isna().to_numpy()
         if needed is not None:
             missing = missing & self.has_any(needed)
-        if missing.any():
-            rows = values.to_frame().set_axis(pd.Index(self.frame["person_id"]))
-            remedy = f"{argument} needs it: fill it in, or leave these persons out."
-            raise RecordError(row_problem(f"persons.{key}", "is missing", rows, missing, remedy))
+        remedy = f"{argument} needs it: fill it in, or leave these persons out."
+        refuse_persons(self.frame, key, "is missing", missing, remedy)
         return values
 
     def _require(self, key: str, argument: str) -> None:

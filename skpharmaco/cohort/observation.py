@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import one_of
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.tables.bad_rows import BAD_ROWS
+from skpharmaco.exceptions import DesignError
+from skpharmaco.tables.bad_rows import sets_rows_aside
 from skpharmaco.tables.date_parts import BIRTH_PRECISION, date_from_parts, earliest_births
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.ledger import Ledger
-from skpharmaco.tables.problems import row_problem
-from skpharmaco.tables.times import read_day, read_times, write_times
+from skpharmaco.tables.problems import refuse_rows
+from skpharmaco.tables.times import kind_of_time, read_day, read_times, write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 
@@ -46,15 +47,11 @@ class CohortOptions:
         after_death: str = "warn",
         bad_rows: str = "raise",
     ) -> CohortOptions:
-        for name, value, choices in (
-            ("after_death", after_death, AFTER_DEATH),
-            ("bad_rows", bad_rows, BAD_ROWS),
-        ):
-            if not isinstance(value, str) or value not in choices:
-                raise DesignError(f"{name} must be one of {choices}; got {value!r}.")
+        one_of(after_death, "after_death", ("warn", "cut", "keep"))
+        sets_aside = sets_rows_aside(bad_rows)
         days, in_dates = _read_study_period(study_period)
         gap = whole_days(max_gap, "max_gap", minimum=0)
-        return cls(study_period, days, in_dates, gap, after_death, bad_rows == "set_aside")
+        return cls(study_period, days, in_dates, gap, after_death, sets_aside)
 
 
 def _read_study_period(study_period: StudyPeriod | None) -> tuple[tuple[int, int], bool]:
@@ -69,7 +66,6 @@ def _read_study_period(study_period: StudyPeriod | None) -> tuple[tuple[int, int
     return (first, last), are_dates
 
 
-AFTER_DEATH = ("warn", "cut", "keep")
 DAYS_AFTER_DEATH = "days after death"
 
 _FAR_END, _FAR_START = 730, 3653  # Days beyond the last record, and before the first.
@@ -136,19 +132,16 @@ def starts_before_birth(persons: pd.DataFrame, periods: Intervals) -> pd.DataFra
 def death_days(persons: pd.DataFrame, are_dates: bool, *, needed: bool) -> tuple[Ints, Mask]:
     """Return each death, or a day after all others, and mark those that cannot be read."""
     if "death_date" not in persons.columns:
-        if needed:
-            raise DesignError(
-                "after_death='cut' needs the column death_date in persons. Name yours with "
-                "columns={'death_date': ...}."
-            )
-        return np.full(len(persons), MAX_DAY + 1), np.zeros(len(persons), dtype=bool)
+        raise DesignError(
+            "after_death='cut' needs the column death_date in persons. Name yours with "
+            "columns={'death_date': ...}."
+        )
     death = read_times(persons["death_date"])
-    bad = death.unreadable | (death.known & (death.are_dates != are_dates))
-    if needed and bad.any():
-        problem = f"is not {'a date' if are_dates else 'a day number'}"
+    bad = death.unlike(are_dates)
+    if needed:
+        problem = f"is not {kind_of_time(are_dates)}"
         remedy = "Correct these rows; leave the value empty for the living."
-        rows = persons[["death_date"]]
-        raise RecordError(row_problem("persons.death_date", problem, rows, bad, remedy))
+        refuse_rows("persons.death_date", problem, persons[["death_date"]], bad, remedy)
     if not bad.any():
         persons["death_date"] = write_times(death.days, are_dates, death.missing)
     return np.where(death.known & ~bad, death.days, MAX_DAY + 1), bad

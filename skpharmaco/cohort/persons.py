@@ -21,10 +21,11 @@ from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.tables.frames import series_to_arrow
 from skpharmaco.tables.labels import missing_labels
 from skpharmaco.tables.ledger import Ledger
-from skpharmaco.tables.nesting import GAPS, NESTED_COLUMNS, nest_gaps
-from skpharmaco.tables.problems import join_problems, row_problem
+from skpharmaco.tables.nesting import GAPS, NESTED_COLUMNS
+from skpharmaco.tables.periods import observed_in
+from skpharmaco.tables.problems import join_problems, refuse_rows, row_problem
 from skpharmaco.tables.schemas import FLAG_COLUMNS, as_numbers
-from skpharmaco.tables.times import read_times, write_times
+from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 
@@ -70,11 +71,7 @@ def one_row_per_person(
     periods = cut_before_birth(frame, periods, ledger)
     periods, died = _settle_deaths(frame, periods, are_dates, options.after_death, ledger, quality)
 
-    opens = run_starts(periods.person)
-    spans = Intervals(periods.person[opens], periods.first[opens], periods.last[np.roll(opens, -1)])
-    frame = frame.take(spans.person)
-    frame["observation_start"] = write_times(spans.first, are_dates)
-    frame["observation_end"] = write_times(spans.last, are_dates)
+    frame, spans = observed_in(frame, periods, are_dates)
     if are_dates:
         _refuse_endless(frame, spans)
     frame = frame.reset_index(drop=True)
@@ -89,8 +86,7 @@ def one_row_per_person(
             frame["censored"] &= np.isin(spans.last_keys, _last_keys(given.merged()))
     if died is not None:
         frame["censored"] = died[spans.person] | frame.get("censored", False)
-    renumbered = Intervals(np.cumsum(opens) - 1, periods.first, periods.last)
-    frame[GAPS] = nest_gaps(renumbered.gaps(), len(frame), are_dates)
+    frame[GAPS] = frame.pop(GAPS)  # The nested columns come last.
     return frame
 
 
@@ -151,16 +147,13 @@ def _settle_deaths(
 
 
 def _refuse_endless(frame: pd.DataFrame, spans: Intervals) -> None:
-    if (endless := spans.last - spans.first > _LONGEST_LIFE).any():
-        raise RecordError(
-            row_problem(
-                "persons.observation_end",
-                "is over 150 years after observation_start",
-                frame[["observation_end", "observation_start"]],
-                endless,
-                "If a date such as 9999-12-31 means 'still observed', pass study_period.",
-            )
-        )
+    refuse_rows(
+        "persons.observation_end",
+        "is over 150 years after observation_start",
+        frame[["observation_end", "observation_start"]],
+        spans.last - spans.first > _LONGEST_LIFE,
+        "If a date such as 9999-12-31 means 'still observed', pass study_period.",
+    )
 
 
 def _sorted_by_person(persons: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:

@@ -18,7 +18,7 @@ from skpharmaco.tables.frames import arrow_to_series, as_pandas
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, unnest
 from skpharmaco.tables.periods import observation_periods
-from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.problems import refuse_rows
 from skpharmaco.tables.schemas import SCHEMAS
 from skpharmaco.tables.times import read_times, write_times
 
@@ -141,9 +141,9 @@ def _rows_of_person(stacked: pd.DataFrame) -> np.ndarray:
 
 
 def _unstack(stacked: pd.DataFrame) -> pd.DataFrame:
-    if (unknown := ~stacked["record"].isin(_KINDS.values()).to_numpy()).any():
-        problem, remedy = "is not 'person', 'prescription' or 'event'", "Use stack_records."
-        raise RecordError(row_problem("X.record", problem, stacked[["record"]], unknown, remedy))
+    unknown = ~stacked["record"].isin(_KINDS.values()).to_numpy()
+    problem = "is not 'person', 'prescription' or 'event'"
+    refuse_rows("X.record", problem, stacked[["record"]], unknown, "Use stack_records.")
     _refuse_cut_persons(stacked)
     tables = {}
     for name, kind in _KINDS.items():
@@ -161,14 +161,9 @@ def _refuse_cut_persons(stacked: pd.DataFrame) -> None:
     cut = ~ids.isin(ids[(stacked["record"] == "person").to_numpy()]).to_numpy()
     if "n_records" in stacked.columns:
         cut |= _rows_of_person(stacked) != stacked["n_records"].to_numpy()
-    if cut.any():
-        raise RecordError(
-            row_problem(
-                "X.person_id",
-                "is cut off from other records of that person",
-                stacked[["person_id"]],
-                cut,
-                "Split stacked records with cv=PersonKFold(), or use make_cohort, which any "
-                "splitter can split. Filter the tables before stack_records, not after.",
-            )
-        )
+    problem = "is cut off from other records of that person"
+    remedy = (
+        "Split stacked records with cv=PersonKFold(), or use make_cohort, which any splitter can "
+        "split. Filter the tables before stack_records, not after."
+    )
+    refuse_rows("X.person_id", problem, stacked[["person_id"]], cut, remedy)

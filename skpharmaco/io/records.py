@@ -30,7 +30,7 @@ from skpharmaco.io.parsing.dates import DateColumn, read_date_part, read_typed_d
 from skpharmaco.io.parsing.dayfirst_and_decimal import Conventions
 from skpharmaco.io.parsing.ids_and_codes import read_labels
 from skpharmaco.messages import Count, Label, Message, shorten, warn
-from skpharmaco.tables.bad_rows import set_aside_bad_rows
+from skpharmaco.tables.bad_rows import set_aside_bad_rows, sets_rows_aside
 from skpharmaco.tables.columns import ColumnNames, combine_columns
 from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Ledger, mark_origin
@@ -116,7 +116,7 @@ def read_records(
     """
     files = list_files(path)
     mapping = ColumnMapping.of(one_of(table, "table", SCHEMAS), columns)
-    sets_aside = one_of(bad_rows, "bad_rows", ["raise", "set_aside"]) == "set_aside"
+    sets_aside = sets_rows_aside(bad_rows)
     conventions = Conventions(
         None if dayfirst is None else flag(dayfirst, "dayfirst"),
         None if decimal is None else one_of(decimal, "decimal", [".", ","]),

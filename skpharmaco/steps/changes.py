@@ -15,15 +15,15 @@ from skpharmaco.codes.sets import Codes, CodeSet, chosen_codes, pooled_set
 from skpharmaco.codes.wording import date_in_words, days_in_words
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.parts import on_arrays
-from skpharmaco.exceptions import DesignError, NoCasesWarning, RecordError
+from skpharmaco.exceptions import DesignError, NoCasesWarning
 from skpharmaco.messages import Count, Label, Message, Persons, shorten, warn
 from skpharmaco.partitions.steps import MappedStep
 from skpharmaco.tables.durations import Duration, whole_days
 from skpharmaco.tables.frames import is_dask
 from skpharmaco.tables.ledger import Ledger, Size, Source
 from skpharmaco.tables.nesting import NESTED_COLUMNS
-from skpharmaco.tables.problems import row_problem
-from skpharmaco.tables.times import read_times
+from skpharmaco.tables.problems import refuse_persons
+from skpharmaco.tables.times import kind_of_time, read_times
 from skpharmaco.timeline.keys import MAX_DAY
 
 DateColumn = str | tuple[str, Duration]  # A pair shifts the date.
@@ -136,12 +136,9 @@ def date_column(cohort: CohortArrays, key: str, argument: str) -> tuple[Ints, Ma
             f"{repr(key)[:60]}. The cohort has {shorten(present, 20)}."
         )
     times = read_times(cohort.frame[key])
-    bad = times.unreadable | (times.known & (times.are_dates != cohort.are_dates))
-    if bad.any():
-        problem = f"is not {'a date' if cohort.are_dates else 'a day number'}"
-        rows = cohort.frame[[key]].set_axis(pd.Index(cohort.frame["person_id"]))
-        remedy = f"{argument} needs times like those in the records."
-        raise RecordError(row_problem(f"persons.{key}", problem, rows, bad, remedy))
+    problem, bad = f"is not {kind_of_time(cohort.are_dates)}", times.unlike(cohort.are_dates)
+    remedy = f"{argument} needs times like those in the records."
+    refuse_persons(cohort.frame, key, problem, bad, remedy)
     return times.days, times.known
 
 

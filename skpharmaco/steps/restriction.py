@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import pandas as pd
 
 from skpharmaco.api_types import Frame
 from skpharmaco.arguments import warn_of_no_effect
@@ -18,7 +17,7 @@ from skpharmaco.codes.wording import (
     range_in_words,
 )
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.exceptions import DesignError, RecordError, RecordWarning
+from skpharmaco.exceptions import DesignError, RecordWarning
 from skpharmaco.exposure.late_refills import warn_of_late_refills
 from skpharmaco.exposure.supply import Supply, is_supply
 from skpharmaco.exposure.windows import RiskWindows, Windows
@@ -26,11 +25,9 @@ from skpharmaco.steps.base import CohortStep
 from skpharmaco.steps.changes import Change, Counts, DateColumn, ShiftedDate, changed, named_records
 from skpharmaco.tables.ages import age_in_days
 from skpharmaco.tables.durations import Duration, whole_days
-from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Cut
-from skpharmaco.tables.nesting import GAPS, nest_gaps
-from skpharmaco.tables.problems import row_problem
-from skpharmaco.tables.times import format_day, read_day, read_times, write_times
+from skpharmaco.tables.periods import observed_in
+from skpharmaco.tables.times import format_day, kind_of_time, read_day, read_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.windows import days_label
@@ -138,7 +135,10 @@ def _restrict(cohort: CohortArrays, rules: Restrict) -> Change:
         lost_days = periods.days.sum() - left.days.sum()
         counts.ledger.exclude(f"persons {reason} (restrict)", n_before - n_left, lost_days)
         periods = left
-    return Change(_observed_in(cohort, periods), counts)
+    frame, spans = observed_in(cohort.frame, periods, cohort.are_dates)
+    if "censored" in frame.columns:  # An end that the study sets is not an early one.
+        frame["censored"] &= spans.last == cohort.days("observation_end", "restrict")[spans.person]
+    return Change(frame, counts)
 
 
 def _days_left(
@@ -240,18 +240,10 @@ def _discharges(cohort: CohortArrays, stays: Records, counts: Counts) -> Ints:
             "outside needs the last day of each stay, but the events have no end_date. Add it, "
             "or name yours with columns={'events': {'end_date': ...}} in make_cohort."
         )
-    given = arrow_to_series(stays.table["end_date"].take(stays.rows)).rename("end_date")
-    times = read_times(given)
-    is_other_kind = times.unreadable | (times.known & (times.are_dates != cohort.are_dates))
-    problems = {
-        f"is not {'a date' if cohort.are_dates else 'a day number'}": is_other_kind,
-        "is before date": times.known & (times.days < stays.day),
-    }
-    for problem, bad in problems.items():
-        if bad.any():
-            rows = given.to_frame().set_axis(pd.Index(cohort.person_ids(stays.person)))
-            remedy = "Correct these stays before make_cohort."
-            raise RecordError(row_problem("events.end_date", problem, rows, bad, remedy))
+    given, are_dates = stays.values("end_date", "outside"), cohort.are_dates
+    times, remedy = read_times(given), "Correct these stays before make_cohort."
+    stays.refuse(given, times.unlike(are_dates), f"is not {kind_of_time(are_dates)}", remedy)
+    stays.refuse(given, times.known & (times.days < stays.day), "is before date", remedy)
     counts.warnings[RecordWarning, _NO_END] = int(np.count_nonzero(times.missing))
     return np.where(times.missing, stays.day, times.days)
 
@@ -266,16 +258,3 @@ def _limits(pair: Limits, name: str, read: Callable[[Any], int]) -> tuple[int, i
     if last < first:
         raise DesignError(f"{name} ends before it starts: {pair!r}.")
     return first, last
-
-
-def _observed_in(cohort: CohortArrays, periods: Intervals) -> pd.DataFrame:
-    opens = run_starts(periods.person)
-    kept, end = periods.person[opens], periods.last[np.roll(opens, -1)]
-    frame = cohort.frame.take(kept)
-    if "censored" in frame.columns:  # An end that the study sets is not an early one.
-        frame["censored"] &= end == cohort.days("observation_end", "restrict")[kept]
-    frame["observation_start"] = write_times(periods.first[opens], cohort.are_dates)
-    frame["observation_end"] = write_times(end, cohort.are_dates)
-    renumbered = Intervals(np.cumsum(opens) - 1, periods.first, periods.last)
-    frame[GAPS] = nest_gaps(renumbered.gaps(), len(frame), cohort.are_dates)
-    return frame

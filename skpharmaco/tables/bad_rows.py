@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import one_of
 from skpharmaco.array_types import Mask
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.problems import failing_rows
@@ -70,7 +71,8 @@ def _reversals(prescriptions: pd.DataFrame) -> Mask:
     return as_numbers(prescriptions["quantity"]) < 0
 
 
-BAD_ROWS = ("raise", "set_aside")
+def sets_rows_aside(bad_rows: object) -> bool:
+    return one_of(bad_rows, "bad_rows", ("raise", "set_aside")) == "set_aside"
 
 
 def set_aside_bad_rows(

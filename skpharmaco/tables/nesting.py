@@ -7,7 +7,6 @@ import pyarrow.compute as pc
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.tables.frames import one_chunk, series_to_arrow
-from skpharmaco.timeline.intervals import Intervals
 
 GAPS = "observation_gaps"
 NESTED_COLUMNS = (GAPS, "prescriptions", "events")
@@ -31,12 +30,6 @@ def unnest(column: pd.Series) -> tuple[pa.Table, Ints]:
     # Table.from_struct_array ignores the end of a slice in older releases of Arrow.
     table = pa.Table.from_arrays(records.flatten(), names=[field.name for field in records.type])
     return table, np.repeat(np.arange(len(lists)), lengths)
-
-
-def nest_gaps(gaps: Intervals, n_persons: int, are_dates: bool) -> pd.arrays.ArrowExtensionArray:
-    days = {"first": gaps.first, "last": gaps.last}
-    table = pa.table({name: arrow_times(values, are_dates) for name, values in days.items()})
-    return nest(table, gaps.person, n_persons)
 
 
 def arrow_times(days: Ints, are_dates: bool, missing: Mask | None = None) -> pa.Array:

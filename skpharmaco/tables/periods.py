@@ -1,4 +1,4 @@
-"""Read a cohort's observation periods."""
+"""Read and write a cohort's observation periods."""
 
 import numpy as np
 import pandas as pd
@@ -6,12 +6,12 @@ import pyarrow as pa
 
 from skpharmaco.array_types import Ints
 from skpharmaco.exceptions import RecordError
-from skpharmaco.tables.nesting import GAPS, NESTED_COLUMNS, arrow_days, unnest
-from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.nesting import GAPS, NESTED_COLUMNS, arrow_days, arrow_times, nest, unnest
+from skpharmaco.tables.problems import refuse_persons
 from skpharmaco.tables.schemas import as_numbers
-from skpharmaco.tables.times import read_times
+from skpharmaco.tables.times import kind_of_time, read_times, write_times
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import MAX_DAY, day_of, pack, person_of
+from skpharmaco.timeline.keys import MAX_DAY, day_of, pack, person_of, run_starts
 
 
 def uses_dates(cohort: pd.DataFrame) -> bool:
@@ -34,15 +34,15 @@ def cohort_days(
     if needed is not None and bad.any():
         bad &= np.bincount(needed, minlength=len(bad)) > 0
     if bad.any():
-        problem = f"is missing or not {'a date' if are_dates else 'a day number'}"
+        problem = f"is missing or not {kind_of_time(are_dates)}"
         if key == "birth_date" and are_dates and "birth_year" in cohort.columns:
             years = as_numbers(cohort["birth_year"])[bad]
             if not ((years >= 1000) & (years <= 9999)).any():  # The dates were made from these.
                 key, problem = "birth_year", "is missing or not a year"
                 or_else = f" Call make_cohort again after filling it in.{or_else}"
-        rows = cohort[[key]].set_axis(pd.Index(cohort["person_id"]))
-        remedy = f"Fill it in, or leave these persons out.{or_else}"
-        raise RecordError(row_problem(f"persons.{key}", problem, rows, bad, remedy))
+        refuse_persons(
+            cohort, key, problem, bad, f"Fill it in, or leave these persons out.{or_else}"
+        )
     return times.days
 
 
@@ -63,3 +63,18 @@ def observation_periods(cohort: pd.DataFrame) -> tuple[Intervals, bool]:
     person = person_of(opens)
     periods = Intervals(person, day_of(opens), day_of(closes))
     return periods.clipped(start[person], end[person]), uses_dates(cohort)
+
+
+def observed_in(
+    persons: pd.DataFrame, periods: Intervals, are_dates: bool
+) -> tuple[pd.DataFrame, Intervals]:
+    """Return the `persons` who have `periods`, observed in those, and each one's whole span."""
+    opens = run_starts(periods.person)
+    spans = Intervals(periods.person[opens], periods.first[opens], periods.last[np.roll(opens, -1)])
+    frame = persons.take(spans.person)
+    frame["observation_start"] = write_times(spans.first, are_dates)
+    frame["observation_end"] = write_times(spans.last, are_dates)
+    gaps = Intervals(np.cumsum(opens) - 1, periods.first, periods.last).gaps()
+    days = {"first": arrow_times(gaps.first, are_dates), "last": arrow_times(gaps.last, are_dates)}
+    frame[GAPS] = nest(pa.table(days), gaps.person, len(frame))
+    return frame, spans

@@ -10,6 +10,7 @@ import pandera.pandas as pa
 from pandera.errors import SchemaError, SchemaErrors
 
 from skpharmaco.array_types import Mask
+from skpharmaco.exceptions import RecordError
 from skpharmaco.messages import Count, Label, Message, Private, shorten
 
 _SHOWN_ROWS = 3
@@ -99,6 +100,18 @@ def row_problem(subject: str, problem: str, rows: pd.DataFrame, bad: Mask, remed
         values=Private(values),
         remedy=Label(remedy),
     )
+
+
+def refuse_rows(subject: str, problem: str, rows: pd.DataFrame, bad: Mask, remedy: str) -> None:
+    if bad.any():
+        raise RecordError(row_problem(subject, problem, rows, bad, remedy))
+
+
+def refuse_persons(cohort: pd.DataFrame, key: str, problem: str, bad: Mask, remedy: str) -> None:
+    """Refuse the `bad` rows of a cohort's column, and name them by their ids."""
+    if bad.any():
+        rows = cohort[[key]].set_axis(pd.Index(cohort["person_id"]))
+        refuse_rows(f"persons.{key}", problem, rows, bad, remedy)
 
 
 def join_problems(problems: Sequence[str]) -> str:

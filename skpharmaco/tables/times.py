@@ -37,6 +37,10 @@ class Times:
     def known(self) -> Mask:
         return ~(self.missing | self.unreadable)
 
+    def unlike(self, are_dates: bool) -> Mask:
+        """Mark the values that are there, but are not times of this kind."""
+        return self.unreadable if self.are_dates == are_dates else ~self.missing
+
 
 def read_times(column: pd.Series) -> Times:
     """Read dates, ISO text, integers like 20200131, or day numbers. A time of day is dropped."""
@@ -72,6 +76,10 @@ def write_times(days: Ints, are_dates: bool, missing: Mask | None = None) -> Any
 
 def format_day(day: int, are_dates: bool) -> str:
     return str(np.datetime64(int(day), "D")) if are_dates else f"day {day}"
+
+
+def kind_of_time(are_dates: bool) -> str:
+    return "a date" if are_dates else "a day number"
 
 
 def month_of(days: Ints) -> Ints:

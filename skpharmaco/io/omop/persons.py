@@ -9,10 +9,9 @@ import pyarrow.compute as pc
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.cohort.observation import open_ends
-from skpharmaco.exceptions import RecordError
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import arrow_days
-from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.problems import refuse_rows
 from skpharmaco.tables.times import first_day_of, write_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY
@@ -90,9 +89,8 @@ def _distinct_persons(person: pa.Table, ledger: Ledger) -> pa.Table:
     distinct = person.group_by(person.column_names, use_threads=False).aggregate([])
     ledger.count("duplicate rows in person", len(person) - len(distinct))
     ids = distinct.select(["person_id"]).to_pandas()
-    if (repeated := ids.duplicated().to_numpy()).any():
-        problem, remedy = "is repeated with another birth or sex", "Give each person one row."
-        raise RecordError(row_problem("person.person_id", problem, ids, repeated, remedy))
+    problem, remedy = "is repeated with another birth or sex", "Give each person one row."
+    refuse_rows("person.person_id", problem, ids, ids.duplicated().to_numpy(), remedy)
     return distinct
 
 
