@@ -73,5 +73,9 @@ def column_names(value: Any, name: str) -> list[str]:
     return names
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 def is_listlike(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | dict)

@@ -1,32 +1,30 @@
-"""The methods of ``df.pharmaco``."""
+"""The methods of ``df.pharmaco``. On Dask, a cohort or a table that they return is partitioned."""
 
 import inspect
 from collections.abc import Callable, Mapping
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
 
-from skpharmaco.accessor.rates import RateMethods
 from skpharmaco.api_types import Frame
 from skpharmaco.arguments import one_of
-from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.codes.sets import Codes
-from skpharmaco.cohort.contents import (
-    Contents,
-    code_counts,
-    listed_counts,
-    listed_table,
-    total_code_counts,
-)
-from skpharmaco.cohort.making import build_cohort
-from skpharmaco.cohort.parts import each_part, map_parts
-from skpharmaco.cohort.stacked import as_cohort, long_tables
-from skpharmaco.exposure.episodes import episode_table, has_conditions, where_counts
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.cohort.contents import code_counts, contents
+from skpharmaco.cohort.making import make_cohort
+from skpharmaco.cohort.parts import each_part, map_parts, unpacked
+from skpharmaco.cohort.stacked import long_table
+from skpharmaco.exposure.episodes import episode_table
 from skpharmaco.exposure.supply import Supply
+from skpharmaco.partitions.steps import gather_step, map_step
+from skpharmaco.rates.tables import RateMethods
 from skpharmaco.steps import AddFirst, AddHistory, AddMatchedDate, Keep, Restrict
 from skpharmaco.steps.base import CohortStep
 from skpharmaco.tables.durations import Duration
-from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.frames import is_dask
+from skpharmaco.tables.ledger import Ledger, Size
 from skpharmaco.tables.schemas import SCHEMAS
 from skpharmaco.tables.validation import check_tables, rename_columns
 
@@ -92,7 +90,7 @@ class PharmacoAccessor(RateMethods):
         drugs        2
         Name: count, dtype: object
         """
-        return Contents.total(each_part(self._frame, Contents.of)).as_series()
+        return contents(self._frame)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return a cohort's "persons" (a row for each period), "prescriptions" and "events".
@@ -110,10 +108,12 @@ class PharmacoAccessor(RateMethods):
         >>> list(sp.datasets.make_registry(100).cohort().pharmaco.tables()["events"].columns)
         ['person_id', 'date', 'event']
         """
-        cohort = as_cohort(self._frame)
-        ledger = Ledger.of_cohort(cohort)
+        cohort = unpacked(self._frame)
+        histories, sizes = zip(*each_part(cohort, attrgetter("ledger", "size")), strict=True)
+        ledger = histories[0].settle(Size.total(sizes))
         ledger.codes = {}  # The user may recode the tables.
-        return {name: ledger.attach(table) for name, table in long_tables(cohort).items()}
+        names = ("persons", "prescriptions", "events")
+        return {name: map_parts(cohort, _long_table, name, ledger) for name in names}
 
     def code_counts(self, codes: Codes = None) -> pd.DataFrame:
         """Count each code of a cohort, the most frequent of each table first.
@@ -144,12 +144,7 @@ class PharmacoAccessor(RateMethods):
         >>> sorted(sp.datasets.make_registry(100).cohort().pharmaco.code_counts()["code"])
         ['N05AH03', 'N06AB04', 'fracture', 'stroke']
         """
-        if codes is None:
-            return total_code_counts(each_part(self._frame, code_counts))
-        by_list = zip(*each_part(self._frame, listed_counts, codes), strict=True)
-        return listed_table(
-            codes, [list(map(total_code_counts, zip(*own, strict=True))) for own in by_list]
-        )
+        return code_counts(self._frame, codes)
 
     def validate(
         self, table: str | None = None, *, columns: Mapping[str, str] | None = None
@@ -183,9 +178,9 @@ class PharmacoAccessor(RateMethods):
         0          1 2020-01-31    A
         """
         name = self._likely_table(columns) if table is None else one_of(table, "table", SCHEMAS)
-        tables = rename_columns({name: self._frame}, columns)
-        check_tables(tables)
-        return tables[name].copy()
+        if is_dask(self._frame):
+            return map_step(_validated, self._frame.to_delayed(), name, columns)
+        return _validated(self._frame, name, columns)
 
     def episodes(
         self,
@@ -239,19 +234,31 @@ class PharmacoAccessor(RateMethods):
         """
         cohort = self._frame
         if not {"prescriptions", "record"} & set(cohort.columns):
-            cohort = self._cohort_of_table(self.validate("prescriptions", columns=columns))
-        if has_conditions(drug):
-            warn_of_conditions(each_part(cohort, where_counts, drug))
-        supply = Supply.read({"grace_period": grace_period, "stockpiling": stockpiling})
-        return map_parts(cohort, episode_table, drug, supply, days_supply)
-
-    def _cohort_of_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        any_day, ledger = table["date"].iloc[0] if len(table) else 0, Ledger()
-        cohort = build_cohort(None, table, None, None, (any_day, any_day), ledger)
-        ledger.warn()
-        return cohort
+            cohort = _cohort_of(self.validate("prescriptions", columns=columns))
+        return episode_table(cohort, drug, Supply.read(locals()), days_supply)
 
     def _likely_table(self, columns: Mapping[str, str] | None) -> str:
         names = {*self._frame.columns, *(columns or ())}
         marks = {"drug": "prescriptions", "event": "events", "observation_start": "persons"}
         return next((table for key, table in marks.items() if key in names), "prescriptions")
+
+
+def _long_table(cohort: CohortArrays, name: str, ledger: Ledger) -> pd.DataFrame:
+    return ledger.attach(long_table(cohort.frame, name))
+
+
+def _validated(table: pd.DataFrame, name: str, columns: Mapping[str, str] | None) -> pd.DataFrame:
+    tables = rename_columns({name: table}, columns)
+    check_tables(tables)
+    return tables[name].copy()
+
+
+def _cohort_of(fills: Any) -> Frame:
+    """Observation plays no part in episodes, so any day of the records' kind will do for it."""
+    dates = gather_step(_first_date, fills.to_delayed()) if is_dask(fills) else [_first_date(fills)]
+    any_day = next(chain(*dates), 0)
+    return make_cohort(prescriptions=fills, study_period=(any_day, any_day))
+
+
+def _first_date(fills: pd.DataFrame) -> list[Any]:
+    return fills["date"].iloc[:1].tolist()

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ import pyarrow as pa
 from skpharmaco.accessor.namespace import PharmacoAccessor
 from skpharmaco.tables.disclosure import MASKED
 from skpharmaco.tables.frames import as_pandas, series_to_arrow
-from skpharmaco.tables.ledger import Ledger, attributes
+from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.schemas import TIME_COLUMNS
 
 if TYPE_CHECKING:
@@ -56,18 +57,6 @@ class _PolarsNamespace:
     def __init__(self, frame: "pl.DataFrame") -> None:
         self._frame = frame
 
-    describe = _through_pandas(PharmacoAccessor.describe)
-    tables = _through_pandas(PharmacoAccessor.tables)
-    code_counts = _through_pandas(PharmacoAccessor.code_counts)
-    add_first = _through_pandas(PharmacoAccessor.add_first)
-    add_matched_date = _through_pandas(PharmacoAccessor.add_matched_date)
-    add_history = _through_pandas(PharmacoAccessor.add_history)
-    restrict = _through_pandas(PharmacoAccessor.restrict)
-    validate = _through_pandas(PharmacoAccessor.validate)
-    episodes = _through_pandas(PharmacoAccessor.episodes)
-    incidence = _through_pandas(PharmacoAccessor.incidence)
-    prevalence = _through_pandas(PharmacoAccessor.prevalence)
-
     def keep(self, condition: Any, label: str, *, negate: bool = False) -> "pl.DataFrame":
         """As on pandas. `condition` may be an expression, and a function gets the Polars frame."""
         polars = importlib.import_module("polars")
@@ -79,10 +68,13 @@ class _PolarsNamespace:
         return _as_polars(_accessor(self._frame).keep(flags, label, negate=negate))
 
 
+for _name, _method in inspect.getmembers(PharmacoAccessor, inspect.isfunction):
+    if not _name.startswith("_") and not hasattr(_PolarsNamespace, _name):
+        setattr(_PolarsNamespace, _name, _through_pandas(_method))
+
+
 def _accessor(frame: "pl.DataFrame") -> PharmacoAccessor:
-    converted = as_pandas(frame, "The frame")
-    converted.attrs = attributes(frame)
-    return PharmacoAccessor(converted)
+    return PharmacoAccessor(as_pandas(frame, "The frame"))
 
 
 def _of_one_type(column: pd.Series) -> pd.Series:

@@ -19,7 +19,7 @@ from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
 from skpharmaco.tables.frames import arrow_to_series, one_chunk
-from skpharmaco.tables.ledger import Ledger
+from skpharmaco.tables.ledger import Ledger, Size
 from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, arrow_days, unnest
 from skpharmaco.tables.periods import cohort_days, observation_periods
 from skpharmaco.tables.problems import refuse_persons, refuse_rows
@@ -159,6 +159,10 @@ class CohortArrays:
         """Return some rows, which still answer `known_codes` for the whole."""
         known = {name: self.known_codes(name) for name in CODE_COLUMNS}
         return CohortArrays(self.frame.take(rows), indexed=self._indexed, known=known)
+
+    @property
+    def size(self) -> Size:
+        return Size(len(self), int(self.periods.days.sum()))
 
     @cached_property
     def ledger(self) -> Ledger:

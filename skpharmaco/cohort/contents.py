@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from skpharmaco.codes.code_list import item_label, unused_items
 from skpharmaco.codes.near_misses import MISSES
 from skpharmaco.codes.sets import Code, Codes, CodeSet, pool, read_sets
 from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.parts import each_part
 from skpharmaco.partitions.frames import stack
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.tables.nesting import CODE_COLUMNS
@@ -20,78 +21,56 @@ from skpharmaco.timeline.keys import sorted_union
 _STATUSES = ("matched", *dict.fromkeys(miss.status for miss in MISSES)) * len(CODE_COLUMNS)
 
 
-class Contents(NamedTuple):
-    """What `describe` counts, in a form that adds up over partitions."""
-
-    persons: int
-    days: int
-    records: dict[str, int]
-    outside: dict[str, int]
-    codes: dict[str, set[Code]]
-    set_aside: dict[str, int]
-
-    @classmethod
-    def of(cls, cohort: CohortArrays) -> "Contents":
-        tables: dict[str, Records] = {name: getattr(cohort, name) for name in CODE_COLUMNS}
-        return cls(
-            len(cohort),
-            int(cohort.periods.days.sum()),
-            {name: len(own) for name, own in tables.items()},
-            {
-                name: int(np.count_nonzero(cohort.periods.locate(own.person, own.day) < 0))
-                for name, own in tables.items()
-            },
-            {name: set(own.codes) for name, own in tables.items()},
-            cohort.ledger.set_aside,
-        )
-
-    @classmethod
-    def total(cls, parts: Sequence["Contents"]) -> "Contents":
-        return cls(
-            sum(part.persons for part in parts),
-            sum(part.days for part in parts),
-            {name: sum(part.records[name] for part in parts) for name in CODE_COLUMNS},
-            {name: sum(part.outside[name] for part in parts) for name in CODE_COLUMNS},
-            {name: set().union(*(part.codes[name] for part in parts)) for name in CODE_COLUMNS},
-            parts[0].set_aside,  # Every partition has the whole cohort's.
-        )
-
-    def as_series(self) -> pd.Series:
-        counts = {"persons": self.persons, "person-years": self.days / DAYS_A_YEAR}
-        for name, distinct in (("prescriptions", "drugs"), ("events", "kinds of event")):
-            counts[name] = self.records[name]
-            counts[f"{name} outside observation"] = self.outside[name]
-            counts[distinct] = len(self.codes[name])
-        counts |= {f"beforehand: {reason}": n for reason, n in self.set_aside.items()}
-        return pd.Series(counts, dtype=object, name="count")
+def contents(cohort: Any) -> pd.Series:
+    """Return the counts of ``describe``."""
+    sizes, set_aside, *tables = zip(*each_part(cohort, _contents), strict=True)
+    persons, days = map(sum, zip(*sizes, strict=True))
+    counts = {"persons": persons, "person-years": days / DAYS_A_YEAR}
+    for name, distinct, own in zip(CODE_COLUMNS, ("drugs", "kinds of event"), tables, strict=True):
+        n_records, n_outside, codes = zip(*own, strict=True)
+        counts[name] = sum(n_records)
+        counts[f"{name} outside observation"] = sum(n_outside)
+        counts[distinct] = len(set().union(*codes))
+    # Every partition has the whole cohort's ledger.
+    counts |= {f"beforehand: {reason}": n for reason, n in set_aside[0].items()}
+    return pd.Series(counts, dtype=object, name="count")
 
 
-def code_counts(cohort: CohortArrays) -> pd.DataFrame:
-    parts = [_counts_by_code(cohort, getattr(cohort, name)) for name in CODE_COLUMNS]
-    return pd.concat(parts, ignore_index=True)
+def _contents(cohort: CohortArrays) -> tuple[Any, ...]:
+    tables = [
+        (len(own), int(np.count_nonzero(cohort.periods.locate(own.person, own.day) < 0)), own.codes)
+        for own in (cohort.prescriptions, cohort.events)
+    ]
+    return cohort.size, cohort.ledger.set_aside, *tables
 
 
-def total_code_counts(partitions: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Add up the partitions' counts by code. Prescriptions come before events."""
-    total = stack(partitions).groupby(["table", "code"], as_index=False).sum()
-    order = ["table", "records", "code"]
-    return total.sort_values(order, ascending=[False, False, True], ignore_index=True)
-
-
-def listed_counts(cohort: CohortArrays, codes: Codes) -> list[list[pd.DataFrame]]:
-    """For each named list, count what it matches and narrowly misses in each table."""
-    return [list(_counts_of_list(cohort, each)) for each in _named_lists(codes)]
-
-
-def listed_table(codes: Codes, counts: Sequence[Sequence[pd.DataFrame]]) -> pd.DataFrame:
-    """Lay out the `listed_counts`, and add the items that match nothing."""
-    parts = []
-    for each, own in zip(_named_lists(codes), counts, strict=True):
-        found = list(zip(_STATUSES, own, strict=True))
+def code_counts(cohort: Any, codes: Codes) -> pd.DataFrame:
+    """Count every code, or else what each named list matches, narrowly misses and lacks."""
+    if codes is None:
+        return _total([own for part in each_part(cohort, _counts_of_all) for own in part])
+    lists, parts = _named_lists(codes), []
+    by_list = zip(*each_part(cohort, _counts_of_lists, lists), strict=True)
+    for each, own in zip(lists, by_list, strict=True):
+        found = list(zip(_STATUSES, map(_total, zip(*own, strict=True)), strict=True))
         matched = [code for status, rows in found if status == "matched" for code in rows["code"]]
         found.append(("no record", _items_without_record(each, matched)))
         parts += [rows.assign(list=each.name, status=status) for status, rows in found]
     return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+
+
+def _total(counts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Add up the partitions' counts by code. Prescriptions come before events."""
+    total = stack(counts).groupby(["table", "code"], as_index=False).sum()
+    order = ["table", "records", "code"]
+    return total.sort_values(order, ascending=[False, False, True], ignore_index=True)
+
+
+def _counts_of_all(cohort: CohortArrays) -> list[pd.DataFrame]:
+    return [_counts_by_code(cohort, own) for own in (cohort.prescriptions, cohort.events)]
+
+
+def _counts_of_lists(cohort: CohortArrays, lists: list[CodeSet]) -> list[list[pd.DataFrame]]:
+    return [list(_counts_of_list(cohort, each)) for each in lists]
 
 
 def _named_lists(codes: Codes) -> list[CodeSet]:
@@ -130,7 +109,7 @@ def _counts_by_code(cohort: CohortArrays, records: Records) -> pd.DataFrame:
             "persons": _persons_by_code(records),
         }
     )
-    return counts[counts["records"] > 0].sort_values(["records", "code"], ascending=[False, True])
+    return counts[counts["records"] > 0]
 
 
 def _persons_by_code(records: Records) -> Ints:

@@ -141,7 +141,7 @@ def make_cohort(
         build = partial(assemble, columns=columns, options=options, is_whole=False)
         cohort = partitioned_cohort(given, columns, build, ledger, quality)
     else:
-        cohort = assemble(given, ledger, quality, columns=columns, options=options)
+        cohort = assemble(given, ledger, quality, options, columns)
     news = Ledger()
     for reason, count in ledger.set_aside.items():
         news.count(reason, 0 if reason in _ASKED_FOR else count - reported.get(reason, 0))
@@ -150,31 +150,12 @@ def make_cohort(
     return cohort
 
 
-def build_cohort(
-    persons: Any,
-    prescriptions: Any,
-    events: Any,
-    columns: ColumnNames | None,
-    study_period: StudyPeriod | None,
-    ledger: Ledger,
-    *,
-    after_death: str = "warn",
-) -> pd.DataFrame:
-    """Do the work of `make_cohort` for a caller that has a `ledger`, and warns of its counts."""
-    given = {"persons": persons, "prescriptions": prescriptions, "events": events}
-    options, quality = CohortOptions.read(study_period, after_death=after_death), DataQuality()
-    cohort = assemble(given, ledger, quality, columns=columns, options=options)
-    quality.warn()
-    return cohort
-
-
 def assemble(
     given: Mapping[str, Any],
     ledger: Ledger,
     quality: DataQuality,
-    *,
-    columns: ColumnNames | None,
     options: CohortOptions,
+    columns: ColumnNames | None = None,
     is_whole: bool = True,
 ) -> pd.DataFrame:
     """Make a cohort, or one partition. Add to `ledger` and `quality`, and give no warning."""

@@ -13,6 +13,11 @@ from skpharmaco.tables.frames import is_dask
 Result = TypeVar("Result")
 
 
+def unpacked(cohort: Any) -> Any:
+    """Unpack a cohort in memory once, for several of the calls below. One on Dask stays there."""
+    return cohort if is_dask(cohort) else CohortArrays.of(cohort)
+
+
 def each_part(cohort: Any, query: Callable[..., Result], *arguments: Any) -> list[Result]:
     """Return ``query(arrays, *arguments)`` of each partition. In memory there is one."""
     if is_dask(cohort):

@@ -16,10 +16,10 @@ from skpharmaco.tables.columns import ColumnNames
 from skpharmaco.tables.durations import Duration
 from skpharmaco.tables.frames import arrow_to_series, as_pandas
 from skpharmaco.tables.ledger import Ledger
-from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, unnest
-from skpharmaco.tables.periods import observation_periods
+from skpharmaco.tables.nesting import NESTED_COLUMNS, unnest
+from skpharmaco.tables.periods import observation_periods, uses_dates
 from skpharmaco.tables.problems import refuse_rows
-from skpharmaco.tables.schemas import SCHEMAS
+from skpharmaco.tables.schemas import SCHEMAS, TIME_COLUMNS
 from skpharmaco.tables.times import read_times, write_times
 
 _KINDS = {"persons": "person", "prescriptions": "prescription", "events": "event"}
@@ -68,17 +68,7 @@ def stack_records(
     >>> sp.stack_records(events=events, study_period=(1, 100))["record"].tolist()
     ['person', 'event']
     """
-    cohort = make_cohort(
-        persons,
-        prescriptions,
-        events,
-        observation=observation,
-        columns=columns,
-        study_period=study_period,
-        max_gap=max_gap,
-        after_death=after_death,
-        bad_rows=bad_rows,
-    )
+    cohort = make_cohort(**locals())
     tables = long_tables(as_pandas(cohort, "A table"))
     for name, table in tables.items():
         if taken := [key for key in _OWN_COLUMNS if key in table.columns]:
@@ -106,22 +96,26 @@ def as_cohort(X: Any) -> pd.DataFrame:
 
 
 def long_tables(cohort: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Return a cohort's persons (a row for each period), prescriptions and events."""
-    periods, are_dates = observation_periods(cohort)
-    persons = cohort.drop(columns=list(NESTED_COLUMNS)).take(periods.person).reset_index(drop=True)
-    persons["observation_start"] = write_times(periods.first, are_dates)
-    persons["observation_end"] = write_times(periods.last, are_dates)
-    persons.attrs = {}
-    tables = {"persons": persons}
-    once = cohort[~cohort["person_id"].duplicated().to_numpy()]
-    for name in CODE_COLUMNS:
-        records, person = unnest(once[name])
-        fields = {key: arrow_to_series(records[key]) for key in records.column_names}
-        tables[name] = pd.DataFrame({"person_id": once["person_id"].array.take(person), **fields})
-        for key in {"date", "end_date" if name == "prescriptions" else "date"} & set(fields):
-            times = read_times(fields[key])
-            tables[name][key] = write_times(times.days, are_dates, times.missing)
-    return tables
+    return {name: long_table(cohort, name) for name in _KINDS}
+
+
+def long_table(cohort: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Return a cohort's "persons" (a row for each period), "prescriptions" or "events"."""
+    if name == "persons":
+        periods, are_dates = observation_periods(cohort)
+        table = cohort.drop(columns=list(NESTED_COLUMNS)).take(periods.person)
+        table["observation_start"] = write_times(periods.first, are_dates)
+        table["observation_end"] = write_times(periods.last, are_dates)
+        table.attrs = {}
+        return table.reset_index(drop=True)
+    once = cohort.loc[~cohort["person_id"].duplicated().to_numpy(), ["person_id", name]]
+    records, person = unnest(once[name])
+    fields = {key: arrow_to_series(records[key]) for key in records.column_names}
+    table = pd.DataFrame({"person_id": once["person_id"].array.take(person), **fields})
+    for key in fields.keys() & TIME_COLUMNS[name]:
+        times = read_times(fields[key])
+        table[key] = write_times(times.days, uses_dates(cohort), times.missing)
+    return table
 
 
 def _with_nullable_types(table: pd.DataFrame) -> pd.DataFrame:
@@ -153,7 +147,7 @@ def _unstack(stacked: pd.DataFrame) -> pd.DataFrame:
         table = rows[[key for key in filled if key not in _OWN_COLUMNS]]
         tables[name] = table if len(table) or name == "persons" else None
     options = CohortOptions.read(None, after_death="keep")
-    return assemble(tables, Ledger.of(stacked), DataQuality(), columns=None, options=options)
+    return assemble(tables, Ledger.of(stacked), DataQuality(), options)
 
 
 def _refuse_cut_persons(stacked: pd.DataFrame) -> None:

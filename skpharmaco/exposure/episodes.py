@@ -1,12 +1,16 @@
 """Treatment episodes as a table."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from skpharmaco.api_types import Frame
 from skpharmaco.array_types import Ints
-from skpharmaco.codes.conditions import WhereCounts
+from skpharmaco.codes.conditions import WhereCounts, warn_of_conditions
 from skpharmaco.codes.sets import Code, Codes, pool, read_sets, refuse_overlap, separate_sets
 from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.cohort.parts import each_part, map_parts
 from skpharmaco.exposure.late_refills import warn_of_late_refills
 from skpharmaco.exposure.supply import Supply, dispensed
 from skpharmaco.tables.durations import Duration, whole_days
@@ -15,11 +19,14 @@ from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import run_starts
 
 
-def episode_table(
-    cohort: CohortArrays,
-    drug: Codes,
-    supply: Supply,
-    days_supply: Duration | None,
+def episode_table(cohort: Any, drug: Codes, supply: Supply, days_supply: Duration | None) -> Frame:
+    if drug is not None and any(each.where for each in pool(read_sets(drug, "drug")).lists):
+        warn_of_conditions(each_part(cohort, _where_counts, drug))
+    return map_parts(cohort, _episodes, drug, supply, days_supply)
+
+
+def _episodes(
+    cohort: CohortArrays, drug: Codes, supply: Supply, days_supply: Duration | None
 ) -> pd.DataFrame:
     records, names, name_of_row = _named_records(cohort, drug)
     # A person in several matched sets, or drawn twice, has the same episodes each time.
@@ -64,9 +71,5 @@ def _named_records(cohort: CohortArrays, drug: Codes) -> tuple[Records, list[Cod
     return records.where(name_of_row >= 0), [each.name for each in sets], name_of_row
 
 
-def where_counts(cohort: CohortArrays, drug: Codes) -> list[WhereCounts]:
+def _where_counts(cohort: CohortArrays, drug: Codes) -> list[WhereCounts]:
     return cohort.prescriptions.where_counts(*read_sets(drug, "drug"))
-
-
-def has_conditions(drug: Codes) -> bool:
-    return drug is not None and any(each.where for each in pool(read_sets(drug, "drug")).lists)

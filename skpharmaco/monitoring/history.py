@@ -4,7 +4,6 @@ import hashlib
 import os
 from collections.abc import Mapping
 from inspect import signature
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from pyarrow import csv
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
+from skpharmaco.arguments import is_number
 from skpharmaco.base.pipelines import steps_of
 from skpharmaco.codes.code_list import CodeList
 from skpharmaco.exceptions import DesignError
@@ -123,7 +123,7 @@ def _spelled(value: Any) -> str:
         return "[" + ",".join(sorted(map(_spelled, value))) + "]"
     if isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index):
         return "[" + ",".join(map(_spelled, value)) + "]"
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if is_number(value):
         return f"{float(value):.17g}"
     if value is None or pd.api.types.is_scalar(value):
         return str(value)

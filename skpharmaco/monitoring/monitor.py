@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +9,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from skpharmaco.api_types import DayLike, FilePath, StudyLike, Table
-from skpharmaco.arguments import fraction, whole_number
+from skpharmaco.arguments import fraction, is_number, whole_number
 from skpharmaco.base.pipelines import Parts, is_search
 from skpharmaco.base.transformer import design_description, question_of
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.parts import each_part
+from skpharmaco.cohort.parts import each_part, unpacked
 from skpharmaco.exceptions import (
     DesignError,
     DesignWarning,
@@ -48,7 +47,6 @@ from skpharmaco.monitoring.history import (
 from skpharmaco.monitoring.records import as_it_was, warn_of_late_records
 from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 from skpharmaco.tables.durations import Duration, whole_days
-from skpharmaco.tables.frames import is_dask
 from skpharmaco.tables.times import format_day, read_day, write_times
 from skpharmaco.timeline.keys import MAX_DAY
 
@@ -177,7 +175,7 @@ class Monitor:
         Observation ends on that day, and later records are taken away before the study's first
         step. `until` must be later than that of every earlier look.
         """
-        data = cohort if is_dask(cohort) else CohortArrays.of(cohort)
+        data = unpacked(cohort)
         kinds, ends = zip(*each_part(data, _kind_and_end), strict=True)
         day = self._read_until(until, kinds[0])
         last_day, study = day - self.delay, clone(self.study)
@@ -322,11 +320,7 @@ class Monitor:
 def _read_spending(spending: Any) -> float | str:
     if isinstance(spending, str) and spending in SPENDING:
         return spending
-    if (
-        isinstance(spending, Real)
-        and not isinstance(spending, bool)
-        and 0 < float(spending) < np.inf
-    ):
+    if is_number(spending) and 0 < spending < np.inf:
         return float(spending)
     raise DesignError(
         f"spending must be an exponent above 0, 'pocock' or 'obrien-fleming'; got {spending!r}."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,9 +32,10 @@ class Subject:
     windows: RiskWindows | None
 
     @classmethod
-    def read(cls, arguments: Mapping[str, Any], event_window: int | None) -> Subject:
+    def read(
+        cls, drug: Codes, event: Codes, window: Any, supply: Supply, event_window: int | None
+    ) -> Subject:
         """Unless `window` says otherwise, a drug lasts its supply, and an event `event_window`."""
-        drug, event, window = (arguments[key] for key in ("drug", "event", "window"))
         if drug is not None and event is not None:
             raise DesignError(
                 "Count either a drug or an event. For the events during treatment, first keep "
@@ -46,10 +46,7 @@ class Subject:
             window = "supply" if is_drug else event_window
         if is_supply(window) and not is_drug:
             raise DesignError("An event has no supply. Give window in days, or leave it out.")
-        windows = (
-            None if window is None else RiskWindows.read_length(window, Supply.read(arguments))
-        )
-        return cls(drug, event, windows)
+        return cls(drug, event, None if window is None else RiskWindows.read_length(window, supply))
 
     @property
     def on_supply(self) -> bool:

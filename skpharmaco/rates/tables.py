@@ -1,17 +1,15 @@
-"""The tables of `incidence` and `prevalence`: counts in, and rates with their limits out."""
+"""``df.pharmaco.incidence`` and ``prevalence``: counts in, and rates with their limits out."""
 
-from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skpharmaco.arguments import significance, warn_of_no_effect
+from skpharmaco.arguments import Columns, is_number, significance, warn_of_no_effect
 from skpharmaco.array_types import Floats
 from skpharmaco.codes.conditions import warn_of_conditions
-from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.cohort.parts import each_part
+from skpharmaco.codes.sets import Codes
+from skpharmaco.cohort.parts import each_part, unpacked
 from skpharmaco.exceptions import DesignError, DesignWarning, RecordWarning
 from skpharmaco.exposure.supply import Supply
 from skpharmaco.inference.intervals.counts import (
@@ -23,67 +21,205 @@ from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.rates.counting import Counted, Subject, count_incident, count_prevalent
 from skpharmaco.rates.entry import warn_of_no_denominator, warn_of_unseen_history
 from skpharmaco.rates.standard import read_standard
-from skpharmaco.rates.strata import PARTIAL, PERIOD, Strata
+from skpharmaco.rates.strata import PARTIAL, PERIOD, AgeBands, Dates, Strata
 from skpharmaco.tables.disclosure import MASKED, Gate, masked
-from skpharmaco.tables.durations import DAYS_A_YEAR, whole_days
-from skpharmaco.tables.frames import is_dask
-
-Arguments = Mapping[str, Any]
+from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, whole_days
 
 
-def incidence_table(cohort: Any, arguments: Arguments) -> pd.DataFrame:
-    """`arguments` are those of ``cohort.pharmaco.incidence``."""
-    alpha, gate, per = significance(arguments["alpha"]), _gate(arguments), arguments["per"]
-    if isinstance(per, bool) or not isinstance(per, Real) or not 0 < float(per) < np.inf:
-        raise DesignError(f"per must be a number of person-years, such as 1000; got {per!r}.")
-    subject, washout = Subject.read(arguments, event_window=1), _read_washout(arguments["washout"])
-    if not (washout and subject.on_supply):
-        Supply.read(arguments).warn_unread("a drug's supply, and a washout in days")
-    if not washout and arguments["window"] != "auto":
-        warn_of_no_effect(["window"], "a washout in days")
-    data, strata = _strata(cohort, arguments)
-    parts = each_part(data, count_incident, subject, strata, washout)
-    counts = _total(parts, strata)
-    if at_entry := [part.at_entry for part in parts if part.at_entry is not None]:
-        warn_of_unseen_history(np.sum(at_entry, axis=0))
-    if washout is None:
-        warn_of_no_denominator(int(counts["events"].sum()), sum(part.n_persons for part in parts))
+class RateMethods:
+    _frame: pd.DataFrame
 
-    table = counts.drop(columns=["days", "cases", "persons"])
-    table["events"] = gate.counts(counts["events"], counts["cases"])
-    table["person_years"] = gate.time(counts["days"] / DAYS_A_YEAR, counts["persons"])
-    rare = _rare_values(counts, strata.by, counts["persons"], gate)
-    if arguments["standard"] is None:
-        events, years = (table[key].to_numpy() for key in ("events", "person_years"))
-        rates = events, *poisson_limits(events, alpha)
-        table["rate"], table["lower"], table["upper"] = per * np.array(rates) / years
-    else:
-        table = _standardised(table, strata, arguments["standard"], float(per), alpha)
-    table = _finished(table, strata, ["events"], rare)
-    table.attrs = {"per": per}
-    return table
+    def incidence(
+        self,
+        *,
+        event: Codes = None,
+        drug: Codes = None,
+        by: Columns = None,
+        age_bands: AgeBands = None,
+        period: Duration | None = None,
+        washout: Duration = "all",
+        per: float = 100_000,
+        standard: Any = None,
+        window: Duration = "auto",
+        grace_period: Duration = 0,
+        stockpiling: bool = False,
+        alpha: float = 0.05,
+        min_count: int | None = None,
+        round_to: int | None = None,
+    ) -> pd.DataFrame:
+        """Return the rate of an event, or of new use of a drug, in each stratum.
 
+        Each observed day at risk belongs to one stratum, so the strata add up to the total. A
+        person's records on one day count once, and that day is at risk. Records from outside
+        observation are not counted, but they do end the time at risk.
 
-def prevalence_table(cohort: Any, arguments: Arguments) -> pd.DataFrame:
-    """`arguments` are those of ``cohort.pharmaco.prevalence``."""
-    alpha, gate = significance(arguments["alpha"]), _gate(arguments)
-    subject = Subject.read(arguments, event_window=None)
-    if not subject.on_supply:
-        Supply.read(arguments).warn_unread("a drug's supply")
-    data, strata = _strata(cohort, arguments)
-    table = _total(each_part(data, count_prevalent, subject, strata), strata)
-    rare = _rare_values(table, strata.by, table["population"], gate)
-    persons, population = (gate.counts(table[key], table[key]) for key in ("persons", "population"))
-    if not gate.rounds:  # The persons without a record would follow by subtraction.
-        persons[gate.is_few(table["population"] - table["persons"])] = np.nan
-    persons[np.isnan(population)] = np.nan
-    table = table.assign(persons=persons, population=population, share=persons / population)
-    table["lower"], table["upper"] = binomial_limits(persons, population, alpha)
-    return _finished(table, strata, ["persons", "population"], rare)
+        Parameters
+        ----------
+        event, drug : code, list or CodeList
+            What to count: one of the two. Its codes are pooled.
+        by : str or list, optional
+            Person columns. A missing value is a stratum of its own.
+        age_bands : list or duration, optional
+            The ages at which a new band starts, such as ``["18y", "65y"]``, or one width.
+        period : {"year", "quarter", "month", "week"} or duration, optional
+            Calendar periods; a week starts on Monday. A length counts from the first day observed.
+        washout : "all" or duration, default="all"
+            With "all", a person is at risk until their first record ever. With a duration, they
+            are at risk again that long after their latest record has ended; with 0, always.
+        per : float, default=100_000
+            The person-years to which a rate refers.
+        standard : list, dict or table, optional
+            A population by which to weight the strata, which then become one row: a size for
+            each age band, a dict by stratum, or a table with the strata's columns and
+            ``population`` or ``person_years``, such as another result of this method.
+        window : "auto", "supply" or duration, default="auto"
+            How long a record lasts before the washout begins. "auto" is a prescription's supply,
+            and the day of an event.
+        grace_period, stockpiling
+            As for `episodes`.
+        alpha : float, default=0.05
+            The limits have level ``1 - alpha``.
+        min_count, round_to : int, optional
+            As for `report`: mask what rests on fewer persons, and round the other counts. Rates
+            and limits are worked out from what is shown.
 
+        Returns
+        -------
+        DataFrame
+            A row for each stratum with time at risk: its ``period`` (the first day), ``age_band``
+            and `by` columns; ``events``, ``person_years`` and ``rate``; and the exact Poisson
+            limits ``lower`` and ``upper``. ``partial`` marks a period with a day on which nobody
+            is observed. A standardised ``rate`` has gamma limits, and ``crude_rate`` beside it.
 
-def _gate(arguments: Arguments) -> Gate:
-    return Gate.read(arguments["min_count"], arguments["round_to"])
+        See Also
+        --------
+        prevalence : The share of persons with a drug or a condition.
+        skpharmaco.plotting.plot_rates : Draws this table.
+
+        References
+        ----------
+        Fay and Feuer (1997), Statistics in Medicine 16, 791.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import skpharmaco as sp
+        >>> events = pd.DataFrame({"person_id": [1, 2], "date": ["2020-12-31", "2021-12-31"]})
+        >>> cohort = sp.make_cohort(
+        ...     events=events.assign(event="stroke"), study_period=("2020-01-01", "2021-12-31")
+        ... )
+        >>> rates = cohort.pharmaco.incidence(event="stroke", period="year", per=100)
+        >>> rates[["events", "person_years", "rate", "lower", "upper"]].round(1)
+           events  person_years   rate  lower  upper
+        0       1           2.0   49.9    1.3  278.0
+        1       1           1.0  100.1    2.5  557.5
+        """
+        alpha, gate = significance(alpha), Gate.read(min_count, round_to)
+        supply = Supply.read(locals())
+        if not (is_number(per) and 0 < per < np.inf):
+            raise DesignError(f"per must be a number of person-years, such as 1000; got {per!r}.")
+        subject = Subject.read(drug, event, window, supply, event_window=1)
+        free_days = _read_washout(washout)
+        if not (free_days and subject.on_supply):
+            supply.warn_unread("a drug's supply, and a washout in days")
+        if not free_days and window != "auto":
+            warn_of_no_effect(["window"], "a washout in days")
+        cohort = unpacked(self._frame)
+        strata = Strata.read(cohort, by, age_bands, period, on=None)
+        parts = each_part(cohort, count_incident, subject, strata, free_days)
+        counts = _total(parts, strata)
+        if at_entry := [part.at_entry for part in parts if part.at_entry is not None]:
+            warn_of_unseen_history(np.sum(at_entry, axis=0))
+        if free_days is None:
+            warn_of_no_denominator(int(counts["events"].sum()), sum(p.n_persons for p in parts))
+
+        table = counts.drop(columns=["days", "cases", "persons"])
+        table["events"] = gate.counts(counts["events"], counts["cases"])
+        table["person_years"] = gate.time(counts["days"] / DAYS_A_YEAR, counts["persons"])
+        rare = _rare_values(counts, strata.by, counts["persons"], gate)
+        if standard is None:
+            events, years = (table[key].to_numpy() for key in ("events", "person_years"))
+            rates = events, *poisson_limits(events, alpha)
+            table["rate"], table["lower"], table["upper"] = per * np.array(rates) / years
+        else:
+            table = _standardised(table, strata, standard, float(per), alpha)
+        table = _finished(table, strata, ["events"], rare)
+        table.attrs = {"per": per}
+        return table
+
+    def prevalence(
+        self,
+        *,
+        event: Codes = None,
+        drug: Codes = None,
+        by: Columns = None,
+        age_bands: AgeBands = None,
+        period: Duration | None = None,
+        on: Dates = None,
+        window: Duration | None = "auto",
+        grace_period: Duration = 0,
+        stockpiling: bool = False,
+        alpha: float = 0.05,
+        min_count: int | None = None,
+        round_to: int | None = None,
+    ) -> pd.DataFrame:
+        """Return the share of persons who use a drug, or have a condition, in each stratum.
+
+        The population of a period is everybody who is observed on a day of it. Each of them
+        counts once, at their age on the first such day, so a period's strata add up to its total.
+
+        Parameters
+        ----------
+        event, drug, by, age_bands, period
+            As for `incidence`.
+        on : date or list of dates, optional
+            Count on these days, in place of periods.
+        window : "auto", "supply", duration or None, default="auto"
+            How long a record lasts; None is indefinitely. With "auto", a prescription lasts its
+            supply, and a diagnosis indefinitely. With 1, only the records dated in a period count.
+        grace_period, stockpiling, alpha, min_count, round_to
+            As for `incidence`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each stratum in which somebody is observed: its ``period`` or ``date``,
+            ``age_band`` and `by` columns; the ``persons`` whose record lasts into an observed
+            day, the ``population`` and their ``share``; and the exact binomial limits ``lower``
+            and ``upper``. ``partial`` is as for `incidence`.
+
+        See Also
+        --------
+        incidence : The rate of new records.
+        skpharmaco.plotting.plot_rates : Draws this table.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import skpharmaco as sp
+        >>> fills = pd.DataFrame({"person_id": [1, 2], "date": [1, 21], "days_supply": 30})
+        >>> cohort = sp.make_cohort(prescriptions=fills.assign(drug="A"), study_period=(1, 100))
+        >>> cohort.pharmaco.prevalence(drug="A", on=[25, 40]).round(2)
+           date  persons  population  share  lower  upper
+        0    25        2           2    1.0   0.16   1.00
+        1    40        1           2    0.5   0.01   0.99
+        """
+        alpha, gate = significance(alpha), Gate.read(min_count, round_to)
+        supply = Supply.read(locals())
+        subject = Subject.read(drug, event, window, supply, event_window=None)
+        if not subject.on_supply:
+            supply.warn_unread("a drug's supply")
+        cohort = unpacked(self._frame)
+        strata = Strata.read(cohort, by, age_bands, period, on)
+        table = _total(each_part(cohort, count_prevalent, subject, strata), strata)
+        rare = _rare_values(table, strata.by, table["population"], gate)
+        persons, population = (gate.counts(table[k], table[k]) for k in ("persons", "population"))
+        if not gate.rounds:  # The persons without a record would follow by subtraction.
+            persons[gate.is_few(table["population"] - table["persons"])] = np.nan
+        persons[np.isnan(population)] = np.nan
+        table = table.assign(persons=persons, population=population, share=persons / population)
+        table["lower"], table["upper"] = binomial_limits(persons, population, alpha)
+        return _finished(table, strata, ["persons", "population"], rare)
 
 
 def _read_washout(washout: Any) -> int | None:
@@ -93,12 +229,6 @@ def _read_washout(washout: Any) -> int | None:
         return whole_days(washout, "washout", minimum=0)
     except DesignError as error:
         raise DesignError(f"{error} It may also be 'all', for the first record ever.") from None
-
-
-def _strata(cohort: Any, arguments: Arguments) -> tuple[Any, Strata]:
-    data = cohort if is_dask(cohort) else CohortArrays.of(cohort)
-    by, age_bands, period, on = map(arguments.get, ("by", "age_bands", "period", "on"))
-    return data, Strata.read(data, by, age_bands, period, on)
 
 
 def _total(parts: list[Counted], strata: Strata) -> pd.DataFrame:

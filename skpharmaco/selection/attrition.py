@@ -41,8 +41,7 @@ class Attrition:
 
     def start(self, events: int) -> None:
         """Open with the whole cohort, and the steps that led to it."""
-        days = int(self._cohort.periods.days.sum())
-        self.step("in the cohort", persons=len(self._cohort), events=events, days=days)
+        self.step("in the cohort", events=events, **self._cohort.size._asdict())
         self.steps[-1] = self.steps[-1]._replace(history=self._cohort.ledger)
 
     def step(self, rule: str, **left: int) -> None:

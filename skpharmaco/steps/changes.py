@@ -41,10 +41,6 @@ class Counts:
     warnings: dict[tuple[type[Warning], str], int] = field(default_factory=dict)
     conditions: list[WhereCounts] = field(default_factory=list)
 
-    @classmethod
-    def of(cls, cohort: CohortArrays) -> "Counts":
-        return cls(Size(len(cohort), int(cohort.periods.days.sum())))
-
 
 class Change(NamedTuple):
     frame: pd.DataFrame

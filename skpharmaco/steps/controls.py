@@ -206,18 +206,8 @@ def sample_controls(
     2         2          2   True          60
     3         2          3  False          60
     """
-    return SampleControls(
-        event=event,
-        n_controls=n_controls,
-        match_on=match_on,
-        caliper=caliper,
-        entry=entry,
-        time_scale=time_scale,
-        prior_observation=prior_observation,
-        users_of=users_of,
-        used_within=used_within,
-        random_state=random_state,
-    ).transform(cohort)
+    arguments = {key: value for key, value in locals().items() if key != "cohort"}
+    return SampleControls(**arguments).transform(cohort)
 
 
 def _close(ledger: Ledger, lost: Ledger, matched: Size) -> Ledger:

@@ -134,7 +134,7 @@ def _add_first(
     """`windows` say how long an earlier record lasts."""
     name, drug, event = step.name, step.drug, step.event
     check_new_column(cohort, name)
-    counts = Counts.of(cohort)
+    counts = Counts(cohort.size)
     found, counts.ledger.sources[name] = named_records(cohort, drug, event, counts)
     after = f", after at least {days_in_words(free_days)} of observation without one"
     meaning = f"the first {records_in_words(drug, event)} during follow-up{after * bool(free_days)}"
@@ -270,7 +270,7 @@ def _add_matched_date(
     period = np.searchsorted(ends, place, side="right")
     days[drawing] = pool[start[period] + place - (ends - n_in_period)[period]]
 
-    missing, counts = ~known & (n_choices == 0), Counts.of(cohort)
+    missing, counts = ~known & (n_choices == 0), Counts(cohort.size)
     counts.warnings[RecordWarning, _NO_MATCH.format(like=like, name=name)] = int(missing.sum())
     date = date_in_words(like, cohort.ledger.methods)
     meaning = f"the date of {date} or, for patients without one, such a date drawn at random"

@@ -152,7 +152,7 @@ def _add_history(
     when = f"whose supply covered {date}" if on_supply else days_from(since, until, date)
     origin, known = date_column(cohort, anchor, "anchor")
     first, last = (np.clip(origin + offset, -MAX_DAY, MAX_DAY) for offset in offsets)
-    counts, columns = Counts.of(cohort), {}
+    counts, columns = Counts(cohort.size), {}
     if len(named) >= _WORTH_AN_INDEX:
         cohort = CohortArrays(cohort.frame, indexed=True)
     for name, drug, event in named:

@@ -120,7 +120,7 @@ def _keep(cohort: CohortArrays, condition: Condition, label: str, negate: bool) 
     else:
         given = condition(cohort.frame.copy()) if callable(condition) else condition
         flags, undecided = _read_flags(given, cohort.frame.index), _UNDECIDED.format(label=label)
-    kept, counts = (flags ^ negate).to_numpy(dtype=bool, na_value=False), Counts.of(cohort)
+    kept, counts = (flags ^ negate).to_numpy(dtype=bool, na_value=False), Counts(cohort.size)
     counts.warnings[RecordWarning, undecided] = int(flags.isna().sum())
     lost_days = int(cohort.periods.days[~kept[cohort.periods.person]].sum())
     removed = Size(int(np.count_nonzero(~kept)), lost_days)

@@ -129,7 +129,7 @@ class Restrict(CohortStep):
 
 
 def _restrict(cohort: CohortArrays, rules: Restrict) -> Change:
-    counts, periods, n_left = Counts.of(cohort), cohort.periods, len(cohort)
+    counts, periods, n_left = Counts(cohort.size), cohort.periods, len(cohort)
     for reason, left in _days_left(cohort, rules, counts):
         n_before, n_left = n_left, int(np.count_nonzero(run_starts(left.person)))
         lost_days = periods.days.sum() - left.days.sum()

@@ -2,12 +2,12 @@
 
 import datetime
 import re
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import is_number
 from skpharmaco.exceptions import DesignError
 from skpharmaco.timeline.keys import MAX_DURATION
 
@@ -49,7 +49,7 @@ def whole_days(value: Any, name: str, *, minimum: float = -MAX_DURATION) -> int:
 def _days(value: Any) -> float:
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return float(pd.Timedelta(value) / pd.Timedelta(days=1))
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if is_number(value):
         return float(value)
     if isinstance(value, str) and (match := _TEXT.fullmatch(value.lower())):
         return float(match[1]) * _UNITS.get(match[2], np.nan)

@@ -25,7 +25,7 @@ def as_pandas(table: Any, name: str) -> pd.DataFrame:
         )
     if type(table).__module__.startswith("polars") and hasattr(table, "get_columns"):
         frame = _side_by_side([_from_polars(own).rename(own.name) for own in table.get_columns()])
-        frame.attrs = dict(getattr(table, "skpharmaco_attrs", {}))  # Polars has no attrs.
+        frame.attrs = attributes(table)
         return frame
     if hasattr(table, "to_arrow"):
         table = table.to_arrow()
@@ -35,6 +35,13 @@ def as_pandas(table: Any, name: str) -> pd.DataFrame:
             f"got {type(table).__name__}.{_how_to_get_a_table(table)}"
         )
     return _side_by_side(list(map(_from_arrow, table.schema, table.columns)))
+
+
+def attributes(table: Any) -> dict[Any, Any]:
+    """Return pandas' ``attrs``, or what stands in for them on a Polars frame that we made."""
+    if isinstance(table, pd.DataFrame):
+        return table.attrs
+    return dict(getattr(table, "__dict__", {}).get("skpharmaco_attrs", {}))
 
 
 def _side_by_side(columns: list[pd.Series]) -> pd.DataFrame:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from skpharmaco.exceptions import RecordWarning
 from skpharmaco.messages import Count, Label, Message, joined, warn
+from skpharmaco.tables.frames import attributes
 from skpharmaco.tables.periods import observation_periods
 
 _KEY = "skpharmaco"
@@ -232,13 +233,6 @@ class Ledger:
         place = len(self.entries) if place is None else place
         self.entries.insert(place, entry)
         return place
-
-
-def attributes(table: Any) -> dict[Any, Any]:
-    """Return pandas' ``attrs``, or what stands in for them on a Polars frame that we made."""
-    if isinstance(table, pd.DataFrame):
-        return table.attrs
-    return dict(getattr(table, "__dict__", {}).get("skpharmaco_attrs", {}))
 
 
 def mark_origin(table: pd.DataFrame, files: Any) -> pd.DataFrame:

@@ -40,9 +40,8 @@ def cohort_days(
             if not ((years >= 1000) & (years <= 9999)).any():  # The dates were made from these.
                 key, problem = "birth_year", "is missing or not a year"
                 or_else = f" Call make_cohort again after filling it in.{or_else}"
-        refuse_persons(
-            cohort, key, problem, bad, f"Fill it in, or leave these persons out.{or_else}"
-        )
+        remedy = f"Fill it in, or leave these persons out.{or_else}"
+        refuse_persons(cohort, key, problem, bad, remedy)
     return times.days
 
 

@@ -37,7 +37,7 @@ def persons_table(
 ) -> pd.DataFrame:
     """Return a row for each usable observation period of a known person.
 
-    `build_cohort` cuts the periods at birth and death, and there completes `censored`.
+    `assemble` cuts the periods at birth and death, and there completes `censored`.
     """
     person = _distinct_persons(person, ledger)
     ids = pd.Index(person["person_id"].to_numpy())

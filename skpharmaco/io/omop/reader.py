@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.arguments import flag, is_listlike, one_of
-from skpharmaco.cohort.making import build_cohort
+from skpharmaco.cohort.making import assemble
 from skpharmaco.cohort.observation import CohortOptions, StudyPeriod
+from skpharmaco.cohort.plausibility import DataQuality
 from skpharmaco.exceptions import RecordError, RecordWarning
 from skpharmaco.io.omop import cdm_tables as cdm
 from skpharmaco.io.omop.concepts import Concepts, read_concept_sets
@@ -120,7 +121,7 @@ def read_omop(
     usual_drugs = cdm.DRUG_TABLES[one_of(drug_table, "drug_table", cdm.DRUG_TABLES)]
     descendants = flag(descendants, "descendants")
     cohort_tables, ignored = _cohort_tables(cohort_table), _ignored_tables(ignore_tables)
-    study_end = CohortOptions.read(study_period).study_days[1]
+    options = CohortOptions.read(study_period, after_death="cut")
     requests = {}
     for argument, spec, searched in (
         ("drugs", drugs, (usual_drugs, *cdm.OTHER_DRUG_TABLES)),
@@ -142,9 +143,10 @@ def read_omop(
     days = np.concatenate(
         [np.empty(0, np.int64), *(arrow_days(t["date"]) for t in tables.values())]
     )
+    study_end, quality = options.study_days[1], DataQuality()
     persons = persons_table(person.drop_columns("death"), periods, deaths, days, study_end, ledger)
-    records = tables.get("prescriptions"), tables.get("events")
-    cohort = build_cohort(persons, *records, None, study_period, ledger, after_death="cut")
+    cohort = assemble({"persons": persons, **tables}, ledger, quality, options)
+    quality.warn()
     ledger.warn()
     return cohort
 

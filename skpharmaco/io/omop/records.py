@@ -182,7 +182,7 @@ def _with_end_dates(records: pa.Table, ledger: Ledger) -> pa.Table:
     last = np.where(has_end, arrow_days(end), first + days - 1)
     is_procedure = cdm.is_from(records, cdm.PROCEDURE_OCCURRENCE)
     is_unknown = ~has_end & (supply == 0) & ~is_procedure
-    is_reversal = cdm.is_reversal(records)  # `build_cohort` needs these to cancel their claims.
+    is_reversal = cdm.is_reversal(records)  # `assemble` needs these to cancel their claims.
     counted = {
         "with a negative days_supply": supply < 0,
         "given an end by days_supply": ~has_end & (supply > 0),
