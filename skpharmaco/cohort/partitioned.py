@@ -1,6 +1,7 @@
 """A cohort as a Dask DataFrame, each of whose partitions holds whole persons."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,16 +12,8 @@ from pandas.api import types
 
 from skpharmaco.cohort.plausibility import DataQuality
 from skpharmaco.exceptions import RecordError
-from skpharmaco.partitions.frames import (
-    defer,
-    from_parts,
-    gather,
-    has_cluster,
-    keep,
-    stack,
-    with_common_categories,
-)
-from skpharmaco.partitions.steps import map_step
+from skpharmaco.partitions.frames import gather, has_cluster, stack, with_common_categories
+from skpharmaco.partitions.steps import MappedStep, map_step
 from skpharmaco.tables.columns import ColumnNames, column_sources
 from skpharmaco.tables.frames import as_pandas, is_dask, series_to_arrow
 from skpharmaco.tables.labels import common_spelling
@@ -31,7 +24,7 @@ from skpharmaco.tables.validation import rename_columns
 _HASH = "__person_hash"
 
 Build = Callable[[dict[str, pd.DataFrame], Ledger, DataQuality], pd.DataFrame]
-Part = tuple[pd.DataFrame, DataQuality]
+_Report = tuple[pd.DataFrame, list[str], DataQuality]
 
 
 def partitioned_cohort(
@@ -42,7 +35,6 @@ def partitioned_cohort(
     quality: DataQuality,
 ) -> Any:
     """Bring each person's rows together, and `build` a cohort from every partition."""
-    import dask
     import dask.dataframe as dd
 
     tables = {
@@ -67,24 +59,15 @@ def partitioned_cohort(
     shuffled = [
         _by_person(tables[name], key, n_partitions).to_delayed() for name, key in id_columns.items()
     ]
-    built = keep(
-        [
-            dask.delayed(_build)(build, dict(zip(tables, own, strict=True)))
-            for own in zip(*shuffled, strict=True)
-        ]
-    )
-    reports = gather(_report, built)
-    if errors := [report for report in reports if isinstance(report, RecordError)]:
-        raise RecordError(
-            f"{errors[0]}\nThat is one partition; {len(errors)} of {len(reports)} have problems."
-        )
-    parts, filled, own_quality = map(list, zip(*reports, strict=True))
+    pieces = [dict(zip(tables, own, strict=True)) for own in zip(*shuffled, strict=True)]
+    built = MappedStep.run(_build, pieces, build)
+    parts, filled, own_quality = map(list, zip(*built.summaries, strict=True))
     empty = _common_header(parts, filled)
     ledger.add_partitions([Ledger.of(header) for header in parts])
     for each in own_quality:
         quality.add(each)
     # The counts are the whole cohort's, whether one partition is read or all of them.
-    return from_parts(defer(_conform, built, ledger.attach(empty)), empty)
+    return replace(built, header=ledger.attach(empty)).frame(retype=_retyped)
 
 
 def ledger_carriers(table: Any) -> list[Any]:
@@ -150,25 +133,16 @@ def _hash_ids(ids: pd.Series) -> pd.Series:
     return pd.Series(hashes[position], index=ids.index, name=_HASH)
 
 
-def _build(build: Build, tables: dict[str, pd.DataFrame]) -> Part | RecordError:
+def _build(tables: dict[str, pd.DataFrame], build: Build) -> tuple[pd.DataFrame, _Report]:
+    """Report an empty frame, the columns whose types come from values, and the `DataQuality`."""
     own = {name: table.drop(columns=_HASH) for name, table in tables.items()}
     quality = DataQuality()
-    try:
-        return build(own, Ledger(), quality), quality
-    except RecordError as error:
-        return error
-
-
-def _report(part: Part | RecordError) -> tuple[pd.DataFrame, list[str], DataQuality] | RecordError:
-    """Return an empty frame, the columns whose types come from values, and the `DataQuality`."""
-    if isinstance(part, RecordError):
-        return part
-    cohort, quality = part
+    cohort = build(own, Ledger(), quality)
     filled = [name for name in CODE_COLUMNS if len(series_to_arrow(cohort[name]).flatten())]
     others = [
         key for key in cohort.columns if key not in CODE_COLUMNS and cohort[key].notna().any()
     ]
-    return cohort.take([]), filled + others, quality
+    return cohort, (cohort.take([]), filled + others, quality)
 
 
 def _common_header(headers: list[pd.DataFrame], filled: list[list[str]]) -> pd.DataFrame:
@@ -206,15 +180,10 @@ def _common_type(columns: list[pd.Series]) -> pd.Series:
     )
 
 
-def _conform(part: Part, empty: pd.DataFrame) -> pd.DataFrame:
-    cohort = part[0]
-    if len(cohort) == 0:
-        return empty
-    cohort = cohort.copy(deep=False)
+def _retyped(cohort: pd.DataFrame, empty: pd.DataFrame) -> pd.DataFrame:
     for key in (key for key in cohort.columns if cohort[key].dtype != empty[key].dtype):
         if cohort[key].isna().all():
             cohort[key] = pd.Series(None, index=cohort.index, dtype=empty[key].dtype)
         else:
             cohort[key] = cohort[key].astype(empty[key].dtype)
-    cohort.attrs = empty.attrs
     return cohort

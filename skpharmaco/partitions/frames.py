@@ -112,17 +112,11 @@ def gather_singly(function: Callable[..., Any], parts: Sequence[Any], *arguments
 
 
 def paired(parts: Sequence[Any], others: Sequence[Any]) -> list[Any]:
-    """Return a delayed pair of each part and its own one of the `others`, delayed or not."""
+    """Pair each part with its own one of the `others`, delayed or not, as parts for `defer`."""
     import dask
 
-    return [
-        dask.delayed(_pair, pure=False)(part, dask.delayed(other, traverse=False))
-        for part, other in zip(parts, others, strict=True)
-    ]
-
-
-def _pair(part: Any, other: Any) -> tuple[Any, Any]:
-    return part, other
+    own = [dask.delayed(other, traverse=False) for other in others]
+    return list(zip(parts, own, strict=True))
 
 
 @contextmanager

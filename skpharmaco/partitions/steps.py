@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,6 +25,8 @@ from skpharmaco.runtime.warning_capture import Captured, captured_warnings, warn
 from skpharmaco.tables.ledger import Ledger
 
 Summary = TypeVar("Summary")
+# Gives a partition, which it may change, the types of the header.
+Retype = Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame]
 
 
 class _Outcome(NamedTuple):
@@ -64,10 +67,10 @@ class MappedStep(Generic[Summary]):
         filled = [header for header, size in zip(headers, sizes, strict=True) if size]
         return cls(outcomes, _common_header(filled or headers[:1]), list(summaries))
 
-    def frame(self, ledger: Ledger | None = None) -> Any:
+    def frame(self, ledger: Ledger | None = None, retype: Retype | None = None) -> Any:
         """Return the Dask DataFrame. Each of its partitions carries the whole `ledger`."""
         header = self.header if ledger is None else ledger.store_in(self.header.copy())
-        return from_parts(defer(_conform, self.outcomes, header), header)
+        return from_parts(defer(_conform, self.outcomes, header, retype or _widened), header)
 
 
 def map_step(step: Callable[..., pd.DataFrame], parts: Sequence[Any], *arguments: Any) -> Any:
@@ -145,29 +148,23 @@ def _distinct_warnings(by_partition: Sequence[Captured]) -> Captured:
 
 
 def _common_header(headers: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """A column of integers or flags is nullable if it has a missing value in any partition."""
-    header = with_common_categories(headers)[0].copy()
-    for other in headers[1:]:
-        for key in _needing_nulls(header, other):
-            header[key] = header[key].astype(other[key].dtype)
-    return header
+    first, *others = with_common_categories(headers)
+    return reduce(_widened, others, first.copy())
 
 
-def _needing_nulls(frame: pd.DataFrame, other: pd.DataFrame) -> list[Any]:
-    return [
-        key
-        for key, own, theirs in zip(frame.columns, frame.dtypes, other.dtypes, strict=True)
-        if isinstance(own, np.dtype) and own.kind in "iub" and own.kind == theirs.kind
-        if not isinstance(theirs, np.dtype)
-    ]
+def _widened(frame: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Take the other's categories, and its nullable types of integers and flags."""
+    frame = with_categories(frame, categorical_types(other))
+    for key, own, theirs in zip(frame.columns, frame.dtypes, other.dtypes, strict=True):
+        is_plain = isinstance(own, np.dtype) and own.kind in "iub"
+        if is_plain and own.kind == theirs.kind and not isinstance(theirs, np.dtype):
+            frame[key] = frame[key].astype(theirs)
+    return frame
 
 
-def _conform(outcome: _Outcome, header: pd.DataFrame) -> pd.DataFrame:
-    frame = outcome.value[0]
-    if len(frame) == 0:
+def _conform(outcome: _Outcome, header: pd.DataFrame, retype: Retype) -> pd.DataFrame:
+    if len(outcome.value[0]) == 0:
         return header
-    frame = with_categories(frame, categorical_types(header)).copy(deep=False)
-    for key in _needing_nulls(frame, header):
-        frame[key] = frame[key].astype(header[key].dtype)
+    frame = retype(outcome.value[0].copy(deep=False), header)
     frame.attrs = header.attrs
     return frame
