@@ -25,6 +25,12 @@ def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def positive(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise DesignError(f"{name} must be a number above 0; got {value!r}.")
+    return float(value)
+
+
 def fraction(value: Any, name: str) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise DesignError(f"{name} must lie between 0 and 1; got {value!r}.")
@@ -79,3 +85,7 @@ def is_number(value: Any) -> bool:
 
 def is_listlike(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | dict)
+
+
+def is_all(value: Any) -> bool:
+    return isinstance(value, str) and value == "all"

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from functools import partial
-from numbers import Real
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from skpharmaco.api_types import Table
+from skpharmaco.arguments import positive
 from skpharmaco.base.gathering import in_standard_order
 from skpharmaco.codes.marked_codes import exposure_set, outcome_set
 from skpharmaco.codes.sets import Codes, CodeSet
@@ -113,12 +112,6 @@ def plant(
     planted = world.draw(ratio, chosen, rng).frame
     step = f"with simulated events of {swap.event.name}, at a ratio of {ratio:g} for {codes.name}"
     return Ledger.of_cohort(records.frame).settle(Size.of(planted), step).store_in(planted)
-
-
-def positive(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise DesignError(f"{name} must be a number above 0; got {value!r}.")
-    return float(value)
 
 
 def read_windows(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skpharmaco.arguments import is_all
 from skpharmaco.array_types import Ints
 from skpharmaco.base.pipelines import Parts
 from skpharmaco.base.transformer import exposures_of, question_of
@@ -65,7 +66,7 @@ def adjusted_for(studies: Sequence[Parts], swap: Swap, drug: CodeSet) -> Adjuste
     columns = [key for key in dict.fromkeys(names) if key not in _NO_TRAITS and cohort.has(key)]
 
     specs = [value for key, value in arguments if key in _ADJUSTING_ARGUMENTS]
-    all_codes = any(isinstance(spec, str) and spec == "all" for spec in specs)
+    all_codes = any(map(is_all, specs))
     for step in (step for step in steps if isinstance(step, AddHistory)):
         specs += [codes for own in step._named_codes().values() for codes in own.values()]
     codes = {sets[0].name: sets for spec in specs for sets in _code_sets(spec, cohort)}
@@ -86,7 +87,7 @@ def _names(value: Any) -> list[str]:
 
 
 def _code_sets(spec: Codes, cohort: CohortArrays) -> Iterator[list[CodeSet]]:
-    if spec is None or (isinstance(spec, str) and spec == "all"):
+    if spec is None or is_all(spec):
         return
     try:
         terms = code_terms(spec, "confounders", cohort.known_codes)

@@ -12,7 +12,7 @@ from scipy import special
 from sklearn.base import clone
 
 from skpharmaco.api_types import Table
-from skpharmaco.arguments import is_listlike, warn_of_no_effect, whole_number
+from skpharmaco.arguments import is_listlike, positive, warn_of_no_effect, whole_number
 from skpharmaco.array_types import Floats
 from skpharmaco.base.pipelines import Parts, chosen_pipeline, steps_of
 from skpharmaco.checks.observed.consequences import SHARES
@@ -26,7 +26,6 @@ from skpharmaco.messages import Figure, Label, Message, as_message, warn
 from skpharmaco.rehearsal.planting import (
     effect_of,
     in_memory,
-    positive,
     read_windows,
     swap_of,
     warn_of_earlier_steps,

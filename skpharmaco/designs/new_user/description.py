@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skpharmaco.arguments import is_all
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart, NamedPlot
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words, range_in_words
 from skpharmaco.designs.new_user.comparison import RISK_ROWS, Comparison
-from skpharmaco.designs.new_user.history import LookBack, is_all
+from skpharmaco.designs.new_user.history import LookBack
 from skpharmaco.designs.new_user.propensity import Score
 from skpharmaco.designs.new_user.schema import arm_column, follow_up
 from skpharmaco.designs.new_user.starters import NEVER, RiskPeriod

@@ -22,10 +22,6 @@ from skpharmaco.matrix.exposure_model import predictor_column
 from skpharmaco.tables.durations import DAYS_A_YEAR, whole_days
 
 
-def is_all(value: Any) -> bool:
-    return isinstance(value, str) and value == "all"
-
-
 def person_covariate(cohort: CohortArrays, starts: Starts, key: str) -> Any:
     """Return a person column; or, unless one has that name, the age or the year on day 0."""
     if key == "age" and key not in cohort.frame.columns:

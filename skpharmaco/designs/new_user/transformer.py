@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.arguments import Columns, column_names, flag
+from skpharmaco.arguments import Columns, column_names, flag, is_all
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.gathering import Reads
@@ -23,7 +23,7 @@ from skpharmaco.designs.new_user.checks.records import (
     warn_of_selection,
 )
 from skpharmaco.designs.new_user.description import describe_new_users
-from skpharmaco.designs.new_user.history import AllCodes, LookBack, is_all, person_covariate
+from skpharmaco.designs.new_user.history import AllCodes, LookBack, person_covariate
 from skpharmaco.designs.new_user.starters import NEVER, RiskPeriod, Starts, first_starts, last_days
 from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.rule import Exposure

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skpharmaco.arguments import is_listlike
+from skpharmaco.arguments import is_all, is_listlike
 from skpharmaco.array_types import Mask
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import (
@@ -171,7 +171,7 @@ def _say_adjustment(text: DesignDescription, on_supply: bool) -> None:
     text.say_choice("calendar_bands", {"spline": "We adjusted for calendar time with a spline."})
     if calendar is not None and "calendar_bands" not in text.stated:
         text.say(f"We adjusted for calendar time in bands {_bands(calendar)}.", "calendar_bands")
-    if _is_all(text.arguments["confounders"]):
+    if is_all(text.arguments["confounders"]):
         text.say("We adjusted for every other drug, as time-varying covariates.", "confounders")
     else:
         text.say_if_set("confounders", "We adjusted for {} as time-varying covariates.")
@@ -214,16 +214,12 @@ def _bands(spec: Any, word: Callable[[Any], str] = str) -> str:
     return f"of {duration_in_words(spec)}"
 
 
-def _is_all(confounders: Any) -> bool:
-    return isinstance(confounders, str) and confounders == "all"
-
-
 def _code_arguments(arguments: Arguments) -> dict[str, Any]:
     modifiers, confounders = arguments["modifiers"], arguments["confounders"]
     if modifiers is not None and not isinstance(modifiers, Mapping):
         listed = modifiers if is_listlike(modifiers) and not is_marked(modifiers) else [modifiers]
         modifiers = [each for each in listed if is_marked(each)]
-    return {"confounders": None if _is_all(confounders) else confounders, "modifiers": modifiers}
+    return {"confounders": None if is_all(confounders) else confounders, "modifiers": modifiers}
 
 
 def _spans(windows: RiskWindows, name: str) -> Iterator[Span]:

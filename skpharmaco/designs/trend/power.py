@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from skpharmaco.api_types import Table
-from skpharmaco.arguments import fraction, significance
+from skpharmaco.arguments import fraction, positive, significance
 from skpharmaco.array_types import Floats
 from skpharmaco.designs.trend.likelihood import Cells, RiskModel, cell_loglik, fit_trend
 from skpharmaco.designs.trend.schema import exposure_counts_schema, trend_schema
@@ -71,7 +70,7 @@ def trend_in_trend_power(
     >>> round(sp.trend_in_trend_power(table, 1.5, risk=0.01), 2)
     0.72
     """
-    ratio, alpha = _positive(ratio, "ratio"), significance(alpha)
+    ratio, alpha = positive(ratio, "ratio"), significance(alpha)
     plan = _Plan.read(X, risk, confounding)
     if plan is not None and ratio > plan.highest_ratio:
         raise DesignError(f"ratio={ratio!r} would put the risk of the exposed above 1. Lower it.")
@@ -186,14 +185,8 @@ def _as_counts(X: Table) -> pd.DataFrame:
 
 def _for_each(value: ByStratum, name: str, strata: pd.Index) -> Floats:
     if not isinstance(value, Mapping | pd.Series):
-        return np.full(len(strata), _positive(value, name))
+        return np.full(len(strata), positive(value, name))
     given = dict(value)
     if missing := [label for label in strata.tolist() if label not in given]:
         raise DesignError(f"{name} has no value for the strata {shorten(missing)}. Add them.")
-    return np.array([_positive(given[label], name) for label in strata])
-
-
-def _positive(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise DesignError(f"{name} must be a number above 0; got {value!r}.")
-    return float(value)
+    return np.array([positive(given[label], name) for label in strata])
