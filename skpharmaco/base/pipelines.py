@@ -1,5 +1,6 @@
 """Split a pipeline into its parts, and fit it. Every tool that takes a study starts here."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, NamedTuple, Self
@@ -136,6 +137,16 @@ def seeded_copy(study: Any) -> Any:
         if isinstance(step, RandomStep) and step.random_state is None:
             step.random_state = fresh_seed() if seed is None else seed
     return copy
+
+
+def with_seeds(model: Any, seeds: Iterable[int]) -> Any:
+    """Return an unfitted copy in which each ``random_state`` of None takes the next of `seeds`."""
+    unseeded = [
+        key
+        for key, value in model.get_params().items()
+        if key.rpartition("__")[2] == "random_state" and value is None
+    ]
+    return clone(model).set_params(**dict(zip(unseeded, seeds, strict=False)))
 
 
 def with_arguments(pipeline: Any, arguments: Any) -> Any:

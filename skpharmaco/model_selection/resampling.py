@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance, whole_number
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.gathering import gather_for
-from skpharmaco.base.pipelines import Parts, leading_steps, seeded_copy, steps_of
+from skpharmaco.base.pipelines import Parts, leading_steps, seeded_copy, steps_of, with_seeds
 from skpharmaco.cohort.stacked import as_cohort
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.randomness import RandomState, as_generator
@@ -177,12 +177,7 @@ class _Refit(NamedTuple):
 
 
 def _seeded(pipeline: Any, rng: np.random.Generator) -> Any:
-    unseeded = [
-        key
-        for key, value in pipeline.get_params().items()
-        if key.rpartition("__")[2] == "random_state" and value is None
-    ]
-    return clone(pipeline).set_params(**{key: int(rng.integers(2**31 - 1)) for key in unseeded})
+    return with_seeds(pipeline, (int(rng.integers(2**31 - 1)) for _ in count()))
 
 
 def _refit_each(pipeline: Any, units: _Units, effects: pd.Index, seeds: Ints) -> list[_Refit]:

@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, product
+from itertools import chain, product, repeat
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from joblib import delayed, effective_n_jobs
 from scipy import special
-from sklearn.base import clone
 
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import is_listlike, positive, warn_of_no_effect, whole_number
 from skpharmaco.array_types import Floats
-from skpharmaco.base.pipelines import Parts, chosen_pipeline, steps_of
+from skpharmaco.base.pipelines import Parts, chosen_pipeline, with_seeds
 from skpharmaco.checks.observed.consequences import SHARES
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.cohort.parts import each_part
@@ -137,7 +136,8 @@ def rehearse(
     share = _share_to_gather(cohort)
     parts = [Parts.of(each) for each in studies.values()]
     swap = swap_of(in_memory(cohort, share), argument(parts[0], "event"), rate)
-    seeded, rng = {k: _seeded(x, seeds[0]) for k, x in studies.items()}, as_generator(int(seeds[0]))
+    seeded = {name: with_seeds(each, repeat(int(seeds[0]))) for name, each in studies.items()}
+    rng = as_generator(int(seeds[0]))
     with captured_warnings():  # They would be about random events.
         trials = {name: Trial.run(each, swap, rng) for name, each in seeded.items()}
         first = next(iter(trials.values()))
@@ -199,7 +199,7 @@ class _Plan:
         for (name, scenario), ratio in product(self.scenarios.items(), self.ratios):
             planted = self.world.draw(ratio, scenario, np.random.default_rng([seed, 1]))
             for key, study in self.studies.items():
-                runs[key, name, ratio] = _attempt(_seeded(study, seed), planted)
+                runs[key, name, ratio] = _attempt(with_seeds(study, repeat(seed)), planted)
         return runs
 
 
@@ -212,18 +212,6 @@ def _attempt(study: Any, cohort: CohortArrays) -> _Run:
         return _Run({}, as_message(error))
     limits = np.column_stack([summary[key] for key in ("estimate", "lower", "upper")])
     return _Run(dict(zip(summary.index, limits, strict=True)))
-
-
-def _seeded(study: Any, seed: int) -> Any:
-    """Return an unfitted copy in which nothing is left to chance."""
-    copy = clone(study)
-    pending = steps_of(copy)
-    while pending:  # An estimator may hold another, such as a model of exposure.
-        given = vars(step := pending.pop())
-        if given.get("random_state", 0) is None:
-            step.random_state = int(seed)
-        pending += [x for own in given.values() if hasattr(own, "fit") for x in steps_of(own)]
-    return copy
 
 
 def _performance(truth: float, found: Floats) -> dict[str, float]:

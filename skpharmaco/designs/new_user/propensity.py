@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from numbers import Integral
 from pickle import PicklingError
 from typing import Any
@@ -19,6 +20,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.base.pipelines import with_seeds
 from skpharmaco.designs.new_user.covariates import Terms
 from skpharmaco.designs.new_user.logistic import (
     LogisticScore,
@@ -204,12 +206,7 @@ def _fit(kind: str, model: Any, starters: Starters, seed: int) -> LogisticScore 
             weights[terms.is_adjust] = 0.0
         fold = starters.folds(_LASSO_FOLDS, seed)
         return lasso_logistic(matrix, treated, np.r_[0.0, weights], fold)
-    unseeded = [
-        key
-        for key, value in model.get_params().items()
-        if key.rpartition("__")[2] == "random_state" and value is None
-    ]
-    model = clone(model).set_params(**dict.fromkeys(unseeded, seed))
+    model = with_seeds(model, repeat(seed))
     given = _model_input(model, terms, matrix)
     if hasattr(model.fit(given, treated.astype(np.int8)), "predict_proba"):
         return _Classifier(model)
