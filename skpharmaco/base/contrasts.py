@@ -19,7 +19,7 @@ from skpharmaco.messages import shorten
 
 
 def contrast_summary(
-    estimates: Estimates, weights: Mapping[str, float], alpha: float, label: str | None = None
+    estimates: Estimates, weights: Mapping[str, float], alpha: float
 ) -> pd.DataFrame:
     """Return the one row of the sum of ``weight * coef``, with the fit's kind of interval."""
     weight = _read_weights(weights, estimates.names)
@@ -44,7 +44,7 @@ def contrast_summary(
     elif not is_separated:
         own = None
     combined = Estimates(
-        names=[label or _label(weights)],
+        names=[_label(weights)],
         n_effects=1,
         coef=np.array([coef]),
         covariance=np.array([[variance]]),

@@ -1,4 +1,4 @@
-"""The descriptions of a transformer and an estimator, for `report` and `plot_design`."""
+"""The descriptions of a transformer and an estimator, for `report` and for plots of windows."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
@@ -14,6 +14,7 @@ from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply
+from skpharmaco.matrix.columns import main_effects, term_label
 from skpharmaco.tables.durations import whole_days
 
 INTERVALS = {
@@ -22,6 +23,7 @@ INTERVALS = {
     "profile": "profile likelihood intervals",
     "jeffreys": "Jeffreys intervals",
 }
+Spans = tuple[Ints, Ints]  # The first and last days of one person, for `plot_timeline`.
 
 
 class Span(NamedTuple):
@@ -144,3 +146,14 @@ class ModelDescription(Description):
         kind = used or self.arguments["interval"]
         self.intervals = lambda study: INTERVALS[kind(study) if callable(kind) else kind]
         self.stated.add("interval")
+
+
+def spans_of(rows: pd.DataFrame) -> Spans:
+    return rows["first_day"].to_numpy(), rows["last_day"].to_numpy()
+
+
+def exposed_spans(design: pd.DataFrame) -> dict[str, Spans]:
+    """Return the days of each effect's rows, if the design matrix dates its rows."""
+    if not {"first_day", "last_day"} <= set(design.columns):
+        return {}
+    return {term_label(key): spans_of(design[design[key] != 0]) for key in main_effects(design)}

@@ -182,7 +182,7 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         check_is_fitted(self)
         design = self._read(X)
         if is_dask(design):
-            return float(sum(gather(_score_of, design.to_delayed(), self._without_data())))
+            return float(sum(gather(self._without_data().score, design.to_delayed())))
         return float(self._score(design)) if len(design) and self._estimates.has_cases else 0.0
 
     def influence(self, X: Table) -> pd.DataFrame:
@@ -194,7 +194,7 @@ class EffectEstimator(BaseEstimator, metaclass=ABCMeta):
         check_is_fitted(self)
         design = self._read(X)
         if is_dask(design):
-            parts = gather(_influence_of, design.to_delayed(), self._without_data())
+            parts = gather(self._without_data().influence, design.to_delayed())
             return pd.concat([part for part in parts if len(part)] or parts[:1]).sort_index()
         return influence_table(self._estimates, self._influence(design))
 
@@ -253,23 +253,11 @@ def stored_result(estimator: EffectEstimator) -> Estimates:
     return estimator._estimates
 
 
-def model_description(estimator: EffectEstimator) -> ModelDescription:
-    return estimator._description()
-
-
 def influence_table(estimates: Estimates, influence: Influence) -> pd.DataFrame:
     """Label the influences; those on an effect that is not finite are NaN."""
     effects, (values, persons) = slice(estimates.n_effects), influence
     usable = np.isfinite(estimates.coef[effects]) & estimates.converged
     return pd.DataFrame(np.where(usable, values, np.nan), persons, estimates.names[effects])
-
-
-def _score_of(partition: pd.DataFrame, estimator: EffectEstimator) -> float:
-    return estimator.score(partition)
-
-
-def _influence_of(partition: pd.DataFrame, estimator: EffectEstimator) -> pd.DataFrame:
-    return estimator.influence(partition)
 
 
 def sum_by_person(values: Floats, person_id: pd.Series) -> Influence:

@@ -13,10 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import Frame, Table
 from skpharmaco.arguments import warn_of_no_effect
-from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.description import DesignDescription, Spans, exposed_spans
 from skpharmaco.base.gathering import Reads, empty_cohort, gather_for, gather_subset, reads_of
 from skpharmaco.base.partitioned import map_design
-from skpharmaco.base.timeline import Spans, exposed_spans
 from skpharmaco.checks.broken_cohorts import warn_of_cut_sets, warn_of_repeated_persons
 from skpharmaco.checks.contract import Check
 from skpharmaco.codes.marked_codes import marked_tables
@@ -58,6 +57,9 @@ class _InMemory(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
 
     def fit_transform(self, X: Any, y: object = None) -> Any:
         return self._fit_transform(X)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_is_fitted", False)
 
 
 class CohortTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -190,9 +192,6 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         check_is_fitted(self)
         return np.asarray(self._run(CohortArrays(self._empty_cohort))[0].columns, dtype=object)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return getattr(self, "_is_fitted", False)
-
     def _gathered(self, X: Any) -> Any:
         return gather_for([self], X) if is_dask(X) and not reads_of(self).by_person else X
 
@@ -284,10 +283,6 @@ def exposures_of(transformer: DesignTransformer) -> list[Exposure]:
     """Return a fitted design's rules. There are none if no rule in days says who is exposed."""
     check_is_fitted(transformer)
     return transformer._exposures()
-
-
-def modifiers_of(transformer: DesignTransformer) -> Sequence[Covariate]:
-    return transformer._subgroup_columns()
 
 
 def takes_arrays(step: Any) -> bool:

@@ -10,7 +10,7 @@ from sklearn.base import MetaEstimatorMixin, clone
 from skpharmaco.arguments import one_of
 from skpharmaco.array_types import Floats
 from skpharmaco.base.description import ModelDescription
-from skpharmaco.base.estimator import EffectEstimator, fit_result, model_description
+from skpharmaco.base.estimator import EffectEstimator, fit_result
 from skpharmaco.base.summary import Estimates
 from skpharmaco.checks.contract import Check
 from skpharmaco.comparator.checks import shared_baseline_check
@@ -240,9 +240,7 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         return self._pairing.composite(design if rows is None else rows(design))
 
     def _description(self) -> ModelDescription:
-        return describe_comparison(
-            self.get_params(deep=False), model_description(self.drug_estimator_)
-        )
+        return describe_comparison(self.get_params(deep=False), self.drug_estimator_._description())
 
 
 def _compares_persons(estimator: EffectEstimator, design: Any) -> bool:

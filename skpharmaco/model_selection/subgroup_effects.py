@@ -11,7 +11,6 @@ from skpharmaco.arguments import significance
 from skpharmaco.base.contrasts import contrast_summary
 from skpharmaco.base.estimator import stored_result
 from skpharmaco.base.pipelines import Parts, chosen_pipeline
-from skpharmaco.base.transformer import modifiers_of
 from skpharmaco.exceptions import DesignError
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Covariate
@@ -58,7 +57,7 @@ def subgroups(
     parts = Parts.of(chosen_pipeline(study)).require("subgroups")
     transformer, estimator = parts.transformer, parts.estimator
     result, alpha, at = stored_result(estimator), significance(alpha), dict(at or {})
-    if not (modifiers := modifiers_of(transformer)):
+    if not (modifiers := transformer._subgroup_columns()):
         raise DesignError("The study has no subgroups. Give the transformer modifiers=...")
     numeric = [modifier.name for modifier in modifiers if modifier.levels is None]
     if unknown := [name for name in at if name not in numeric]:

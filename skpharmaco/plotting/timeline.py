@@ -9,8 +9,8 @@ import pandas as pd
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Ints
+from skpharmaco.base.description import Spans
 from skpharmaco.base.pipelines import Parts, chosen_pipeline
-from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import question_of
 from skpharmaco.codes.sets import pooled_set
 from skpharmaco.cohort.arrays import CohortArrays

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.description import DesignDescription, ModelDescription
-from skpharmaco.base.estimator import EffectEstimator, model_description, stored_result
+from skpharmaco.base.estimator import EffectEstimator, stored_result
 from skpharmaco.base.pipelines import (
     Parts,
     chosen_pipeline,
@@ -23,7 +23,6 @@ from skpharmaco.base.pipelines import (
     seeded_copy,
     with_arguments,
 )
-from skpharmaco.base.transformer import modifiers_of
 from skpharmaco.checks.contract import Study
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.comparator.estimator import ActiveComparator
@@ -129,7 +128,7 @@ class Analysis:
 
     @cached_property
     def model(self) -> ModelDescription:
-        return model_description(self.estimator)
+        return self.estimator._description()
 
     def fitted_pipeline(self, without: Collection[str] = ()) -> Any:
         """Return the fitted study, in which the terms `without` have no estimate."""
@@ -143,7 +142,7 @@ class Analysis:
     @cached_property
     def subgroups(self) -> pd.DataFrame | None:
         rows = self.analysed_rows
-        names = quantities(modifiers_of(self.study.transformer))
+        names = quantities(self.study.transformer._subgroup_columns())
         at = {
             name: _typical(self.cohort.column(name, "modifiers", rows).take(rows)) for name in names
         }

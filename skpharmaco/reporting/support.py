@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.estimator import model_description
 from skpharmaco.base.tallies import Breakdown
 from skpharmaco.base.transformer import design_description
 from skpharmaco.checks.contract import Study
@@ -30,7 +29,7 @@ def fewest(persons: Iterable[float]) -> float:
 
 def adjusted_for(study: Study) -> list[str]:
     """Name what the model adjusts for, without the levels and knots, which come from the data."""
-    if not model_description(study.estimator).adjusts:
+    if not study.estimator._description().adjusts:
         return []
     known = sorted({*map(str, study.cohort.frame.columns), "age", "season", "calendar"}, key=len)
     names = ["age"] * ("age_curve" in study.design.columns)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.timeline import Spans
+from skpharmaco.base.description import Spans
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.exceptions import DesignError

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 
 from skpharmaco.arguments import Columns, column_names, flag, is_listlike
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.description import DesignDescription, Spans
 from skpharmaco.base.gathering import Reads
 from skpharmaco.base.partitioned import gathered
-from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.checks.contract import Check, NotEvaluated, Study
 from skpharmaco.checks.same_day import warn_of_same_day_treatment

@@ -10,9 +10,8 @@ import pandas as pd
 
 from skpharmaco.arguments import flag
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.description import DesignDescription, Spans, exposed_spans, spans_of
 from skpharmaco.base.gathering import Reads
-from skpharmaco.base.timeline import Spans, exposed_spans, spans_of
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays

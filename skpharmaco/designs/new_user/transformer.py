@@ -10,9 +10,8 @@ import pandas as pd
 
 from skpharmaco.arguments import Columns, column_names, flag, is_all
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.description import DesignDescription, Spans
 from skpharmaco.base.gathering import Reads
-from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.codes.marked_codes import code_terms
 from skpharmaco.codes.sets import Codes, CodeSet

@@ -9,9 +9,8 @@ import pandas as pd
 
 from skpharmaco.arguments import Columns, column_names
 from skpharmaco.array_types import Floats, Ints
-from skpharmaco.base.description import DesignDescription
+from skpharmaco.base.description import DesignDescription, Spans
 from skpharmaco.base.gathering import Reads
-from skpharmaco.base.timeline import Spans
 from skpharmaco.base.transformer import DesignTransformer, Question
 from skpharmaco.checks.contract import Check
 from skpharmaco.codes.sets import Codes

@@ -149,9 +149,6 @@ class DaysSupplyImputer(CohortTransformer):
         check_is_fitted(self)
         return np.asarray(self._columns, dtype=object)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return getattr(self, "_is_fitted", False)
-
 
 def _whole_windows(cohort: CohortArrays, records: Records, length: int) -> Intervals:
     """Cut the users' periods into windows from their first day, and leave out the remainder."""
