@@ -202,6 +202,16 @@ class Parts:
         leading = leading_steps(steps)
         return cls(leading, None, steps[len(leading) :], estimator)
 
+    @classmethod
+    def with_transformer(cls, caller: str, study: Any, cohort: Any = None) -> Self:
+        """Take apart the `chosen_pipeline` of a study, which must have a design's transformer."""
+        if (parts := cls.of(chosen_pipeline(study, cohort))).transformer is None:
+            raise DesignError(
+                f"{caller} needs a design's transformer, or a pipeline that has one; got "
+                f"{type(study).__name__}."
+            )
+        return parts
+
     @property
     def transformers(self) -> list[Any]:
         """All that stands before the estimator."""

@@ -3,8 +3,7 @@
 import pandas as pd
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.base.pipelines import Parts, chosen_pipeline
-from skpharmaco.exceptions import DesignError
+from skpharmaco.base.pipelines import Parts
 
 
 def attrition(study: StudyLike, cohort: Table) -> pd.DataFrame:
@@ -41,11 +40,5 @@ def attrition(study: StudyLike, cohort: Table) -> pd.DataFrame:
     >>> sp.attrition(study, sp.datasets.make_registry(100).cohort())["step"].head(3).tolist()
     ['in the extract', 'new users', 'in the cohort']
     """
-    parts = Parts.of(chosen_pipeline(study, cohort))
-    if parts.transformer is None:
-        raise DesignError(
-            "attrition needs a design's transformer, or a pipeline that has one; got "
-            f"{type(study).__name__}."
-        )
-    transformer, cohort = parts.prepared(cohort)
+    transformer, cohort = Parts.with_transformer("attrition", study, cohort).prepared(cohort)
     return transformer.attrition(cohort)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.description import Diagram, Span
-from skpharmaco.base.pipelines import Parts, chosen_pipeline
+from skpharmaco.base.pipelines import Parts
 from skpharmaco.base.transformer import design_description
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, matplotlib, one_axes
@@ -53,11 +53,7 @@ def plot_design(study: StudyLike, *, ax: Axes | None = None) -> Axes:
     >>> ax.get_xlabel()
     'Days from a prescription'
     """
-    if (transformer := Parts.of(chosen_pipeline(study)).transformer) is None:
-        raise DesignError(
-            "plot_design needs a design's transformer, or a pipeline that has one; got "
-            f"{type(study).__name__}."
-        )
+    transformer = Parts.with_transformer("plot_design", study).transformer
     if (diagram := design_description(transformer).diagram) is None:
         raise DesignError(f"{type(transformer).__name__} declares no windows to draw.")
     return draw_diagram(diagram, ax)

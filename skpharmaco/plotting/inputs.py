@@ -48,18 +48,24 @@ def with_columns(table: Any, columns: list[str], what: str) -> pd.DataFrame:
     return table
 
 
-def estimator_and_design(study: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
-    """Return a fitted study's estimator, and what its other steps make of `X`."""
+def fitted_parts(study: Any, *kinds: type) -> Parts:
+    """Take apart a study that ends in a fitted estimator of one of these `kinds`."""
     parts = Parts.of(study := chosen_pipeline(study))
-    if not isinstance(estimator := parts.estimator, kinds):
+    if not isinstance(parts.estimator, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
         raise DesignError(
             f"This plot needs a fitted {wanted}, or a pipeline that ends in one; got "
             f"{type(steps_of(study)[-1]).__name__}."
         )
-    check_is_fitted(estimator)
+    check_is_fitted(parts.estimator)
+    return parts
+
+
+def estimator_and_design(study: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
+    """Return a fitted study's estimator, and what its other steps make of `X`."""
+    parts = fitted_parts(study, *kinds)
     design = parts.design(X)
-    return estimator, gathered(design) if is_dask(design) else design
+    return parts.estimator, gathered(design) if is_dask(design) else design
 
 
 def first_events(cohort: CohortArrays, event: CodeSet) -> Records:

@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
-from sklearn.utils.validation import check_is_fitted
 
 from skpharmaco.api_types import StudyLike
 from skpharmaco.arguments import significance, whole_number
-from skpharmaco.base.pipelines import chosen_pipeline, steps_of
 from skpharmaco.designs.new_user.comparison import Comparison
 from skpharmaco.designs.new_user.covariates import LARGEST_IMBALANCE
-from skpharmaco.designs.new_user.estimator import NewUserCohort, comparison_of
+from skpharmaco.designs.new_user.estimator import NewUserCohort
 from skpharmaco.designs.new_user.weights import preference
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, legend, one_axes
+from skpharmaco.plotting.inputs import fitted_parts
 from skpharmaco.tables.durations import Duration, whole_days
 
 if TYPE_CHECKING:
@@ -178,14 +177,8 @@ def plot_risks(
 
 def _fitted(study: StudyLike) -> tuple[Comparison, list[str]]:
     """Return the two arms, and their names."""
-    estimator = steps_of(chosen_pipeline(study))[-1]
-    if not isinstance(estimator, NewUserCohort):
-        raise DesignError(
-            "This plot needs a fitted NewUserCohort, or a pipeline that ends in one; got "
-            f"{type(estimator).__name__}."
-        )
-    check_is_fitted(estimator)
-    own = comparison_of(estimator)
+    estimator = fitted_parts(study, NewUserCohort).estimator
+    own = estimator._comparison
     if not all(arm.any() for arm in own.arms):
         raise DesignError("One of the study's arms has nobody to compare, so there is no plot.")
     return own, [estimator.effect_names_[0], "comparator"]

@@ -10,7 +10,7 @@ import pandas as pd
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.array_types import Ints
 from skpharmaco.base.description import Spans
-from skpharmaco.base.pipelines import Parts, chosen_pipeline
+from skpharmaco.base.pipelines import Parts
 from skpharmaco.base.transformer import question_of
 from skpharmaco.codes.sets import pooled_set
 from skpharmaco.cohort.arrays import CohortArrays
@@ -105,8 +105,7 @@ def _transformer_and_person(study: Any, cohort: Any, person_id: Any) -> tuple[An
         raise DesignError(
             f"The cohort has no person {person_id!r}. Its ids are {own['person_id'].dtype}."
         )
-    if (parts := Parts.of(chosen_pipeline(study, cohort))).transformer is None:
-        raise DesignError("study must be a design's transformer, or a pipeline that has one.")
+    parts = Parts.with_transformer("plot_timeline", study, cohort)
     transformer, cohort = parts.prepared(cohort)
     if parts.steps and len(own := stack(each_part(cohort, _rows_of, person_id))) == 0:
         raise DesignError(

@@ -16,7 +16,6 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 
 import skpharmaco as sp
 from skpharmaco.designs.new_user.checks.fit import warn_of_adjustment
-from skpharmaco.designs.new_user.estimator import comparison_of
 from skpharmaco.designs.new_user.likelihood import FollowUp, TwoArmCox
 from skpharmaco.designs.new_user.weights import Method
 from skpharmaco.inference.solvers.concave import fit_concave
@@ -147,7 +146,7 @@ def study(world, model, methods, n_futures, seed):
     )
     design, tables = starters.fit_transform(world.cohort(seed)), {}
     with warnings.catch_warnings(record=True, action="always") as of_fit:
-        own = comparison_of(fit := sp.NewUserCohort(exposure_model=model).fit(design))
+        own = (fit := sp.NewUserCohort(exposure_model=model).fit(design))._comparison
     rng, (frailty, treated) = (
         np.random.default_rng([2, seed]),
         world.starters(seed, len(design))[3:],

@@ -317,8 +317,3 @@ class NewUserCohort(EffectEstimator):
 
     def _description(self) -> ModelDescription:
         return describe_cohort_model(self.get_params(deep=False), self._score_fit, self._comparison)
-
-
-def comparison_of(estimator: NewUserCohort) -> Comparison:
-    """Return the persons of a fitted `NewUserCohort`, for its plots."""
-    return estimator._comparison
