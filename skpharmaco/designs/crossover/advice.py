@@ -19,11 +19,11 @@ from skpharmaco.advice.plans import (
 )
 from skpharmaco.causes import Cause
 from skpharmaco.designs.crossover.case_crossover import CaseCrossover
-from skpharmaco.designs.crossover.period_transformer import PeriodTransformer
 from skpharmaco.designs.crossover.time_control import CaseTimeControl
 from skpharmaco.designs.crossover.transformer import (
     CaseCrossoverTransformer,
     CaseTimeControlTransformer,
+    PeriodTransformer,
 )
 from skpharmaco.sampling.future_users import entry_column
 from skpharmaco.selection.rules import is_sampled

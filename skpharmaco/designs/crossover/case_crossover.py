@@ -3,11 +3,9 @@
 import numpy as np
 
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.base.description import ModelDescription
 from skpharmaco.checks.contract import Check
 from skpharmaco.designs.crossover.checks.assumptions import crossover_checks
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
-from skpharmaco.designs.crossover.description import describe_period_model
 from skpharmaco.designs.crossover.estimator import PeriodEstimator
 from skpharmaco.designs.crossover.methods import METHODS
 from skpharmaco.designs.crossover.schema import PERMUTATION_WEIGHT, case_crossover_schema
@@ -89,6 +87,7 @@ class CaseCrossover(PeriodEstimator):
 
     _schema = case_crossover_schema
     _methods = tuple(METHODS)
+    _has_time_controls = False
 
     def _reads_non_cases(self) -> bool:
         return self.method == "vines-farrington"
@@ -123,8 +122,3 @@ class CaseCrossover(PeriodEstimator):
                 "on Dask."
             )
         return numeric_values(weight)
-
-    def _description(self) -> ModelDescription:
-        return describe_period_model(
-            self.get_params(deep=False), self.method_, has_time_controls=False
-        )

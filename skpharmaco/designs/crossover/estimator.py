@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import INTERVALS, EffectEstimator, sum_by_person
 from skpharmaco.base.summary import Estimates, collinearity_reasons
 from skpharmaco.checks.contract import Check, Study
@@ -23,6 +24,7 @@ from skpharmaco.designs.crossover.checks.persistence import (
     succession_check,
 )
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
+from skpharmaco.designs.crossover.description import describe_period_model
 from skpharmaco.designs.crossover.likelihood import PairedLogistic, PeriodSets
 from skpharmaco.designs.crossover.methods import BY_PAIRS, METHODS, Conditional, discordance
 from skpharmaco.exceptions import DesignError, DesignWarning
@@ -49,6 +51,7 @@ class PeriodEstimator(EffectEstimator):
     """A design supplies `_schema`, `_methods`, `_members`, `_contrasts` and `_scored`."""
 
     _methods: ClassVar[tuple[str, ...]]
+    _has_time_controls: ClassVar[bool]
 
     def __init__(
         self,
@@ -154,6 +157,9 @@ class PeriodEstimator(EffectEstimator):
     def _influence(self, design: pd.DataFrame) -> tuple[Floats, pd.Index]:
         influence, persons = self._influence_on_all(self._groups(_checked_strata(design)))
         return influence[:, : self._layout.n_effects], persons
+
+    def _description(self) -> ModelDescription:
+        return describe_period_model(self.get_params(), self.method_, self._has_time_controls)
 
     def _order_checks(self) -> list[Check]:
         applies = self.method_ in ("weighted", "pairwise") and len(self._layout.names) > 1

@@ -18,10 +18,6 @@ def has_index_dates(cohort: CohortArrays) -> bool:
     return {"index_date", "case"} <= set(cohort.frame.columns)
 
 
-def case_rows(cohort: CohortArrays) -> Mask:
-    return cohort.column("case", "A cohort with index dates").to_numpy(dtype=bool)
-
-
 def first_events(cohort: CohortArrays, event: CodeSet, attrition: Attrition) -> tuple[Mask, Ints]:
     """Return the cases of an unmatched cohort, and the day of each row's first event."""
     events = observed_events(cohort, event, attrition, first_only=True)
@@ -33,7 +29,7 @@ def first_events(cohort: CohortArrays, event: CodeSet, attrition: Attrition) -> 
 def dated_rows(cohort: CohortArrays, anchor: str) -> Mask:
     """Return the cases of a study with an `anchor`: those marked so, or else those with a date."""
     if "case" in cohort.frame.columns:
-        return case_rows(cohort)
+        return cohort.column("case", "A cohort with index dates").to_numpy(dtype=bool)
     cohort.column(anchor, "anchor", np.empty(0, dtype=np.int64))  # Raises if there is none.
     return cohort.frame[anchor].notna().to_numpy(dtype=bool)
 

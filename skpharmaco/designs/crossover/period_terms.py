@@ -1,6 +1,5 @@
 """Classify exposure and confounders in each person's case and control periods."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,45 +7,17 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.codes.sets import Codes, CodeSet
-from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.codes.marked_codes import CodeTerm
+from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.crossover.periods import Periods
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
 from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import StudyDrug, study_terms
+from skpharmaco.selection.rules import StudyDrug
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import expand_ranges, run_starts
 from skpharmaco.timeline.steps import tabulate
 from skpharmaco.timeline.windows import indicator
-
-
-@dataclass(frozen=True)
-class Confounder:
-    """A term that is 1 in a period with one of these drugs, or with one of these events."""
-
-    drugs: CodeSet
-    events: CodeSet
-
-    @property
-    def column(self) -> str:
-        return ADJUST + self.drugs.name
-
-    def present(
-        self, periods: Periods, prescriptions: Records, events: Records, index_day: Ints
-    ) -> Intervals:
-        used = periods.exposed(prescriptions.matching(self.drugs), index_day)
-        seen = periods.with_record(events.matching(self.events), index_day)
-        person, first = np.r_[used.person, seen.person], np.r_[used.first, seen.first]
-        return Intervals(person, first, np.r_[used.last, seen.last]).merged()
-
-
-def find_confounders(
-    cohort: CohortArrays, spec: Codes, drugs: Sequence[StudyDrug], event: CodeSet | None
-) -> list[Confounder]:
-    """Resolve the argument `confounders`. None of them may be a study drug, or the outcome."""
-    terms = study_terms(cohort, spec, "confounders", drugs, event)
-    return [Confounder(term.drugs, term.events) for term in terms]
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,7 +62,7 @@ class PeriodRules:
 
     periods: Periods
     drugs: list[StudyDrug]
-    confounders: list[Confounder]
+    confounders: list[CodeTerm]
     excludes_dual_users: bool
 
     def dual_users(
@@ -141,11 +112,13 @@ class PeriodRules:
             is_drug = drug.codes.table == "prescriptions"
             own = prescriptions.matching(drug.codes) if is_drug else cohort.records_of(drug.codes)
             present[drug.column] = self.periods.exposed(own.where(rows[own.person]), day)
-        for confounder in self.confounders:
+        for term in self.confounders:  # It is 1 in a period with one of its drugs or events.
             events = cohort.events.where(rows[cohort.events.person])
-            present[confounder.column] = confounder.present(
-                self.periods, prescriptions, events, day
-            )
+            used = self.periods.exposed(prescriptions.matching(term.drugs), day)
+            seen = self.periods.with_record(events.matching(term.events), day)
+            person, first = np.r_[used.person, seen.person], np.r_[used.first, seen.first]
+            either = Intervals(person, first, np.r_[used.last, seen.last])
+            present[ADJUST + term.name] = either.merged()
         return present
 
     def matrix(

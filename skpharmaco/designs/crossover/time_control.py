@@ -4,12 +4,10 @@ import numpy as np
 import pandas as pd
 
 from skpharmaco.array_types import Floats, Mask
-from skpharmaco.base.description import ModelDescription
 from skpharmaco.checks.contract import Check
 from skpharmaco.designs.crossover.case_crossover import CaseCrossover
 from skpharmaco.designs.crossover.checks.assumptions import crossover_checks
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
-from skpharmaco.designs.crossover.description import describe_period_model
 from skpharmaco.designs.crossover.estimator import Group, PeriodEstimator
 from skpharmaco.designs.crossover.schema import case_time_control_schema
 from skpharmaco.matrix.strata import Strata
@@ -74,6 +72,7 @@ class CaseTimeControl(PeriodEstimator):
 
     _schema = case_time_control_schema
     _methods = ("weighted", "conditional", "mantel-haenszel", "pairwise")
+    _has_time_controls = True
 
     def _checks(self) -> list[Check]:
         plain = CaseCrossover(max_iter=self.max_iter)
@@ -97,9 +96,4 @@ class CaseTimeControl(PeriodEstimator):
         effects = pd.Index(self._layout.names[: self._layout.n_effects], name="term")
         self.case_ratio_, self.trend_ratio_ = (
             pd.Series(each.ratios(len(effects)), index=effects) for each in fits
-        )
-
-    def _description(self) -> ModelDescription:
-        return describe_period_model(
-            self.get_params(deep=False), self.method_, has_time_controls=True
         )

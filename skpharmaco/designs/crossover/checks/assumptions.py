@@ -29,8 +29,7 @@ from skpharmaco.designs.crossover.checks.beyond_window import (
 )
 from skpharmaco.designs.crossover.checks.persistence import USUAL_THRESHOLD
 from skpharmaco.designs.crossover.index_days import has_index_dates
-from skpharmaco.designs.crossover.period_transformer import PeriodTransformer
-from skpharmaco.designs.crossover.transformer import CaseTimeControlTransformer
+from skpharmaco.designs.crossover.transformer import CaseTimeControlTransformer, PeriodTransformer
 from skpharmaco.matrix.columns import COMPARATOR, EXPOSURE, numeric_values, term_columns, term_label
 from skpharmaco.messages import Count, Figure, Label, Message, Persons
 from skpharmaco.selection.rules import study_event
