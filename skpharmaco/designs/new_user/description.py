@@ -151,14 +151,11 @@ def describe_cohort_model(arguments: Arguments, score: Score, own: Comparison) -
     text.say(sentence, "method", "caliper", "n_strata")
     ties = str(arguments["ties"]).capitalize()
     text.say(f"We fitted a Cox model, with {ties}'s rule for ties; death ended follow-up.", "ties")
-    interval = arguments["interval"]
-    if interval == "auto":
-        interval = "wald" if arguments["method"] in ("stratify", "crude") else "robust"
-    if interval == "robust" and method == "match":
+    if arguments["interval"] == "robust" and method == "match":
         text.say("The variance was clustered by matched pair.")
     elif own.score_inverse is not None and own.adjustment.slope is not None:
         text.say("The variance allowed for the estimation of the score.")
-    text.say_interval(interval)
+    text.say_interval()
     return text
 
 

@@ -209,7 +209,7 @@ class NewUserCohort(EffectEstimator):
         return pd.DataFrame(columns, pd.Index(design["person_id"]))
 
     def _fit(self, design: pd.DataFrame) -> Estimates:
-        n_folds, interval = self._read_arguments()
+        n_folds, self._interval = self._read_arguments()
         persons, (terms, matrix) = follow_up(design), Terms.learn(design)
         starters = Starters(design["person_id"], persons.treated, terms, matrix)
         if self._method.name == "crude" and not self.trim:
@@ -235,7 +235,7 @@ class NewUserCohort(EffectEstimator):
         if self.exposure_models_ and self.method != "crude":
             self._shift = Shift.of(own, design, self._seed)
             warn_of_shift(self._shift)
-        return self._estimate(own, term_label(arm_column(design)), interval)
+        return self._estimate(own, term_label(arm_column(design)))
 
     def _read_arguments(self) -> tuple[int, str]:
         """Return the folds of cross-fitting, and the kind of interval."""
@@ -261,10 +261,10 @@ class NewUserCohort(EffectEstimator):
             warn_of_no_effect(given + ["cv"] * (self.cv != "auto"), "a method other than 'crude'")
         return n_folds, interval
 
-    def _estimate(self, own: Comparison, name: str, interval: str) -> Estimates:
+    def _estimate(self, own: Comparison, name: str) -> Estimates:
         (fit, influence), persons = own.hazard_ratio(), own.persons
         self._solution, covariance = fit.solution, fit.inverse_information
-        if interval == "robust":
+        if self._interval == "robust":
             covariance = robust_covariance(influence[:, None], covariance)
         counts = {
             f"n_{prefix}{what}": np.array([round(values @ arm.astype(float))])
@@ -286,7 +286,7 @@ class NewUserCohort(EffectEstimator):
             counts=counts,
             reasons={name: why_not_estimable(own)} if np.isnan(fit.coef[0]) else {},
             profile=fit.profile,
-            profile_all=interval == "profile",
+            profile_all=self._interval == "profile",
             has_cases=bool(persons.event.any()),
             model_variance=fit.inverse_information[0],
             influence=lambda: (influence[:, None], pd.Index(own.starters.ids)),
@@ -316,4 +316,5 @@ class NewUserCohort(EffectEstimator):
         return [*cohort_checks(self._comparison, self._shift), PRECISION_CHECK]
 
     def _description(self) -> ModelDescription:
-        return describe_cohort_model(self.get_params(deep=False), self._score_fit, self._comparison)
+        used = self.get_params(deep=False) | {"interval": self._interval}
+        return describe_cohort_model(used, self._score_fit, self._comparison)

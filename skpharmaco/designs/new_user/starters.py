@@ -9,13 +9,13 @@ import pandas as pd
 
 from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Ints, Mask
+from skpharmaco.checks.observed.follow_up import death_days, living_periods
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.supply import Supply, dispensed, has_supply, is_supply
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.tables.durations import whole_days
-from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import (
     MAX_DAY,
@@ -94,7 +94,7 @@ def first_starts(cohort: CohortArrays, drugs: list[CodeSet], washout: int) -> tu
     else:
         keys = sorted_union(*(own.keys for own in records))
     person, day = person_of(keys), day_of(keys)
-    alive = cohort.periods.clipped(-MAX_DAY, deaths(cohort)[cohort.periods.person])
+    alive = living_periods(cohort)
     eligible = np.flatnonzero(
         alive.clipped(alive.first + washout, MAX_DAY).locate(person, day) >= 0
     )
@@ -112,14 +112,6 @@ def _last_covered(records: Records) -> Ints:
     return last
 
 
-def deaths(cohort: CohortArrays) -> Ints:
-    """Return each person's day of death, or `NEVER`."""
-    if not cohort.has("death_date"):
-        return np.full(len(cohort), NEVER)
-    death = read_times(cohort.frame["death_date"])
-    return np.where(death.known, death.days, NEVER)
-
-
 def last_days(
     cohort: CohortArrays, starts: Starts, drugs: list[CodeSet], period: RiskPeriod, event: Ints
 ) -> tuple[Ints, pd.Categorical]:
@@ -128,7 +120,7 @@ def last_days(
     The day of a switch still counts, or an event that prompts a switch at once would be lost.
     """
     ends = dict.fromkeys(END_REASONS, np.full(len(event), NEVER))
-    ends["event"], ends["death"] = event, deaths(cohort)[starts.person]
+    ends["event"], ends["death"] = event, death_days(cohort)[starts.person]
     ends["end of observation"] = cohort.periods.last[cohort.periods.locate(*starts[:2])]
     if period.last is not None:
         ends["end of window"] = starts.day + period.last

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import skpharmaco as sp
-from skpharmaco.designs.new_user.matching import closest_pairs
+from skpharmaco.designs.new_user.weights import closest_pairs
 from tests.designs.new_user.oracle import LAST_DAY, Person, cohort_of, day_zero, design_of
 
 pytestmark = pytest.mark.filterwarnings(
