@@ -1,6 +1,6 @@
 """Validate arguments, with the same error messages everywhere."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.messages import Label, Message, shorten, warn
 
+Arguments = Mapping[str, Any]  # Of a step or a function, by name.
 Columns = str | Sequence[str] | None
 _LOWEST_USUAL_LEVEL = 0.8
 

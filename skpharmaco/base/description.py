@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
+from skpharmaco.arguments import Arguments
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.tallies import Breakdown, Chart, events_by_effect, persons_in_design
 from skpharmaco.checks.contract import Study
@@ -17,6 +18,12 @@ from skpharmaco.exposure.supply import SUPPLY_OPTIONS, Supply
 from skpharmaco.matrix.columns import main_effects, term_label
 from skpharmaco.tables.durations import whole_days
 
+# For the arguments that mean the same in every design that has them.
+_USUAL = {
+    "exclude_dual_users": "We excluded patients who used both the drug and the comparator.",
+    "modifiers": "We allowed the effect to vary with {}.",
+    "quarantine": "A record within {} after the previous one was not counted as a new event.",
+}
 INTERVALS = {
     "wald": "Wald intervals",
     "robust": "robust (sandwich) intervals",
@@ -55,7 +62,7 @@ class Description:
     `from_data` gives further sentences, for what the data or the fit decided.
     """
 
-    arguments: Mapping[str, Any]
+    arguments: Arguments
     sentences: list[str] = field(default_factory=list)
     stated: set[str] = field(default_factory=set)
     charts: Callable[[Study], Iterable[Chart]] = _nothing
@@ -75,6 +82,11 @@ class Description:
         """Likewise for a duration."""
         if n_days := self.days(name):
             self.say(sentence.replace("{}", days_in_words(n_days)), name)
+
+    def say_as_usual(self, *names: str) -> None:
+        """State those that are set of the arguments that designs share."""
+        for name in names:
+            (self.say_days_if_set if name == "quarantine" else self.say_if_set)(name, _USUAL[name])
 
     def say_supply(self) -> None:
         """State the options for a supply."""

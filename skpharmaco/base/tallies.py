@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.checks.contract import Study
-from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.codes.sets import CodeSet
+from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.matrix.columns import main_effects, numeric_values, term_label
-from skpharmaco.selection.rules import StudyDrug
+from skpharmaco.selection.attrition import Attrition
+from skpharmaco.selection.rules import StudyDrug, observed_events
 
 BASELINE = "baseline"
 
@@ -115,6 +117,12 @@ def persons_in_design(study: Study) -> dict[str, Ints]:
 def bin_width(n_items: int, n_days: int, widths: Sequence[int]) -> int:
     """Take the least of the `widths` that gives a bar 20 items on average, so few are masked."""
     return next((width for width in widths if n_items * width >= 20 * n_days), widths[-1])
+
+
+def first_events(cohort: CohortArrays, event: CodeSet) -> Records:
+    """Return each person's first event, if it is observed; once, though matched data repeat it."""
+    events = observed_events(cohort, event, Attrition(cohort), first_only=True)
+    return events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
 
 
 def prescriptions_around(

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from skpharmaco.api_types import Table
+from skpharmaco.base.tallies import first_events
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import check_design, main_effects, numeric_values, term_label
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, legend, matplotlib, one_axes, say_empty
-from skpharmaco.plotting.inputs import first_events, with_columns
+from skpharmaco.plotting.inputs import with_columns
 from skpharmaco.selection.rules import study_drugs, study_event
 from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, whole_days
 

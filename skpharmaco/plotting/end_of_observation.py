@@ -10,13 +10,14 @@ import pandas as pd
 from scipy import stats
 
 from skpharmaco.api_types import StudyLike, Table
+from skpharmaco.base.tallies import first_events
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs import EventDependentSCCS
 from skpharmaco.designs.sccs.dependent_end.estimator import covariates_by_parameter
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import LITERAL, legend, matplotlib, one_axes, panels, say_empty
-from skpharmaco.plotting.inputs import estimator_and_design, first_events
+from skpharmaco.plotting.inputs import estimator_and_design
 from skpharmaco.selection.rules import study_event
 from skpharmaco.tables.durations import DAYS_A_YEAR
 

@@ -9,12 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.pipelines import Parts, chosen_pipeline, steps_of
-from skpharmaco.codes.sets import CodeSet
-from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
 from skpharmaco.messages import shorten
-from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import observed_events
 from skpharmaco.tables.frames import is_dask
 
 Result = pd.DataFrame | StudyLike  # A summary, or something fitted that has one.
@@ -66,12 +62,6 @@ def estimator_and_design(study: Any, X: Any, *kinds: type) -> tuple[Any, Any]:
     parts = fitted_parts(study, *kinds)
     design = parts.design(X)
     return parts.estimator, gathered(design) if is_dask(design) else design
-
-
-def first_events(cohort: CohortArrays, event: CodeSet) -> Records:
-    """Return each person's first event, if it is observed; once, though matched data repeat it."""
-    events = observed_events(cohort, event, Attrition(cohort), first_only=True)
-    return events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
 
 
 def joined(*parts: Any) -> str:

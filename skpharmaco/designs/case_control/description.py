@@ -1,12 +1,11 @@
 """The case-control design in words, as a diagram and in counts, for a report."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from skpharmaco.arguments import is_listlike
+from skpharmaco.arguments import Arguments, is_listlike
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import (
@@ -26,8 +25,8 @@ from skpharmaco.designs.waiting_time.description import describe_gaps
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import study_drugs
 from skpharmaco.tables.durations import whole_days
+from skpharmaco.timeline.windows import days_label
 
-Arguments = Mapping[str, Any]
 # Returns the persons who are analysed, and marks the cases among them.
 Eligible = Callable[[CohortArrays, Attrition], tuple[LookBack, Mask]]
 
@@ -61,7 +60,7 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
     spans = []
     if text.has_drug:
         spans = _exposure_spans(arguments, lag)
-        days = in_words([span.days or _days(span) for span in spans], "or")
+        days = in_words([span.days or days_label((span.first, span.last)) for span in spans], "or")
         text.say(_EXPOSURES[exposure].format(days), "exposure", "lag", "window")
         if len(spans) > 1:
             text.say(
@@ -83,7 +82,7 @@ def describe_case_control(arguments: Arguments, eligible: Eligible) -> DesignDes
     text.stated.add("look_back")
     text.say_if_set("covariates", "We adjusted for {}.")
     text.say_if_set("history", "We adjusted for any earlier record of {}.")
-    text.say_if_set("modifiers", "We allowed the effect to vary with {}.")
+    text.say_as_usual("modifiers")
     if arguments["confounders"] is not None:
         n_days = text.days("confounder_window")
         recently = f"in the {days_in_words(n_days)} up to day {-lag}"
@@ -123,10 +122,6 @@ def describe_latent_model(arguments: Arguments) -> ModelDescription:
     )
     text.say("The fit did not condition on matched sets.", "conditional")
     return describe_gaps(text)
-
-
-def _days(span: Span) -> str:
-    return f"day {span.last}" if span.first == span.last else f"days {span.first} to {span.last}"
 
 
 def _exposure_spans(arguments: Arguments, lag: int) -> list[Span]:

@@ -1,12 +1,12 @@
 """The case-crossover and case-time-control designs in words, as a diagram and in counts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import Arguments
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import (
@@ -21,8 +21,6 @@ from skpharmaco.base.tallies import (
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words
 from skpharmaco.designs.crossover.periods import Periods
-
-Arguments = Mapping[str, Any]
 
 _EXPOSURES = {
     "dispensed": "A period was exposed if a prescription was dated in it.",
@@ -79,9 +77,7 @@ def describe_periods(arguments: Arguments, has_time_controls: bool) -> DesignDes
     text.say_supply()
     text.say_if_set("anchor", "The date of the event was taken from {}.")
     text.say_if_set("confounders", "We adjusted for {}, assessed in the same periods.")
-    text.say_if_set(
-        "exclude_dual_users", "We excluded patients who used both the drug and the comparator."
-    )
+    text.say_as_usual("exclude_dual_users")
     return text
 
 

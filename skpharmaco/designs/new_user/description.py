@@ -1,14 +1,13 @@
 """The new-user cohort in words, as a diagram and in counts, for a report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from skpharmaco.arguments import is_all
+from skpharmaco.arguments import Arguments, is_all
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart, NamedPlot
@@ -21,8 +20,6 @@ from skpharmaco.designs.new_user.schema import arm_column, follow_up
 from skpharmaco.designs.new_user.starters import NEVER, RiskPeriod
 from skpharmaco.designs.new_user.weights import preference
 from skpharmaco.matrix.columns import ADJUST, NUISANCE, term_columns, term_label
-
-Arguments = Mapping[str, Any]
 
 _TYPICAL_DAYS = 365
 _METHODS = {

@@ -1,14 +1,14 @@
 """A case series in words, as a diagram and in counts, for a report."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skpharmaco.arguments import is_all, is_listlike
+from skpharmaco.arguments import Arguments, is_all, is_listlike
 from skpharmaco.array_types import Mask
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import (
@@ -19,6 +19,7 @@ from skpharmaco.base.tallies import (
     NamedPlot,
     bin_width,
     events_by_effect,
+    first_events,
     prescriptions_around,
     with_baseline,
 )
@@ -31,11 +32,8 @@ from skpharmaco.designs.sccs.terms import learnt_terms
 from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.windows import RiskWindows, each_windows, read_days
 from skpharmaco.matrix.columns import main_effects, numeric_values, term_label
-from skpharmaco.selection.attrition import Attrition
-from skpharmaco.selection.rules import observed_events, study_drugs, study_event
-from skpharmaco.timeline.windows import OPEN_END, days_label
-
-Arguments = Mapping[str, Any]
+from skpharmaco.selection.rules import study_drugs, study_event
+from skpharmaco.timeline.windows import OPEN_END, Window, days_label
 
 _DAYS_AROUND_EVENT = 168
 _MOST_DRUGS_DRAWN = 4
@@ -90,9 +88,13 @@ def describe_series(arguments: Arguments) -> DesignDescription:
     return text
 
 
+def _days(windows: Iterable[Window]) -> str:
+    return in_words([days_label(window) for window in windows])
+
+
 def _say_windows(text: DesignDescription, windows: RiskWindows, whose: str) -> None:
     start = "the start of each treatment episode" if windows.on_supply else "each prescription"
-    at_risk = in_words([days_label(window) for window in windows.at_risk])
+    at_risk = _days(windows.at_risk)
     if windows.whole_supply:
         sentence = f"The risk period comprised all days covered by a supply{whose}."
     else:
@@ -103,11 +105,12 @@ def _say_windows(text: DesignDescription, windows: RiskWindows, whose: str) -> N
         )
     text.say(sentence, "window", "anchor", "washout")
     if windows.before:
-        before = in_words([days_label(window) for window in windows.before])
         since = f" from {start}" * windows.whole_supply
-        text.say(f"We modelled {before}{since} separately, as a pre-exposure period.")
+        text.say(
+            f"We modelled {_days(windows.before)}{since} separately, as a pre-exposure period."
+        )
     if windows.washouts:
-        after = in_words([days_label(window) for window in windows.washouts])
+        after = _days(windows.washouts)
         text.say(f"We modelled {after} after the risk period separately, as a washout.", "washout")
 
 
@@ -115,11 +118,10 @@ def _say_exposure(text: DesignDescription, windows_compete: bool) -> None:
     arguments = text.arguments
     control, excluded = (read_days(arguments[k], k) for k in ("control_window", "exclude_window"))
     if control:
-        days = in_words([days_label(window) for window in control])
+        days = _days(control)
         text.say(f"The reference period was {days}; all other time was excluded.", "control_window")
     if excluded:
-        days = in_words([days_label(window) for window in excluded])
-        text.say(f"We excluded {days} from the reference period.", "exclude_window")
+        text.say(f"We excluded {_days(excluded)} from the reference period.", "exclude_window")
     if not control:
         text.say("All other follow-up time formed the reference period.")
     if windows_compete:
@@ -134,7 +136,7 @@ def _say_exposure(text: DesignDescription, windows_compete: bool) -> None:
         "We estimated {} effects by the order of a patient's exposures, the last of them covering "
         "all later ones.",
     )
-    text.say_if_set("modifiers", "We allowed the effect to vary with {}.")
+    text.say_as_usual("modifiers")
 
 
 def _say_cases(text: DesignDescription) -> None:
@@ -143,18 +145,14 @@ def _say_cases(text: DesignDescription) -> None:
         False: "We included recurrent events.",
     }
     text.say_choice("first_event_only", counted)
-    text.say_days_if_set(
-        "quarantine", "A record within {} after the previous one was not counted as a new event."
-    )
+    text.say_as_usual("quarantine")
     text.say_days_if_set(
         "segment_length",
         "We divided follow-up into segments of {}, and made comparisons only within segments.",
     )
     text.say_if_set("segment_start", "The segments were counted from {}.")
     text.say_if_set("covariates", "We recorded {} for each patient.")
-    text.say_if_set(
-        "exclude_dual_users", "We excluded patients who used both the drug and the comparator."
-    )
+    text.say_as_usual("exclude_dual_users")
 
 
 def _say_adjustment(text: DesignDescription, on_supply: bool) -> None:
@@ -195,7 +193,7 @@ def _say_other_records(text: DesignDescription, on_supply: bool) -> None:
     for name, own in each_windows(
         {**text.arguments, **FROM_EACH_RECORD}, "confounder_window"
     ).items():
-        days = in_words([days_label(window) for window in (*own.before, *own.at_risk)])
+        days = _days((*own.before, *own.at_risk))
         lasted = "as long as its supply" if own.whole_supply else f"on {days} from its date"
         record = f"Each record of {name or 'a time-varying covariate'}"
         text.say(f"{record} counted {lasted}.", "confounder_window")
@@ -268,9 +266,7 @@ def _events_by_curve(study: Study) -> Breakdown:
 
 def _charts(arguments: Arguments, study: Study) -> Iterator[Chart]:
     cohort, reach = study.cohort, _DAYS_AROUND_EVENT
-    event = study_event(cohort, arguments["event"])
-    events = observed_events(cohort, event, Attrition(cohort), first_only=True)
-    events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+    events = first_events(cohort, study_event(cohort, arguments["event"]))
     drugs = study_drugs(
         cohort, arguments["drug"], arguments["comparator"], event=arguments["event"]
     )

@@ -1,16 +1,15 @@
 """Sequence symmetry in words, as a diagram and in counts, for a report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import Arguments
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart
 from skpharmaco.checks.contract import Study
-from skpharmaco.codes.sets import pooled_set
 from skpharmaco.codes.wording import days_in_words
 from skpharmaco.matrix.columns import (
     effect_columns,
@@ -19,11 +18,8 @@ from skpharmaco.matrix.columns import (
     numeric_values,
     term_label,
 )
-from skpharmaco.selection.rules import study_event
 from skpharmaco.tables.durations import whole_days
 from skpharmaco.timeline.keys import run_starts
-
-Arguments = Mapping[str, Any]
 
 _SAME_DAY = {
     "exclude": "We excluded patients who had both on the same day.",
@@ -53,7 +49,7 @@ def describe_pairs(arguments: Arguments) -> DesignDescription:
         arguments,
         design="sequence symmetry analysis",
         diagram=Diagram("the first use of the drug", spans),
-        events=partial(_events_by_side, arguments, before, after),
+        events=partial(_events_by_side, before, after),
         charts=partial(_charts, window),
     )
     text.say(
@@ -73,10 +69,7 @@ def describe_pairs(arguments: Arguments) -> DesignDescription:
     text.say_if_set(
         "marker", "The first use of the marker drug {} served as a proxy for the event."
     )
-    text.say_if_set("modifiers", "We allowed the effect to vary with {}.")
-    text.say_if_set(
-        "exclude_dual_users", "We excluded patients who used both the drug and the comparator."
-    )
+    text.say_as_usual("modifiers", "exclude_dual_users")
     return text
 
 
@@ -94,15 +87,10 @@ def _jeffreys_or_profile(study: Study) -> str:
     return "profile" if any(interactions(effect_columns(study.design)).values()) else "jeffreys"
 
 
-def _events_by_side(arguments: Arguments, before: Span, after: Span, study: Study) -> Breakdown:
+def _events_by_side(before: Span, after: Span, study: Study) -> Breakdown:
     """Each pair is two rows: the observed days after the first use, and those before it."""
     design, cohort = study.design, study.cohort
-    if arguments["marker"] is None:
-        events = cohort.records_of(study_event(cohort, arguments["event"]))
-    else:
-        events = cohort.prescriptions.matching(
-            pooled_set(arguments["marker"], "marker", cohort.known_codes("prescriptions"))
-        )
+    events = cohort.records_of(study.transformer._rules.event)
     events = events.where(run_starts(events.person))
     events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
     own = pd.Index(cohort.person_ids(events.person)).get_indexer(design["person_id"])

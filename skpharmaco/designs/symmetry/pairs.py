@@ -96,11 +96,10 @@ class Sequences:
 
 @dataclass(frozen=True)
 class PairRules:
-    """`event` holds the codes of a drug if `is_marker`."""
+    """`event` holds the codes of a drug if that is a marker."""
 
     drugs: list[StudyDrug]
     event: CodeSet
-    is_marker: bool
     run_in: int
     lags: Lags
     exclude_dual_users: bool
@@ -125,7 +124,6 @@ class PairRules:
         return cls(
             drugs=drugs,
             event=event,
-            is_marker=event.table == "prescriptions",
             run_in=whole_days(arguments["run_in"] or 0, "run_in", minimum=0),
             lags=Lags.read(arguments),
             exclude_dual_users=flag(arguments["exclude_dual_users"], "exclude_dual_users"),
@@ -133,7 +131,7 @@ class PairRules:
 
     def sequences(self, cohort: CohortArrays, attrition: Attrition) -> Sequences:
         records = cohort.records_of(self.event)
-        what = "use of the marker" if self.is_marker else "event"
+        what = "use of the marker" if self.event.table == "prescriptions" else "event"
         where = f"after {self.run_in} days of run-in" if self.run_in else "inside observation"
         attrition.start(len(records))
         events = self._onsets(cohort, records)

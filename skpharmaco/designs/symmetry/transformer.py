@@ -136,7 +136,7 @@ class SequenceSymmetryTransformer(DesignTransformer):
 
     def _learn(self, cohort: CohortArrays) -> None:
         warn_if_sampled(cohort, "Sequence symmetry")
-        self._rules = rules = self._read_rules(cohort)
+        self._rules = rules = PairRules.read(self._arguments(), cohort)
         found = rules.sequences(cohort, Attrition(cohort))
         counted = np.flatnonzero(found.events.counts | found.starts.counts.any(axis=1))
         columns = [
@@ -187,9 +187,6 @@ class SequenceSymmetryTransformer(DesignTransformer):
         onset = self._rules.sequences(person, Attrition(person)).events.day[0]
         starts, reach = onset - design["lag"].to_numpy(), whole_days(self.window, "window")
         return {"Window around the first use": (starts - reach, starts + reach)}
-
-    def _read_rules(self, cohort: CohortArrays) -> PairRules:
-        return PairRules.read(self._arguments(), cohort)
 
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
         found = self._rules.sequences(cohort, attrition)

@@ -1,20 +1,16 @@
 """Trend-in-trend in words, as a diagram and in counts, for a report."""
 
-from collections.abc import Iterator, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from skpharmaco.arguments import Arguments
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import BASELINE, Bars, Binned, Breakdown, Chart, NamedPlot
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, in_words
-from skpharmaco.cohort.calendar import Calendar
 from skpharmaco.exposure.supply import is_supply
 from skpharmaco.tables.durations import whole_days
-
-Arguments = Mapping[str, Any]
 
 _PERIODS = {
     "auto": ("quarter", 91),
@@ -35,7 +31,7 @@ def describe_trends(arguments: Arguments) -> DesignDescription:
     text = DesignDescription(
         arguments,
         design="trend-in-trend study",
-        events=partial(_events_by_exposure, arguments),
+        events=_events_by_exposure,
         charts=_charts,
     )
     text.say(
@@ -57,9 +53,7 @@ def describe_trends(arguments: Arguments) -> DesignDescription:
         risk = Span("Exposed", lag, lag + n_days - 1, "risk")
     text.say_days_if_set("lag", "We lagged exposure by {}.")
     text.say_supply()
-    text.say_days_if_set(
-        "quarantine", "A record within {} after the previous one was not counted as a new event."
-    )
+    text.say_as_usual("quarantine")
     if arguments["covariates"] is None:
         text.say("All patients formed one stratum.")
     else:
@@ -85,12 +79,9 @@ def describe_trend_model(arguments: Arguments) -> ModelDescription:
     return text
 
 
-def _events_by_exposure(arguments: Arguments, study: Study) -> Breakdown:
+def _events_by_exposure(study: Study) -> Breakdown:
     """Each cell of the table is two rows: its exposed, and its unexposed."""
-    table, cohort = study.design, study.cohort
-    grid = Calendar.learn(arguments["period"], cohort.periods, cohort.are_dates).grid(
-        cohort.periods
-    )
+    table, grid = study.design, study.transformer._calendar.grid(study.cohort.periods)
     length = np.diff(grid.edges)[np.searchsorted(grid.numbers, table["period"])]
     events = np.r_[table["n11"], table["n01"]]
     persons = events + np.r_[table["n10"], table["n00"]]

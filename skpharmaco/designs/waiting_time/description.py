@@ -1,18 +1,16 @@
 """The waiting time distribution in words, as a diagram and in counts, for a report."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from skpharmaco.arguments import Arguments
 from skpharmaco.base.description import DesignDescription, Diagram, ModelDescription, Span
 from skpharmaco.base.tallies import Bars, Binned, Breakdown, Chart, bin_width
 from skpharmaco.checks.contract import Study
 from skpharmaco.codes.wording import days_in_words, seed_in_words
 from skpharmaco.matrix.columns import numeric_values
 from skpharmaco.tables.durations import whole_days
-
-Arguments = Mapping[str, Any]
 
 _LOCATIONS = {"lognormal": "median", "weibull": "scale", "gamma": "mean", "exponential": "mean"}
 
