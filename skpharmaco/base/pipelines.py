@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
+from skpharmaco.arguments import Arguments
 from skpharmaco.base.estimator import EffectEstimator, fit_result
 from skpharmaco.base.gathering import gather_for
 from skpharmaco.base.partitioned import gathered, refusal
@@ -152,6 +153,12 @@ def with_seeds(model: Any, seeds: Iterable[int]) -> Any:
 def with_arguments(pipeline: Any, arguments: Any) -> Any:
     """Return an unfitted copy with these arguments, which may themselves be estimators."""
     return clone(pipeline).set_params(**clone(dict(arguments), safe=False))
+
+
+def short_names(arguments: Arguments) -> dict[str, Any]:
+    """Drop the steps' names from the keys, unless two would then be the same."""
+    short = {key.rpartition("__")[2]: value for key, value in arguments.items()}
+    return short if len(short) == len(arguments) else dict(arguments)
 
 
 def steps_of(pipeline: Any) -> list[Any]:

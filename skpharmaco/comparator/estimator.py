@@ -1,20 +1,20 @@
 """`ActiveComparator`: a drug's effect relative to that of another with the same indication."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
 
-from skpharmaco.arguments import one_of
+from skpharmaco.arguments import Arguments, one_of
 from skpharmaco.array_types import Floats
-from skpharmaco.base.description import ModelDescription
+from skpharmaco.base.description import INTERVALS, ModelDescription
 from skpharmaco.base.estimator import EffectEstimator, fit_result
 from skpharmaco.base.summary import Estimates
-from skpharmaco.checks.contract import Check
+from skpharmaco.checks.contract import Check, Study
 from skpharmaco.comparator.checks import shared_baseline_check
-from skpharmaco.comparator.description import describe_comparison
 from skpharmaco.comparator.pairing import Pairing
 from skpharmaco.comparator.ratio import (
     counts_of,
@@ -28,6 +28,12 @@ from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.matrix.columns import design_schema
 from skpharmaco.messages import Message
 from skpharmaco.tables.frames import is_dask
+
+_METHODS = {
+    "ratio": "The drug's effect was divided by the comparator's (Hallas et al. 2021).",
+    "interaction": "The model had a term for exposure to either drug, and one for its being the "
+    "study drug, which is the effect that we report (Hallas et al. 2021).",
+}
 
 
 class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
@@ -129,7 +135,7 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         return self._fit(design)
 
     def _fit(self, design: pd.DataFrame) -> Estimates:
-        method = one_of(self.method, "method", ("ratio", "interaction"))
+        method = one_of(self.method, "method", _METHODS)
         if self.interval is not None:
             one_of(self.interval, "interval", ("wald", "robust"))
         if not isinstance(self.estimator, EffectEstimator):
@@ -240,7 +246,19 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
         return self._pairing.composite(design if rows is None else rows(design))
 
     def _description(self) -> ModelDescription:
-        return describe_comparison(self.get_params(deep=False), self.drug_estimator_._description())
+        """A report lists the unstated arguments of the design's estimator too."""
+        own = self.drug_estimator_._description()
+        inner = {f"estimator__{key}": value for key, value in own.arguments.items()}
+        outer = {k: value for k, value in self.get_params(deep=False).items() if k != "estimator"}
+        text = ModelDescription(
+            outer | inner,
+            sentences=list(own.sentences),
+            stated={f"estimator__{key}" for key in own.stated} | {"interval"},
+            intervals=partial(_intervals, outer, own),
+            measure=f"ratio of {own.measure}s",
+        )
+        text.say_choice("method", _METHODS)
+        return text
 
 
 def _compares_persons(estimator: EffectEstimator, design: Any) -> bool:
@@ -250,3 +268,16 @@ def _compares_persons(estimator: EffectEstimator, design: Any) -> bool:
     if is_dask(design) or not {"person_id", "stratum"} <= set(design.columns):
         return False
     return bool(design["person_id"].nunique() > design["stratum"].nunique())
+
+
+def _intervals(arguments: Arguments, own: ModelDescription, study: Study) -> str:
+    asked, inner = arguments["interval"], own.intervals(study) if own.intervals else None
+    if asked == "robust":
+        kind = INTERVALS["robust"]
+    elif asked is None and arguments["method"] == "interaction" and inner:
+        kind = inner
+    else:
+        kind = INTERVALS["wald"] + " from robust standard errors" * (inner == INTERVALS["robust"])
+    if asked == "wald" or kind == INTERVALS["profile"]:
+        return kind
+    return f"{kind}, or mid-p intervals where exposed events were few"

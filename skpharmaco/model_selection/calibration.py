@@ -144,28 +144,14 @@ def _calibrated(results: pd.DataFrame, is_control: Mask, alpha: float) -> dict[s
     groups = effect_groups(results)
     n_failed = np.count_nonzero(is_control & ~np.logical_or.reduce(list(groups.values())))
     for effect, rows in groups.items():
-        used, of_effect = rows & wanted & pairs.plausible, f" for {effect!r}" if effect else ""
+        used = rows & wanted & pairs.plausible
         n_given = int(np.count_nonzero(rows & is_control) + n_failed)
         n_used[rows], n_dropped[rows] = used.sum(), n_given - used.sum()
         if problem := _too_few(pairs.coef[used], n_given):
-            warn(
-                DesignWarning,
-                Message(
-                    "Calibration was not evaluated{effect}: {problem}",
-                    effect=Label(of_effect),
-                    problem=Label(problem),
-                ),
-            )
+            _warn("was not evaluated", effect, problem)
             continue
         if problem := _selection(pairs.coef[rows & wanted & ~used], int(used.sum())):
-            warn(
-                DesignWarning,
-                Message(
-                    "Calibration may be biased{effect}: {problem}",
-                    effect=Label(of_effect),
-                    problem=Label(problem),
-                ),
-            )
+            _warn("may be biased", effect, problem)
         controls = pairs.where(used)
         start = float(np.median(controls.coef[np.isfinite(controls.coef)]))
         model = RandomEffects(CountCurves.of(*controls), start)
@@ -189,6 +175,11 @@ def _calibrated(results: pd.DataFrame, is_control: Mask, alpha: float) -> dict[s
         "n_null_used": n_used,
         "n_null_dropped": n_dropped,
     }
+
+
+def _warn(verdict: str, effect: str, problem: str) -> None:
+    what = Label(f"{verdict} for {effect!r}" if effect else verdict)
+    warn(DesignWarning, Message("Calibration {what}: {why}", what=what, why=Label(problem)))
 
 
 def _too_few(coef: Floats, n_given: int) -> str:

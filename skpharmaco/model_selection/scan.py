@@ -16,7 +16,7 @@ from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
 from skpharmaco.array_types import Floats
 from skpharmaco.base.estimator import influence_table
-from skpharmaco.base.pipelines import Parts, seeded_copy, with_arguments
+from skpharmaco.base.pipelines import Parts, seeded_copy, short_names, with_arguments
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning, SeparationWarning
 from skpharmaco.inference.intervals.likelihood_root import LikelihoodRoot
 from skpharmaco.inference.intervals.simultaneous import LargestZ, influence_correlation
@@ -223,10 +223,7 @@ def _check_names(grid: list[dict[str, Any]], pipeline: Any) -> None:
 
 
 def _label(params: dict[str, Any]) -> str:
-    short = [key.rpartition("__")[2] for key in params]
-    names = short if len(set(short)) == len(short) else list(params)
-    pairs = zip(names, params.values(), strict=True)
-    return ", ".join(f"{name}={value}" for name, value in pairs) or "as given"
+    return ", ".join(f"{k}={value}" for k, value in short_names(params).items()) or "as given"
 
 
 def _examine(pipeline: Any, X: FitInput, positions: list[int] | None, label: str) -> _Fit:

@@ -5,20 +5,25 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import delayed, effective_n_jobs
+from scipy import special
 from sklearn.base import clone
 
 from skpharmaco.api_types import StudyLike, Table
 from skpharmaco.arguments import significance
 from skpharmaco.base.pipelines import Parts, seeded_copy, steps_of
+from skpharmaco.base.summary import Estimates
 from skpharmaco.base.transformer import Question, question_of
 from skpharmaco.codes.sets import Code, Codes
 from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.inference.intervals.few_events import curve_skew
+from skpharmaco.inference.intervals.scaled_profile import scaled_to
 from skpharmaco.matrix.columns import COMPARATOR, term_columns, term_label
 from skpharmaco.messages import Message, Private, shorten, warn
 from skpharmaco.model_selection.batch import (
@@ -31,11 +36,9 @@ from skpharmaco.model_selection.batch import (
     table_of,
 )
 from skpharmaco.model_selection.cache import ResultCache, digest
-from skpharmaco.model_selection.calibration import calibrate
-from skpharmaco.model_selection.pair_steps import PairSteps
-from skpharmaco.model_selection.pairs import Named, Pair, list_pairs, read_names
+from skpharmaco.model_selection.calibration import SHAPE_COLUMNS, calibrate
+from skpharmaco.model_selection.pairs import Named, Pair, PairSteps, list_pairs, read_names
 from skpharmaco.model_selection.sharing import FitInput, SharedCohort
-from skpharmaco.model_selection.sparse_counts import likelihood_rows
 from skpharmaco.runtime.workers import progress, workers
 from skpharmaco.steps.base import CohortStep
 
@@ -273,3 +276,33 @@ def _labelled(row: Row, pair: Pair) -> Row:
     effect = str(row["term"]).removeprefix(str(pair.drug)).strip()
     labels = {"drug": pair.drug, "event": pair.event, "negative_control": pair.is_control}
     return {**labels, "effect": effect, **row}
+
+
+def likelihood_rows(
+    summary: pd.DataFrame, rows: list[int], result: Estimates | None, alpha: float
+) -> pd.DataFrame:
+    """Return these `rows`, with Wald's limits and p-values replaced, and the curves' shapes.
+
+    A false discovery rate rests on p-values far out in the tail, where Wald's are too small. The
+    mid-p limits of few events stay.
+    """
+    table = summary.iloc[rows]
+    if result is None or result.profile is None or not result.converged:
+        return table
+    keys = ("coef", "se", "lower", "upper", "p_value")
+    coef, se, lower, upper, p_value = table[list(keys)].to_numpy(dtype=float, copy=True).T
+    shapes = np.full((2, len(rows)), np.nan)
+    for k in np.flatnonzero(np.isinf(coef) | (np.isfinite(se) & (se > 0))).tolist():
+        profile = scaled_to(se[k], result.profile, rows[k], coef[k])
+        deviance = partial(profile.deviance, rows[k])
+        shapes[:, k] = deviance(0.0), curve_skew(deviance, coef[k], se[k])
+        is_mid_p = rows[k] in result.few_events and not result.as_named
+        if np.isfinite(coef[k]) and not (result.profile_all or is_mid_p):
+            with np.errstate(over="ignore"):
+                lower[k], upper[k] = np.exp(profile.limits(rows[k], coef[k], se[k], alpha))
+            p_value[k] = special.chdtrc(1, shapes[0, k])
+    note = table["note"].mask(
+        np.isnan(lower + upper) & (table["note"] == ""), "interval not available"
+    )
+    added = dict(zip(SHAPE_COLUMNS, shapes, strict=True))
+    return table.assign(lower=lower, upper=upper, p_value=p_value, note=note, **added)

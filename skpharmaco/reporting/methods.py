@@ -10,7 +10,7 @@ import pandas as pd
 
 from skpharmaco.base.description import Description
 from skpharmaco.base.estimator import stored_result
-from skpharmaco.base.pipelines import Parts
+from skpharmaco.base.pipelines import Parts, short_names
 from skpharmaco.base.transformer import question_of
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.codes.wording import codes_in_words, definition, meaning_of
@@ -18,7 +18,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.codes import FROM_STEPS, NamedCodes
-from skpharmaco.reporting.run import default_of, is_ours, listed, own_version, short, spelled
+from skpharmaco.reporting.run import default_of, is_ours, listed, own_version, spelled
 from skpharmaco.reporting.wording import drug_and_event, names_of
 from skpharmaco.tables.disclosure import Gate
 from skpharmaco.tables.times import month_of, read_times
@@ -41,7 +41,9 @@ def methods_text(analysis: Analysis, named: list[NamedCodes], gate: Gate) -> str
         *_search_sentences(analysis),
     ]
     if analysis.variants:
-        changed = [f"{k} ({listed(short(own.changes))})" for k, own in analysis.variants.items()]
+        changed = [
+            f"{k} ({listed(short_names(own.changes))})" for k, own in analysis.variants.items()
+        ]
         analyses.append(f"In sensitivity analyses we used these settings: {'; '.join(changed)}.")
     if gate.is_on:
         rounding = f", and rounded the others to the nearest {gate.round_to}" * gate.rounds
@@ -140,7 +142,7 @@ def _interval_sentences(analysis: Analysis) -> list[str]:
 def _search_sentences(analysis: Analysis) -> list[str]:
     if (search := analysis.search) is None:
         return []
-    best = listed(short(search.best_params_))
+    best = listed(short_names(search.best_params_))
     if not isinstance(search, WindowScan):
         return [
             f"{type(search).__name__} chose {best}. The intervals do not allow for that choice."

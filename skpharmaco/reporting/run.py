@@ -94,11 +94,6 @@ def default_of(step: Any, key: str) -> Any:
     return None if parameter is None else parameter.default
 
 
-def short(arguments: Mapping[str, object]) -> dict[str, object]:
-    short = {key.rpartition("__")[2]: value for key, value in arguments.items()}
-    return short if len(short) == len(arguments) else dict(arguments)
-
-
 def listed(arguments: Mapping[str, object]) -> str:
     return ", ".join(
         f"{key}={spelled(_without_data(key, value))}" for key, value in arguments.items()

@@ -9,7 +9,7 @@ from scipy import special
 
 import skpharmaco as sp
 from skpharmaco.base.estimator import fit_result
-from skpharmaco.model_selection.sparse_counts import likelihood_rows
+from skpharmaco.model_selection.screening import likelihood_rows
 from tests.validation.evidence import options, repeat
 
 DAYS = 1_826
