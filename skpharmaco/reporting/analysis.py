@@ -119,6 +119,10 @@ class Analysis:
         return self.candidates[self.main_label]
 
     @property
+    def scan(self) -> WindowScan | None:
+        return self.search if isinstance(self.search, WindowScan) else None
+
+    @property
     def cohort(self) -> CohortArrays:
         return self.study.cohort
 

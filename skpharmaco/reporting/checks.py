@@ -1,14 +1,18 @@
-"""The checks and the warnings as a report may show them, and the cautions that they lead to."""
+"""The checks, warnings and rehearsal as a report may show them, and the cautions that follow."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skpharmaco.checks.contract import WARNING_OF_FIT, Finding
+from skpharmaco.codes.wording import in_words
 from skpharmaco.diagnostics import findings_table, run_checks
-from skpharmaco.messages import WITHHELD, Count, Field, Figure, Message
+from skpharmaco.exceptions import DesignError
+from skpharmaco.messages import WITHHELD, Count, Field, Figure, Message, shorten
+from skpharmaco.rehearsal.replicates import CAVEAT
 from skpharmaco.reporting.analysis import MAIN, Analysis
 from skpharmaco.reporting.masking import Masking
 from skpharmaco.reporting.support import fewest
@@ -16,6 +20,7 @@ from skpharmaco.tables.disclosure import Gate, masked
 
 _NUMBERS = ["value", "lower", "upper", "p_value"]
 _NOT_A_MESSAGE = "The text is withheld, as it may quote the records. Run the study to read it."
+_REHEARSAL_COLUMNS = ["study", "scenario", "ratio", "term", "truth", "estimate", "bias", "bias_se"]
 
 
 def checks_table(analysis: Analysis, masking: Masking) -> tuple[pd.DataFrame, str]:
@@ -111,3 +116,49 @@ def checks_sentence(checks: pd.DataFrame) -> str:
         if skipped
         else f"{sentence}."
     )
+
+
+_REHEARSAL_COLUMNS += ["coverage", "power", "not_estimable"]
+_MOST_STATED = 4
+
+
+def check_rehearsal(given: Any) -> None:
+    lacking = [key for key in _REHEARSAL_COLUMNS if key not in getattr(given, "columns", ())]
+    if given is not None and (lacking or len(given) == 0):
+        problem = f"lacks the columns {shorten(lacking)}" if lacking else "is empty"
+        raise DesignError(f"rehearsal must be the table of rehearse, but it {problem}.")
+
+
+def rehearsal_table(given: pd.DataFrame) -> pd.DataFrame:
+    """It comes from simulated events, and has no counts to mask."""
+    table = given[_REHEARSAL_COLUMNS].reset_index(drop=True)
+    table.attrs = {}
+    return table
+
+
+def rehearsal_remarks(given: pd.DataFrame | None) -> list[str]:
+    """State the first study's first term, under each planted ratio."""
+    if given is None:
+        return []
+    first = given.iloc[0]
+    own = given[(given["study"] == first["study"]) & (given["term"] == first["term"])]
+    names_scenarios = own["scenario"].nunique() > 1
+    parts = [
+        f"with a true ratio of {row['ratio']:g}"
+        + f" ({row['scenario']})" * names_scenarios
+        + f", {_performance(row)}"
+        for row in own.head(_MOST_STATED).to_dict("records")
+    ]
+    which = f" of {first['study']}" * (given["study"].nunique() > 1)
+    opening = (
+        f"A rehearsal{which} on these records, with simulated events, gave for {first['term']}"
+    )
+    return [f"{opening}: {'; '.join(parts)}. {given.attrs.get('caveat', CAVEAT)}"]
+
+
+def _performance(row: dict[Any, Any]) -> str:
+    if pd.isna(row["bias"]):
+        return "no estimate"
+    alarms = "false positives" if row["ratio"] == 1 else "power"
+    bias = f"a bias of {row['bias']:+.0%}"
+    return in_words([bias, f"{row['coverage']:.0%} coverage", f"{row['power']:.0%} {alarms}"])

@@ -8,17 +8,13 @@ import pandas as pd
 from skpharmaco.base.description import Diagram
 from skpharmaco.base.tallies import Bars, NamedPlot
 from skpharmaco.codes.wording import in_words
-from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.reporting import checks, wording
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.characteristics import Characteristics
 from skpharmaco.reporting.codes import codes_table, near_misses_table, study_codes
+from skpharmaco.reporting.counts import BarCounts, EventCounts, FlowCounts, Histogram
 from skpharmaco.reporting.estimates import EstimateCounts, published
-from skpharmaco.reporting.events import BarCounts, EventCounts, Histogram
-from skpharmaco.reporting.flow import FlowCounts
 from skpharmaco.reporting.masking import Masking
-from skpharmaco.reporting.methods import methods_text
-from skpharmaco.reporting.rehearsal import rehearsal_remarks, rehearsal_table
 from skpharmaco.reporting.run import run_record
 from skpharmaco.runtime.warning_capture import captured_warnings
 from skpharmaco.tables.disclosure import Gate
@@ -52,23 +48,15 @@ class Contents(Text):
     withheld_terms: list[str]
 
 
+@captured_warnings()  # They would repeat those of the fit.
 def gather(
     analysis: Analysis, gate: Gate, title: str | None = None, rehearsal: pd.DataFrame | None = None
-) -> Contents:
-    with captured_warnings():  # They would repeat those of the fit.
-        return _gather(analysis, gate, title, rehearsal)
-
-
-def _gather(
-    analysis: Analysis, gate: Gate, title: str | None, rehearsal: pd.DataFrame | None
 ) -> Contents:
     masking, named, study = Masking(gate), study_codes(analysis), analysis.study
     charts = [*analysis.model.charts(study), *analysis.design.charts(study)]
     flow, events = FlowCounts(analysis, masking), EventCounts(analysis.support, masking)
-    characteristics, fits = (
-        Characteristics(analysis, masking),
-        EstimateCounts(analysis, named, masking),
-    )
+    characteristics = Characteristics(analysis, masking)
+    fits = EstimateCounts(analysis, named, masking)
     bars = [BarCounts(c, analysis.support, masking) for c in charts if isinstance(c, Bars)]
     masking.decide()
 
@@ -83,7 +71,7 @@ def _gather(
         **({} if groups is None else {"subgroups": published(groups)}),
         **({"compared": published(fits.compared())} if analysis.compared else {}),
         "diagnostics": checked,
-        **({} if rehearsal is None else {"rehearsal": rehearsal_table(rehearsal)}),
+        **({} if rehearsal is None else {"rehearsal": checks.rehearsal_table(rehearsal)}),
         "warnings": checks.warnings_table(analysis, gate),
         "codes": codes_table(named, analysis, masking),
         **({"near_misses": near} if len(near) else {}),
@@ -99,17 +87,17 @@ def _gather(
         remarks=[
             *_adjustment(analysis),
             checks.checks_sentence(checked),
-            *rehearsal_remarks(rehearsal),
+            *checks.rehearsal_remarks(rehearsal),
         ],
         cautions=[
             *_search_caution(analysis),
             *checks.cautions(checked, tables["warnings"], advice),
         ],
-        methods=methods_text(analysis, named, gate),
+        methods=wording.methods_text(analysis, named, gate),
         measure=analysis.model.measure,
         limits=_limits(gate),
         tables=tables,
-        is_scan=isinstance(analysis.search, WindowScan),
+        is_scan=analysis.scan is not None,
         diagram=analysis.design.diagram,
         forest=_forest_rows(analysis, estimates, groups),
         histograms=[each.histogram() for each in bars],
@@ -127,10 +115,10 @@ def _adjustment(analysis: Analysis) -> Iterator[str]:
 def _search_caution(analysis: Analysis) -> Iterator[str]:
     if analysis.search is not None:
         names = in_words([key.rpartition("__")[2] for key in analysis.search.best_params_])
-        is_scan = isinstance(analysis.search, WindowScan)
+        allows = "does not allow" if analysis.scan is None else "allows"
         yield (
             f"A search on these same data chose the {names}, so the estimate is likely to be too "
-            f"far from 1. Its interval {'allows' if is_scan else 'does not allow'} for the search. "
+            f"far from 1. Its interval {allows} for the search. "
             "Confirm the finding in other data."
         )
 

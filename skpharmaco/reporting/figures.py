@@ -5,8 +5,7 @@ import importlib
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +14,6 @@ import pandas as pd
 
 from skpharmaco.base.tallies import NamedPlot
 from skpharmaco.exceptions import DesignError
-from skpharmaco.model_selection.scan import WindowScan
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, legend, matplotlib, one_axes
 from skpharmaco.plotting.design import draw_diagram
 from skpharmaco.plotting.flow import plot_flow
@@ -23,8 +21,8 @@ from skpharmaco.plotting.forest import plot_forest
 from skpharmaco.plotting.window_search import plot_window_search
 from skpharmaco.reporting.analysis import MAIN, Analysis
 from skpharmaco.reporting.contents import Contents
+from skpharmaco.reporting.counts import Histogram
 from skpharmaco.reporting.estimates import RATIOS
-from skpharmaco.reporting.events import Histogram
 from skpharmaco.runtime.warning_capture import captured_warnings
 
 _MOST_FOREST_ROWS = 30
@@ -62,7 +60,7 @@ def draw_figures(contents: Contents, analysis: Analysis) -> dict[str, list[Figur
         ("checks", p.caption, partial(_draw_named, p, analysis, study)) for p in contents.plots
     ]
     is_whole = not contents.forest["is_withheld"].any()
-    if isinstance(scan := analysis.search, WindowScan) and is_whole:
+    if (scan := analysis.scan) is not None and is_whole:
         optional.append(("forest", "The scan's candidates.", partial(plot_window_search, scan)))
     for section, caption, draw in optional:
         try:
@@ -76,34 +74,22 @@ def draw_figures(contents: Contents, analysis: Analysis) -> dict[str, list[Figur
 
 
 def drawn(draw: Callable[[], Any], caption: str, kind: str = "svg") -> Figure:
-    with _canvas():
-        return _image(np.ravel(draw())[0].figure, caption, kind)
-
-
-@contextmanager
-def _canvas() -> Iterator[None]:
     """Draw in the default style, without showing or leaving behind any figure."""
-    pyplot = matplotlib()
+    pyplot, file = matplotlib(), io.BytesIO()
+    metadata = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
     before = set(pyplot.get_fignums())
     try:
         style = matplotlib("style").context(["default", _STYLE])
         with pyplot.ioff(), style, warnings.catch_warnings(), captured_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            yield
+            figure = np.ravel(draw())[0].figure
+            figure.savefig(file, format=kind, dpi=160, metadata=metadata)
     finally:
         for number in set(pyplot.get_fignums()) - before:
             pyplot.close(number)
-
-
-def _image(figure: Any, caption: str, kind: str) -> Figure:
-    file = io.BytesIO()
-    metadata = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
-    figure.savefig(file, format=kind, dpi=160, metadata=metadata)
     data = base64.b64encode(file.getvalue()).decode()
-    width = round(figure.get_figwidth() * _PIXELS_AN_INCH)
-    return Figure(
-        caption, f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{data}", width
-    )
+    source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{data}"
+    return Figure(caption, source, round(figure.get_figwidth() * _PIXELS_AN_INCH))
 
 
 def _draw_forest(rows: pd.DataFrame, measure: str) -> Any:

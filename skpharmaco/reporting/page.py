@@ -9,10 +9,9 @@ import pandas as pd
 
 from skpharmaco.plotting.flow import plain_step
 from skpharmaco.reporting.analysis import MAIN
-from skpharmaco.reporting.attribution import CASES, FRACTIONS, RATES
 from skpharmaco.reporting.characteristics import ALL, DIFFERENCE, QUARTILES
 from skpharmaco.reporting.contents import Contents, Text
-from skpharmaco.reporting.estimates import RATIOS
+from skpharmaco.reporting.estimates import CASES, FRACTIONS, RATES, RATIOS
 from skpharmaco.reporting.figures import Figure
 from skpharmaco.reporting.wording import p_text, ratio_text
 from skpharmaco.tables.disclosure import MASKED

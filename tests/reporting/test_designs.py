@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 import skpharmaco as sp
 from skpharmaco.reporting.analysis import Analysis
 from skpharmaco.reporting.codes import study_codes
-from skpharmaco.reporting.methods import methods_text
+from skpharmaco.reporting.wording import methods_text
 from skpharmaco.tables.disclosure import Gate
 from tests.reporting.reading import Page
 from tests.reporting.studies import DRUG, EVENT, OTHER_DRUG, STUDIES, cohort_for, registry, series

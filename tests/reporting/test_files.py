@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignError
-from skpharmaco.reporting.workbook import write_workbook
+from skpharmaco.reporting.document import write_workbook
 from tests.reporting.reading import Page, sheets_of
 from tests.reporting.studies import DRUG, EVENT, registry
 

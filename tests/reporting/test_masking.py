@@ -14,8 +14,8 @@ from skpharmaco.exceptions import DesignWarning
 from skpharmaco.messages import Message, Persons, Private, warn
 from skpharmaco.reporting import characteristics, figures
 from skpharmaco.reporting.analysis import Analysis
-from skpharmaco.reporting.attribution import CASES, excess_cases
 from skpharmaco.reporting.contents import gather
+from skpharmaco.reporting.estimates import CASES, excess_cases
 from skpharmaco.reporting.masking import Cell, Masking, Priority
 from skpharmaco.tables.disclosure import Gate
 from tests.base.toy_design import Mirror, MirrorTransformer
@@ -193,14 +193,18 @@ def test_the_property_fails_if_the_masking_is_weakened(weakening, monkeypatch):
 @pytest.fixture
 def bars(monkeypatch):
     """The bars are read off the figures as they are saved."""
-    bars, save = [], figures._image
+    bars, save = [], figures.drawn
 
-    def read_bars(figure, caption, kind):
-        upright = [own for own in figure.axes[0].containers if own.orientation == "vertical"]
-        bars.extend((caption, own.datavalues) for own in upright if not own[0].get_hatch())
-        return save(figure, caption, kind)
+    def read_bars(draw, caption, kind):
+        def drawn():
+            ax = np.ravel(draw())[0].figure.axes[0]
+            upright = [own for own in ax.containers if own.orientation == "vertical"]
+            bars.extend((caption, own.datavalues) for own in upright if not own[0].get_hatch())
+            return ax
 
-    monkeypatch.setattr(figures, "_image", read_bars)
+        return save(drawn, caption, kind)
+
+    monkeypatch.setattr(figures, "drawn", read_bars)
     return bars
 
 

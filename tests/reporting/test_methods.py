@@ -15,7 +15,7 @@ from skpharmaco.base.transformer import design_description
 from skpharmaco.checks.contract import Study
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.reporting.codes import study_codes
-from skpharmaco.reporting.methods import design_paragraphs
+from skpharmaco.reporting.wording import design_paragraphs
 from skpharmaco.steps import AddFirst, AddHistory, AddMatchedDate, Keep, Restrict, SampleControls
 from skpharmaco.tables.disclosure import Gate
 from tests.reporting.studies import contents_of

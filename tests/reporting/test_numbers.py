@@ -17,8 +17,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import skpharmaco as sp
 from skpharmaco.exceptions import DesignError
-from skpharmaco.reporting.attribution import excess_cases
-from skpharmaco.reporting.estimates import e_value
+from skpharmaco.reporting.estimates import e_value, excess_cases
 from tests.reporting.reading import Page
 from tests.reporting.studies import contents_of
 
