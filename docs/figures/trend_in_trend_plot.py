@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import skpharmaco as sp
-from skpharmaco.plotting.trend import plot_trends
+from skpharmaco.plotting import plot_trends
 from tests.validation.trend_in_trend_simulation import COVARIATES, draw_population
 
 

@@ -6,7 +6,7 @@ from matplotlib import pyplot
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.plotting.waiting_time import plot_waiting_time
+from skpharmaco.plotting import plot_waiting_time
 from tests.validation.stovring_2020 import Scenario, simulate
 from tests.validation.waiting_time_simulation import refill_cohort
 

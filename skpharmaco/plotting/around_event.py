@@ -1,4 +1,4 @@
-"""Prescriptions and first uses in the days around the event."""
+"""The days around each first event: the prescriptions, and the end of observation."""
 
 from __future__ import annotations
 
@@ -10,18 +10,15 @@ from skpharmaco.api_types import Table
 from skpharmaco.base.tallies import first_events
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.designs.symmetry.schema import sequence_symmetry_schema
 from skpharmaco.limits import check_size
-from skpharmaco.matrix.columns import check_design, main_effects, numeric_values, term_label
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, legend, matplotlib, one_axes, say_empty
-from skpharmaco.plotting.inputs import with_columns
 from skpharmaco.selection.rules import study_drugs, study_event
 from skpharmaco.tables.durations import DAYS_A_YEAR, Duration, whole_days
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BINS_A_SIDE = 12
+_BINS = 40
 
 
 def plot_prescription_density(
@@ -106,21 +103,17 @@ def plot_prescription_density(
     return ax
 
 
-def plot_sequence_symmetry(
-    X: Table, *, bin_width: Duration | None = None, ax: Axes | None = None
-) -> Axes:
-    """Plot the pairs by the days from the first use of the drug to the event.
+def plot_end_of_observation(cohort: Table, event: Codes = None, *, ax: Axes | None = None) -> Axes:
+    """Plot the time from each person's first event to the end of their observation.
 
-    Without an effect or a trend, the two sides mirror each other. The legend gives each drug's
-    pairs with the drug first and with the event first.
+    A peak near zero among those who left early shows that the event ends observation. The bars
+    are split by the persons' ``censored`` column, if there is one.
 
     Parameters
     ----------
-    X : DataFrame
-        From `SequenceSymmetryTransformer`.
-    bin_width : duration, optional
-        By default, a twelfth of the longest lag. The last bin ends at that lag, so it is from
-        half to one and a half times as wide, and its height is scaled to this width.
+    cohort : DataFrame
+    event : code or list, optional
+        A list is pooled. None means the only event in the data.
     ax : Axes, optional
 
     Returns
@@ -129,42 +122,44 @@ def plot_sequence_symmetry(
 
     See Also
     --------
-    skpharmaco.SequenceSymmetry : Estimates the ratio of the two sides.
+    skpharmaco.EventDependentSCCS : The estimator to use if there is such a peak.
+    plot_mixture_fit : Checks its model of these times.
+
+    References
+    ----------
+    Farrington et al. (2011), Journal of the American Statistical Association 106, 417, Figure 1.
 
     Examples
     --------
     >>> import skpharmaco as sp
-    >>> from skpharmaco.plotting import plot_sequence_symmetry
-    >>> cohort = sp.datasets.make_registry(5_000).cohort()
-    >>> pairs = sp.SequenceSymmetryTransformer("N05A*", "stroke").fit_transform(cohort)
-    >>> plot_sequence_symmetry(pairs, bin_width="4w").get_ylabel()
-    'Pairs per 28 days'
+    >>> from skpharmaco.plotting import plot_end_of_observation
+    >>> ax = plot_end_of_observation(sp.datasets.make_registry(2_000).cohort(), "stroke")
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Ended early', 'Ended as planned']
     """
-    design = check_design(X, sequence_symmetry_schema)
-    with_columns(design, ["lag"], "the design matrix of SequenceSymmetryTransformer")
-    distance = np.maximum(np.abs(numeric_values(design["lag"])), 1)
-    drug_first, reach = numeric_values(design["outcome"]) == 1, int(distance.max(initial=1))
-    width = -(-reach // _BINS_A_SIDE)
-    if bin_width is not None:
-        width = whole_days(bin_width, "bin_width", minimum=1)
-    check_size("terms", 2 * reach / width, "bin_width")
-    # A sliver of a bin would scale one pair up into a peak.
-    side = np.r_[np.arange(width, reach - (width - 1) // 2, width), max(reach, width)]
-    edges, lag = np.r_[-side[::-1], 0, side], np.where(drug_first, 1, -1) * (distance - 0.5)
+    records = CohortArrays.of(cohort)
+    codes = study_event(records, event)
+    events = first_events(records, codes)
+    gap = records.days("observation_end", "This plot")[events.person] - events.day
+    width = int(gap.max(initial=0)) // _BINS + 1
+    edges = np.arange(0, gap.max(initial=0) + width + 1, width)
+    groups = {"": np.ones(len(gap), dtype=bool)}
+    if records.has("censored"):
+        flags = records.column("censored", "This plot", events.person).take(events.person)
+        early = flags.to_numpy(dtype=bool)
+        groups = {"Ended early": early, "Ended as planned": ~early}
 
-    ax, handles, labels = one_axes(ax), [], []
-    for k, key in enumerate(main_effects(design)):
-        own = numeric_values(design[key]) != 0
-        heights = np.histogram(lag[own], edges)[0] * width / np.diff(edges)
-        ax.stairs(heights, edges, fill=True, color=f"C{k}", alpha=0.2)
-        handles.append(ax.stairs(heights, edges, color=f"C{k}", linewidth=1.6))
-        n_after, n_before = np.sum(own & drug_first), np.sum(own & ~drug_first)
-        labels.append(f"{term_label(key)}: {n_after:,} drug first, {n_before:,} event first")
-    ax.axvline(0, **GUIDE)
-    ax.set(xlim=edges[[0, -1]], ylabel=f"Pairs per {width:,} days" if width > 1 else "Pairs a day")
-    ax.set_xlabel("Days from the first use of the drug to the event (negative: event first)")
+    unit, days = ("years", DAYS_A_YEAR) if edges[-1] > 2 * DAYS_A_YEAR else ("days", 1.0)
+    ax, handles, below = one_axes(ax), [], np.zeros(len(edges) - 1)
+    for colour, members in zip(("C0", "0.75"), groups.values(), strict=False):
+        above = below + np.histogram(gap[members], edges)[0]
+        handles.append(ax.stairs(above, edges / days, baseline=below, fill=True, color=colour))
+        below = above
+    ax.set(xlim=(0, edges[-1] / days), ylabel=f"Cases per {width} days" if width > 1 else "Cases")
+    ax.set_xlabel(f"Time from {codes.name} to the end of observation ({unit})", **LITERAL)
     ax.yaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
-    legend(ax, handles, labels, loc="lower left", bbox_to_anchor=(0, 1))
-    if len(design) == 0:
-        say_empty(ax, "No pairs")
+    if len(groups) > 1:
+        legend(ax, handles, groups)
+    if len(gap) == 0:
+        say_empty(ax, "No cases")
     return ax

@@ -61,6 +61,13 @@ def ratio_axis(
     axis.set_label_text(f"{label} (log scale)", **LITERAL)
 
 
+def label_rows(ax: Any, labels: Sequence[str], room: float = 0.0) -> None:
+    """Make the y axis a list of rows, the first on top. `room` is added at both ends."""
+    ax.set_yticks(range(len(labels)), labels, **LITERAL)
+    ax.set_ylim(max(len(labels), 1) - 0.5 + room, -0.5 - room)
+    ax.tick_params(axis="y", length=0)
+
+
 def date_axis(ax: Any) -> None:
     """Label the x axis with dates that do not run into each other."""
     locator = matplotlib("dates").AutoDateLocator()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skpharmaco.array_types import Floats
 from skpharmaco.exceptions import DesignError
-from skpharmaco.plotting.canvas import LITERAL, intervals, one_axes, say_empty
+from skpharmaco.plotting.canvas import LITERAL, intervals, label_rows, one_axes, say_empty
 from skpharmaco.plotting.inputs import Result, joined, named, summary_of
 from skpharmaco.sites.pooling import site_summary, sites_of
 from skpharmaco.sites.tables import is_profile, read_site
@@ -83,9 +83,7 @@ def plot_forest(
     diamonds = is_pooled & (rows["estimate"] > 0) & (rows["estimate"] < np.inf)
     if diamonds.any():
         ax.scatter(rows["estimate"][diamonds], place[diamonds], 70, "black", marker="D", zorder=4)
-    ax.set_yticks(place, rows["label"], **LITERAL)
-    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
-    ax.tick_params(axis="y", length=0)
+    label_rows(ax, rows["label"].tolist(), room=0.1)
     beside = {"xytext": (10, 0), "textcoords": "offset points", **LITERAL}
     for y, text in enumerate(figures):
         ax.annotate(text, (1, y), xycoords=("axes fraction", "data"), va="center", **beside)

@@ -15,10 +15,10 @@ import pandas as pd
 from skpharmaco.base.tallies import NamedPlot
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import GUIDE, LITERAL, legend, matplotlib, one_axes
-from skpharmaco.plotting.design import draw_diagram
 from skpharmaco.plotting.flow import plot_flow
 from skpharmaco.plotting.forest import plot_forest
 from skpharmaco.plotting.window_search import plot_window_search
+from skpharmaco.plotting.windows import draw_diagram
 from skpharmaco.reporting.analysis import MAIN, Analysis
 from skpharmaco.reporting.contents import Contents
 from skpharmaco.reporting.counts import Histogram

@@ -1,4 +1,4 @@
-"""The time from the event to the end of observation, and the mixture that models it."""
+"""The mixture that models the time from the event to the end of observation."""
 
 from __future__ import annotations
 
@@ -10,88 +10,20 @@ import pandas as pd
 from scipy import stats
 
 from skpharmaco.api_types import StudyLike, Table
-from skpharmaco.base.tallies import first_events
-from skpharmaco.codes.sets import Codes
-from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs import EventDependentSCCS
 from skpharmaco.designs.sccs.dependent_end.estimator import covariates_by_parameter
 from skpharmaco.exceptions import DesignError
-from skpharmaco.plotting.canvas import LITERAL, legend, matplotlib, one_axes, panels, say_empty
+from skpharmaco.plotting.canvas import legend, panels
 from skpharmaco.plotting.inputs import estimator_and_design
-from skpharmaco.selection.rules import study_event
-from skpharmaco.tables.durations import DAYS_A_YEAR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BINS = 40
 _PARAMETERS = {
     "pi": "Share of the exponential part, π",
     "mu": "Scale of the other part, μ (years)",
     "nu": "Shape of the other part, \N{GREEK SMALL LETTER NU}",
 }
-
-
-def plot_end_of_observation(cohort: Table, event: Codes = None, *, ax: Axes | None = None) -> Axes:
-    """Plot the time from each person's first event to the end of their observation.
-
-    A peak near zero among those who left early shows that the event ends observation. The bars
-    are split by the persons' ``censored`` column, if there is one.
-
-    Parameters
-    ----------
-    cohort : DataFrame
-    event : code or list, optional
-        A list is pooled. None means the only event in the data.
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-
-    See Also
-    --------
-    skpharmaco.EventDependentSCCS : The estimator to use if there is such a peak.
-    plot_mixture_fit : Checks its model of these times.
-
-    References
-    ----------
-    Farrington et al. (2011), Journal of the American Statistical Association 106, 417, Figure 1.
-
-    Examples
-    --------
-    >>> import skpharmaco as sp
-    >>> from skpharmaco.plotting import plot_end_of_observation
-    >>> ax = plot_end_of_observation(sp.datasets.make_registry(2_000).cohort(), "stroke")
-    >>> [text.get_text() for text in ax.get_legend().get_texts()]
-    ['Ended early', 'Ended as planned']
-    """
-    records = CohortArrays.of(cohort)
-    codes = study_event(records, event)
-    events = first_events(records, codes)
-    gap = records.days("observation_end", "This plot")[events.person] - events.day
-    width = int(gap.max(initial=0)) // _BINS + 1
-    edges = np.arange(0, gap.max(initial=0) + width + 1, width)
-    groups = {"": np.ones(len(gap), dtype=bool)}
-    if records.has("censored"):
-        flags = records.column("censored", "This plot", events.person).take(events.person)
-        early = flags.to_numpy(dtype=bool)
-        groups = {"Ended early": early, "Ended as planned": ~early}
-
-    unit, days = ("years", DAYS_A_YEAR) if edges[-1] > 2 * DAYS_A_YEAR else ("days", 1.0)
-    ax, handles, below = one_axes(ax), [], np.zeros(len(edges) - 1)
-    for colour, members in zip(("C0", "0.75"), groups.values(), strict=False):
-        above = below + np.histogram(gap[members], edges)[0]
-        handles.append(ax.stairs(above, edges / days, baseline=below, fill=True, color=colour))
-        below = above
-    ax.set(xlim=(0, edges[-1] / days), ylabel=f"Cases per {width} days" if width > 1 else "Cases")
-    ax.set_xlabel(f"Time from {codes.name} to the end of observation ({unit})", **LITERAL)
-    ax.yaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
-    if len(groups) > 1:
-        legend(ax, handles, groups)
-    if len(gap) == 0:
-        say_empty(ax, "No cases")
-    return ax
 
 
 def plot_mixture_fit(study: StudyLike, X: Table, *, ax: Axes | Sequence[Axes] | None = None) -> Any:
