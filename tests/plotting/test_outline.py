@@ -77,6 +77,13 @@ def test_a_window_that_ends_on_the_index_date_is_drawn_before_it():
     assert drawn == {"Window for the last dispensing": [(-99, 0)]}
 
 
+@pytest.mark.parametrize(("letter", "word"), [("M", "month"), ("Q", "quarter"), ("Y", "year")])
+def test_a_calendar_period_may_go_by_its_letter(letter, word):
+    short, long = (plot_design(sp.TrendInTrendTransformer(period=each)) for each in (letter, word))
+    assert days_drawn(short) == days_drawn(long)
+    assert f"calendar {word}" in short.get_yticklabels()[0].get_text()
+
+
 def test_a_scan_is_drawn_by_its_best_candidate():
     scan = sp.WindowScan(sccs_study(), {f"{sccs_study().steps[0][0]}__window": [13]})
     ax = Figure().subplots()

@@ -19,6 +19,7 @@ _PERIODS = {
     "quarter": ("calendar quarter", 91),
     "year": ("calendar year", 365),
 }
+_PERIODS |= {"M": _PERIODS["month"], "Q": _PERIODS["quarter"], "Y": _PERIODS["year"]}
 
 
 def describe_trends(arguments: Arguments) -> DesignDescription:
