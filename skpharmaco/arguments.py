@@ -27,7 +27,7 @@ def whole_number(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def positive(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+    if not is_number(value) or not 0 < float(value) < np.inf:
         raise DesignError(f"{name} must be a number above 0; got {value!r}.")
     return float(value)
 

@@ -1,5 +1,6 @@
 """`ActiveComparator`: a drug's effect relative to that of another with the same indication."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -13,8 +14,8 @@ from skpharmaco.array_types import Floats
 from skpharmaco.base.description import INTERVALS, ModelDescription
 from skpharmaco.base.estimator import EffectEstimator, fit_result
 from skpharmaco.base.summary import Estimates
-from skpharmaco.checks.contract import Check, Study
-from skpharmaco.comparator.checks import shared_baseline_check
+from skpharmaco.causes import Cause
+from skpharmaco.checks.contract import Check, Finding, Study
 from skpharmaco.comparator.pairing import Pairing
 from skpharmaco.comparator.ratio import (
     counts_of,
@@ -26,7 +27,7 @@ from skpharmaco.comparator.ratio import (
 from skpharmaco.exceptions import DesignError
 from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.matrix.columns import design_schema
-from skpharmaco.messages import Message
+from skpharmaco.messages import Figure, Message
 from skpharmaco.tables.frames import is_dask
 
 _METHODS = {
@@ -34,6 +35,9 @@ _METHODS = {
     "interaction": "The model had a term for exposure to either drug, and one for its being the "
     "study drug, which is the effect that we report (Hallas et al. 2021).",
 }
+# The simple ratio fails its check if it is beyond both of these from one fit of both drugs.
+_FACTOR = 1.05
+_STANDARD_ERRORS = 2.33
 
 
 class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
@@ -129,7 +133,15 @@ class ActiveComparator(MetaEstimatorMixin, EffectEstimator):
             or hasattr(self.estimator, "_composite_rows")
         ):
             return []
-        return [shared_baseline_check(self, self._pairing)]
+        check = Check(
+            "other drug in the baseline",
+            partial(_against_joint_fit, self, self._pairing),
+            f"within {_FACTOR - 1:.0%} of one fit of both drugs, or the difference is not "
+            "significant",
+            "Use method='interaction'.",
+            Cause.DUAL_USE,
+        )
+        return [check]
 
     def _fit_partitions(self, design: Any) -> Estimates:
         return self._fit(design)
@@ -281,3 +293,29 @@ def _intervals(arguments: Arguments, own: ModelDescription, study: Study) -> str
     if asked == "wald" or kind == INTERVALS["profile"]:
         return kind
     return f"{kind}, or mid-p intervals where exposed events were few"
+
+
+def _against_joint_fit(
+    comparison: EffectEstimator, pairing: Pairing, study: Study
+) -> Iterator[Finding]:
+    """`study.estimator` has both drugs in one model, so its baseline is the time on neither."""
+    n_effects, joint = len(pairing.partner), study.estimator
+    partner = n_effects + pairing.partner
+    influence = joint.influence(study.design)
+    own = comparison.influence(study.design).reindex(influence.index, fill_value=0.0).to_numpy()
+    values = influence.to_numpy()
+    se = np.linalg.norm(own - values[:, :n_effects] + values[:, partner], axis=0)
+    with np.errstate(invalid="ignore"):
+        together = joint.coef_[:n_effects] - joint.coef_[partner]
+        gaps = comparison.coef_[:n_effects] - together
+    for term, gap, error, coef in zip(comparison.effect_names_, gaps, se, together, strict=True):
+        if not np.isfinite(gap):
+            yield Finding(None, term=term, note=Message("it needs finite estimates"))
+            continue
+        passes = abs(gap) <= max(np.log(_FACTOR), _STANDARD_ERRORS * error)
+        yield Finding(
+            passes,
+            np.exp(gap),
+            term,
+            note=Message("one fit of both gives {ratio:.3g}", ratio=Figure(np.exp(coef))),
+        )

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from skpharmaco.arguments import is_number
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.checks.observed.consequences import FATAL_DAYS, SHARES, Consequences
 from skpharmaco.checks.observed.follow_up import NEVER, Courses, Days
@@ -36,7 +36,7 @@ def read_scenario(scenario: Any) -> Shares | None:
             f"'stop', 'prompt' and 'deter'; got {scenario!r}."
         )
     for name, share in given.items():
-        if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) <= 1:
+        if not is_number(share) or not 0 <= float(share) <= 1:
             raise DesignError(f"scenario: {name!r} is a share, from 0 to 1; got {share!r}.")
     return {name: float(given.get(name, 0)) for name in SHARES}
 

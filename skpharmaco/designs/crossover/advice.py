@@ -18,8 +18,7 @@ from skpharmaco.advice.plans import (
     with_a_lag,
 )
 from skpharmaco.causes import Cause
-from skpharmaco.designs.crossover.case_crossover import CaseCrossover
-from skpharmaco.designs.crossover.time_control import CaseTimeControl
+from skpharmaco.designs.crossover.estimator import CaseCrossover, CaseTimeControl
 from skpharmaco.designs.crossover.transformer import (
     CaseCrossoverTransformer,
     CaseTimeControlTransformer,
