@@ -24,8 +24,6 @@ from skpharmaco.codes.spellings import Code, chosen_codes, find, find_each, is_w
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.messages import Label, Message, Private, shorten, warn
 
-__all__ = ["Code", "CodeList", "CodeSet", "Codes", "pooled_set", "refuse_overlap", "separate_sets"]
-
 Pattern = str | CodeList
 Pooled = Code | CodeList | Sequence[Code | CodeList]
 Codes = Pooled | Mapping[str, Pooled] | None

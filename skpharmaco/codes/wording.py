@@ -68,17 +68,13 @@ def _the_codes(codes: Sequence[Any]) -> str:
 def named_codes(spec: Any) -> str:
     """Word an argument's codes, with those that a name stands for in brackets."""
     if isinstance(spec, Mapping):
-        own = {name: codes if _is_list(codes) else [codes] for name, codes in spec.items()}
+        own = {name: codes if is_listlike(codes) else [codes] for name, codes in spec.items()}
         return in_words([_with_codes(str(name), codes) for name, codes in own.items()], "or")
     if isinstance(spec, CodeList):
         return _with_codes(spec.name, [spec]) if spec.name else codes_in_words([spec])
-    if _is_list(spec):
+    if is_listlike(spec):
         return in_words(sorted(map(named_codes, spec)), "or")
     return _MARK.sub("", str(spec))
-
-
-def _is_list(spec: Any) -> bool:
-    return is_listlike(spec) and not isinstance(spec, CodeList)
 
 
 def _with_codes(name: str, codes: Iterable[Any]) -> str:

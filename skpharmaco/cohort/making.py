@@ -34,12 +34,11 @@ from skpharmaco.tables.ledger import Ledger, Size
 from skpharmaco.tables.midnights import ClockTimes
 from skpharmaco.tables.nesting import CODE_COLUMNS, arrow_times, nest
 from skpharmaco.tables.problems import join_problems
-from skpharmaco.tables.schemas import TIME_COLUMNS, as_numbers
+from skpharmaco.tables.schemas import PERIOD_COLUMNS, TIME_COLUMNS, as_numbers
 from skpharmaco.tables.times import read_day, read_times
 from skpharmaco.tables.validation import check_tables, rename_columns
 from skpharmaco.timeline.keys import pack, run_starts
 
-_PERIOD_COLUMNS = ["observation_start", "observation_end"]
 _ASKED_FOR = (DAYS_AFTER_DEATH, GAPS_FILLED)  # Counted, but without a warning.
 
 
@@ -198,7 +197,7 @@ def _refuse_unclear_observation(tables: Mapping[str, pd.DataFrame], options: Coh
             "make_cohort needs to know when each person was observed. Pass persons or "
             "observation, or pass records and study_period=(first, last)."
         )
-    in_persons = [key for key in _PERIOD_COLUMNS if key in tables.get("persons", ())]
+    in_persons = [key for key in PERIOD_COLUMNS if key in tables.get("persons", ())]
     if "observation" in tables and in_persons:
         raise RecordError(
             f"persons has {' and '.join(in_persons)}, but the periods are also given as "
@@ -234,7 +233,7 @@ def _clean(
 def _quality_of_spans(
     cohort: pd.DataFrame, record_days: list[pd.Series], are_dates: bool
 ) -> DataQuality:
-    first, last = (read_times(cohort[key]).days for key in _PERIOD_COLUMNS)
+    first, last = (read_times(cohort[key]).days for key in PERIOD_COLUMNS)
     records = record_days[0].add(record_days[1], fill_value=0).sort_index()
     quality = DataQuality(are_dates, spans=Spans(day_counts(first), day_counts(last), records))
     if "birth_date" in cohort.columns:

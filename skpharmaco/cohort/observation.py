@@ -147,10 +147,10 @@ def death_days(persons: pd.DataFrame, are_dates: bool, *, needed: bool) -> tuple
     return np.where(death.known & ~bad, death.days, MAX_DAY + 1), bad
 
 
-def open_ends(periods: Intervals, record_days: Ints, are_dates: bool = True) -> Mask:
+def open_ends(periods: Intervals, record_days: Ints) -> Mask:
     """Mark the periods whose end seems to stand for "still observed"."""
     spans = Spans(*map(day_counts, (periods.first, periods.last, record_days)))
-    return np.isin(periods.last, spans.far_ends(are_dates).index)
+    return np.isin(periods.last, spans.far_ends(are_dates=True).index)
 
 
 def day_counts(days: Ints) -> pd.Series:

@@ -282,7 +282,7 @@ def _table_rows(
             for own in (_EXCLUDE, _DESCENDANTS)
         )
         set_ids, set_names, standard = (
-            _texts(others[key]) if key in others else unstated
+            others[key].text_by_row().to_pylist() if key in others else unstated
             for key in (_SET_ID, _SET_NAME, _STANDARD)
         )
         names = [_file_label(file)] * len(entries)
@@ -304,11 +304,6 @@ def _table_rows(
         )
         warn(RecordWarning, Message(template, file=Label(file.name)))
     return list(map(_Row, names, entries, map(bool, excluded), below, sets, standard))
-
-
-def _texts(column: Column) -> list[Any]:
-    text = column.as_text()
-    return list(text.by_row(text.values).to_pylist())
 
 
 def _marks(file: DataFile, column: Column) -> list[Any]:

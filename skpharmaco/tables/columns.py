@@ -13,7 +13,7 @@ from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.messages import shorten
 from skpharmaco.tables.date_parts import BIRTH_PRECISION, PARTS, date_from_parts, with_unreadable
 from skpharmaco.tables.labels import exact_labels, inexact_labels, missing_labels, plain_labels
-from skpharmaco.tables.schemas import SCHEMAS
+from skpharmaco.tables.schemas import PERIOD_COLUMNS, SCHEMAS
 from skpharmaco.tables.times import read_times, write_times
 from skpharmaco.timeline.keys import MAX_DAY
 
@@ -25,7 +25,6 @@ ColumnSource = str | Sequence[str] | Mapping[str, str]
 ColumnNames = Mapping[str, ColumnSource | Mapping[str, ColumnSource]]
 
 _WIDE = ("drug", "event")
-_BOUNDS = ("observation_start", "observation_end")
 
 
 def split_columns(
@@ -121,9 +120,9 @@ def _check_source(ours: str, source: object) -> None:
         if len(source) < len(PARTS) and ours != "birth_date":
             raise DesignError(f"columns: {ours} needs a year, a month and a day; got {source!r}.")
     elif isinstance(source, list | tuple):
-        if ours not in _WIDE + _BOUNDS:
+        if ours not in _WIDE + PERIOD_COLUMNS:
             raise DesignError(
-                f"columns maps {ours!r} to a list, which only {shorten(_WIDE + _BOUNDS)} take."
+                f"columns maps {ours!r} to a list, which only {shorten(_WIDE + PERIOD_COLUMNS)} take."
             )
         if not source or len(set(map(str, source))) < len(source):
             raise DesignError(f"columns must list each of {ours}'s columns once; got {source!r}.")

@@ -1,6 +1,5 @@
 """The pandera schemas of the long tables."""
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -20,11 +19,12 @@ LABEL_COLUMNS = {
     "events": ("person_id", "event"),
     "observation": ("person_id",),
 }
+PERIOD_COLUMNS = ("observation_start", "observation_end")
 TIME_COLUMNS = {
-    "persons": ("observation_start", "observation_end", "birth_date", "death_date", "index_date"),
+    "persons": (*PERIOD_COLUMNS, "birth_date", "death_date", "index_date"),
     "prescriptions": ("date", "end_date"),
     "events": ("date",),
-    "observation": ("observation_start", "observation_end"),
+    "observation": PERIOD_COLUMNS,
 }
 FLAG_COLUMNS = ("censored", "case")
 
@@ -81,17 +81,13 @@ def _flag() -> pa.Column:
     return pa.Column(checks=check, nullable=True, required=False)
 
 
-def _before(column: str, other: str) -> Callable[[pd.DataFrame], Mask]:
+def _order(column: str, other: str, remedy: str) -> pa.Check:
     def offends(table: pd.DataFrame) -> Mask:
         late, early = read_times(table[column]), read_times(table[other])
         comparable = late.known & early.known & (late.are_dates == early.are_dates)
         return comparable & (late.days < early.days)
 
-    return offends
-
-
-def _order(column: str, other: str, remedy: str) -> pa.Check:
-    return rule(_before(column, other), f"is before {other}", remedy, shows=(column, other))
+    return rule(offends, f"is before {other}", remedy, shows=(column, other))
 
 
 def _bad_supply(column: pd.Series) -> Mask:

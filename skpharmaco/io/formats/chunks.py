@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.io.parsing.cells import Sheet
+from skpharmaco.io.parsing.cells import Column, Sheet
 
 CELLS_A_CHUNK = 5_000_000
 EXCEL_ROWS = 1_048_576
@@ -61,7 +61,13 @@ class Chunk:
         return replace(self, columns=columns, rows=self.rows[keep])
 
     def sheet(self) -> Sheet:
-        return replace(Sheet.of(self.columns, self.rows, self.separator), source=self.source)
+        """Tidy the values, and drop the empty rows."""
+        columns = [Column.of(name, values, self.rows) for name, values in self.columns]
+        filled = np.zeros(len(self.rows), dtype=bool)
+        for column in columns:
+            if not filled.all():
+                filled |= ~column.blank
+        return Sheet(columns, self.separator, self.source).where(filled)
 
 
 def join_chunks(chunks: Sequence[Chunk]) -> Chunk:

@@ -168,10 +168,6 @@ def cohort_table(name: str) -> CdmTable:
     return CdmTable(name, required, {"end_date": "cohort_end_date"}, id_name=id_name)
 
 
-def rows_with(table: pa.Table, key: str, values: Sequence[int]) -> pa.Table:
-    return table.filter(pc.is_in(table[key], pa.array(values, pa.int64())))
-
-
 def is_from(records: pa.Table, table: CdmTable) -> Mask:
     return np.asarray(pc.equal(records["cdm_table"], table.name), dtype=bool)
 
@@ -191,8 +187,7 @@ def _typed(
     if kind == pa.date32():
         return _dates(column, dayfirst)
     if kind == pa.string():
-        text = column.as_text()
-        return text.by_row(text.values).cast(kind)
+        return column.text_by_row().cast(kind)
     return read_ids(column) if kind == pa.int64() else _numbers(column)
 
 

@@ -5,10 +5,12 @@ from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from skpharmaco.array_types import Ints
 from skpharmaco.exceptions import RecordError
+from skpharmaco.io.formats.chunks import Chunk
 from skpharmaco.io.formats.paths import naming
 from skpharmaco.io.omop.cdm_tables import (
     CONCEPT_ANCESTOR,
@@ -17,7 +19,6 @@ from skpharmaco.io.omop.cdm_tables import (
     CdmTable,
     MissingTableError,
 )
-from skpharmaco.io.parsing.cells import Sheet
 from skpharmaco.messages import shorten
 from skpharmaco.runtime.workers import progress
 
@@ -120,7 +121,7 @@ class Database:
             batches = list(progress(arriving, 0, table.name))
         values = [(name, _join([batch[k] for batch in batches])) for k, name in enumerate(columns)]
         with naming(table.name):
-            return table.typed(Sheet.of(values))
+            return table.typed(Chunk(values, 1 + np.arange(len(values[0][1]))).sheet())
 
 
 def _filters(column: str, ids: Sequence[int]) -> Iterator[str]:

@@ -52,11 +52,11 @@ def read_clinical_tables(
         fetched[cdm.DEATH.name] = deaths
     tables, notes = {}, list(_unlisted(ancestors, hierarchy))
     for name, request in requests.items():
-        ids = list(request.ids(hierarchy))
+        ids = pa.array(list(request.ids(hierarchy)), pa.int64())
         found = {
-            table.name: cdm.rows_with(fetched[table.name], "concept_id", ids)
+            table.name: rows.filter(pc.is_in(rows["concept_id"], ids))
             for table in request.tables
-            if table.name in fetched
+            if (rows := fetched.get(table.name)) is not None
         }
         if not found:
             raise RecordError(f"ignore_tables leaves no table of {name} to read. Shorten it.")

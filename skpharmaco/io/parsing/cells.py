@@ -69,9 +69,9 @@ class Column:
 
     def as_text(self) -> Column:
         """Spell out typed values, so that numbers and text are understood in one way."""
-        if self.is_text or pa.types.is_dictionary(self.values.type):
-            return self if self.is_text else self.decoded().as_text()
-        values = plain_numbers(self.values)
+        if (column := self.decoded()).is_text:
+            return column
+        values = plain_numbers(column.values)
         if pa.types.is_nested(values.type):
             raise RecordError(f"{self.name} holds lists or dicts. It must hold single values.")
         if pa.types.is_floating(values.type):
@@ -79,6 +79,10 @@ class Column:
             with suppress(pa.ArrowInvalid):
                 values = values.cast(pa.int64())
         return Column.of(self.name, values.cast(pa.large_string()), self.rows)
+
+    def text_by_row(self) -> pa.Array:
+        text = self.as_text()
+        return text.by_row(text.values)
 
     def value(self, at: int) -> object:
         position = at if self.position is None else self.position[at].as_py()
@@ -129,25 +133,8 @@ class Sheet:
     """Columns from the file named `source`, and the `separator` between them if it is text."""
 
     columns: Sequence[Column]
-    separator: str = ""
-    source: str = ""
-
-    @classmethod
-    def of(
-        cls,
-        columns: Sequence[tuple[str, pa.Array | pa.ChunkedArray]],
-        rows: int | Ints = 1,
-        separator: str = "",
-    ) -> Sheet:
-        """Tidy named values, and drop the empty rows. `rows` numbers them all, or the first."""
-        if isinstance(rows, int):
-            rows = rows + np.arange(len(columns[0][1]))
-        sheet = cls([Column.of(name, values, rows) for name, values in columns], separator)
-        filled = np.zeros(len(rows), dtype=bool)
-        for column in sheet.columns:
-            if not filled.all():
-                filled |= ~column.blank
-        return sheet.where(filled)
+    separator: str
+    source: str
 
     def __len__(self) -> int:
         return len(self.columns[0].rows)

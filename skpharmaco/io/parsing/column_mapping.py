@@ -11,9 +11,7 @@ from skpharmaco.io.parsing.header import Header
 from skpharmaco.messages import Label, Message, shorten
 from skpharmaco.tables.columns import ColumnNames, ColumnSource, column_sources, source_names
 from skpharmaco.tables.nesting import CODE_COLUMNS
-from skpharmaco.tables.schemas import LABEL_COLUMNS, SCHEMAS, TIME_COLUMNS
-
-_PERIOD = ("observation_start", "observation_end")
+from skpharmaco.tables.schemas import LABEL_COLUMNS, PERIOD_COLUMNS, SCHEMAS, TIME_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -114,9 +112,9 @@ def _meant_for_another_table(table: str, columns: ColumnNames | None) -> list[st
         if name not in SCHEMAS and not (isinstance(own, Mapping) and name in own)
     ]
     if table == "persons":
-        return list(_PERIOD) if set(_PERIOD) <= set(common) else []
+        return list(PERIOD_COLUMNS) if set(PERIOD_COLUMNS) <= set(common) else []
     if table == "observation":
-        return [name for name in common if name not in ("person_id", *_PERIOD)]
+        return [name for name in common if name not in ("person_id", *PERIOD_COLUMNS)]
     return []
 
 

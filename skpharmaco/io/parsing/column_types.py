@@ -236,13 +236,11 @@ def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
 
 
 def _as_written(parts: Sequence[pa.Array], columns: Sequence[Column | None]) -> pa.Array:
-    texts = [column and column.as_text() for column in columns]
-    return _concatenated(
-        [
-            text.by_row(text.values) if text else pa.nulls(len(part), pa.large_string())
-            for part, text in zip(parts, texts, strict=True)
-        ]
-    )
+    texts = [
+        column.text_by_row() if column else pa.nulls(len(part), pa.large_string())
+        for part, column in zip(parts, columns, strict=True)
+    ]
+    return _concatenated(texts)
 
 
 def _stray_words(columns: Sequence[Column | None], sources: Sequence[str]) -> list[Message]:
