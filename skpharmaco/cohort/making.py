@@ -14,16 +14,10 @@ import pyarrow.compute as pc
 from skpharmaco.api_types import Table
 from skpharmaco.array_types import Ints
 from skpharmaco.codes.wording import days_in_words
-from skpharmaco.cohort.observation import (
-    DAYS_AFTER_DEATH,
-    CohortOptions,
-    Spans,
-    StudyPeriod,
-    day_counts,
-)
+from skpharmaco.cohort.observation import DAYS_AFTER_DEATH, CohortOptions, StudyPeriod
 from skpharmaco.cohort.partitioned import ledger_carriers, partitioned_cohort
 from skpharmaco.cohort.persons import GAPS_FILLED, one_row_per_person
-from skpharmaco.cohort.plausibility import DataQuality
+from skpharmaco.cohort.plausibility import DataQuality, Spans, day_counts
 from skpharmaco.exceptions import RecordError
 from skpharmaco.tables.bad_rows import cancel_reversals, set_aside_bad_rows, with_positive_supplies
 from skpharmaco.tables.columns import ColumnNames

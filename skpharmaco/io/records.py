@@ -25,9 +25,8 @@ from skpharmaco.io.formats.paths import DataFile, list_files, naming
 from skpharmaco.io.parsing.cells import BadRowsError, Column, Sheet, all_true
 from skpharmaco.io.parsing.code_filter import CodeFilter
 from skpharmaco.io.parsing.column_mapping import ColumnMapping
-from skpharmaco.io.parsing.column_types import FileValues, local_midnights, stack
+from skpharmaco.io.parsing.column_types import Conventions, FileValues, local_midnights, stack
 from skpharmaco.io.parsing.dates import DateColumn, read_date_part, read_typed_dates
-from skpharmaco.io.parsing.dayfirst_and_decimal import Conventions
 from skpharmaco.io.parsing.ids_and_codes import read_labels
 from skpharmaco.messages import Count, Label, Message, shorten, warn
 from skpharmaco.tables.bad_rows import set_aside_bad_rows, sets_rows_aside

@@ -120,9 +120,9 @@ def _check_source(ours: str, source: object) -> None:
         if len(source) < len(PARTS) and ours != "birth_date":
             raise DesignError(f"columns: {ours} needs a year, a month and a day; got {source!r}.")
     elif isinstance(source, list | tuple):
-        if ours not in _WIDE + PERIOD_COLUMNS:
+        if ours not in (listable := _WIDE + PERIOD_COLUMNS):
             raise DesignError(
-                f"columns maps {ours!r} to a list, which only {shorten(_WIDE + PERIOD_COLUMNS)} take."
+                f"columns maps {ours!r} to a list, which only {shorten(listable)} take."
             )
         if not source or len(set(map(str, source))) < len(source):
             raise DesignError(f"columns must list each of {ours}'s columns once; got {source!r}.")

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.cohort.observation import open_ends
+from skpharmaco.cohort.plausibility import open_ends
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import arrow_days
 from skpharmaco.tables.problems import refuse_rows

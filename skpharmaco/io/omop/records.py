@@ -9,21 +9,25 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skpharmaco.array_types import Ints
+from skpharmaco.array_types import Ints, Mask
 from skpharmaco.codes.conditions import WhereCounts, levels_of, meeting, warn_of_conditions
 from skpharmaco.exceptions import DesignError, RecordError
 from skpharmaco.io.omop import cdm_tables as cdm
 from skpharmaco.io.omop.concepts import ConceptSet, Hierarchy
 from skpharmaco.io.omop.model import Model
 from skpharmaco.io.omop.persons import complete_rows
-from skpharmaco.io.omop.provenance import provenance_warnings
-from skpharmaco.messages import Label, Message, Persons, shorten
+from skpharmaco.messages import Count, Label, Message, Persons, Private, shorten
 from skpharmaco.tables.frames import arrow_to_series
 from skpharmaco.tables.ledger import Ledger
 from skpharmaco.tables.nesting import CODE_COLUMNS, arrow_days, arrow_times
 from skpharmaco.timeline.keys import MAX_DURATION
 
 _FATAL_DAYS = 28  # A death this close to a record of its cause is that event, and not another.
+_TYPE, _STATUS = "drug_type_concept_id", "condition_status_concept_id"
+_VALUE, _NUMBER = "value_as_concept_id", "value_as_number"
+_PRELIMINARY = [32899, 4033240]  # In the vocabulary of statuses, and in SNOMED before it.
+_NO_VALUE_OR_YES = [0, 4188539, 45877994]
+_SAME_FILL_DAYS, _TOLERATED_SHARE = 14, 0.01
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ def read_clinical_tables(
             records = _with_end_dates(records, ledger)
         else:
             records = _with_possible_ends(_without_repeated_deaths(records, ledger, notes), ledger)
-        notes += provenance_warnings(records, CODE_COLUMNS[name], request.sets)
+        notes += _doubtful_records(records, CODE_COLUMNS[name], request.sets)
         tables[name] = _tidied(records, name, request.tables[0])
     return tables, notes
 
@@ -252,3 +256,83 @@ def _tidied(records: pa.Table, name: str, usual: cdm.CdmTable) -> pa.Table:
     if not cdm.is_from(records, usual).all():
         columns["cdm_table"] = records["cdm_table"].cast(pa.string())
     return pa.table(columns)
+
+
+def _doubtful_records(
+    records: pa.Table, code: str, sets: Mapping[str, Sequence[ConceptSet]]
+) -> Iterator[Message]:
+    """Warn of records whose type, status or value says that they may not be what a study counts.
+
+    A ``where`` that selects the records by that column settles it.
+    """
+
+    def unselected(*columns: str) -> Mask:
+        names = [
+            name
+            for name, own in sets.items()
+            if not all(each.codes and each.codes.where.keys() & set(columns) for each in own)
+        ]
+        return np.asarray(pc.is_in(records[code], pa.array(names, pa.string())), dtype=bool)
+
+    if code == "drug":
+        yield from _repeated_fills(records, unselected(_TYPE))
+        return
+    is_preliminary = np.isin(_concepts(records, _STATUS), _PRELIMINARY) & unselected(_STATUS)
+    if is_preliminary.any():
+        statuses = set(pc.unique(records[_STATUS]).drop_null().to_pylist())
+        yield Message(
+            "Preliminary diagnoses count as events: {n}. To leave them out, select the statuses "
+            "that count with CodeList(..., where={{'condition_status_concept_id': {others}}}). "
+            "None stands for the records without a status.",
+            n=Count(int(is_preliminary.sum())),
+            others=Private([None, *sorted(statuses.difference(_PRELIMINARY))]),
+        )
+    has_value = ~np.isin(_concepts(records, _VALUE), _NO_VALUE_OR_YES)
+    if _NUMBER in records.column_names:
+        has_value |= np.asarray(records[_NUMBER].is_valid())
+    for table, is_result in ((cdm.MEASUREMENT, True), (cdm.OBSERVATION, has_value)):
+        if n_results := int(
+            (cdm.is_from(records, table) & is_result & unselected(_VALUE, _NUMBER)).sum()
+        ):
+            yield Message(
+                "Events from {table} count whatever their result: {n}. Select them with "
+                "CodeList(..., where=...) by value_as_concept_id or value_as_number, with None "
+                "among the values to keep the diagnoses, which have no value. Or pass "
+                "ignore_tables=[{table!r}].",
+                table=Label(table.name),
+                n=Count(n_results),
+            )
+
+
+def _repeated_fills(fills: pa.Table, unselected: Mask) -> Iterator[Message]:
+    """Look for one person's records of one drug that are days apart and differ in type."""
+    kind = _concepts(fills, _TYPE)
+    rows = np.flatnonzero(unselected & (kind != 0) & ~cdm.is_reversal(fills))
+    if len(rows) == 0 or (kind[rows] == kind[rows[0]]).all():
+        return
+    names = fills["drug"].combine_chunks().dictionary_encode()
+    drug, person = names.indices.to_numpy(), fills["person_id"].to_numpy()
+    day = arrow_days(fills["date"])
+    rows = rows[np.lexsort([day[rows], person[rows], drug[rows]])]
+    one, other = rows[:-1], rows[1:]
+    repeats = (drug[one] == drug[other]) & (person[one] == person[other])
+    repeats &= (kind[one] != kind[other]) & (day[other] - day[one] <= _SAME_FILL_DAYS)
+    n_repeats = np.bincount(drug[one][repeats], minlength=len(names.dictionary))
+    for k in np.flatnonzero(n_repeats > _TOLERATED_SHARE * np.bincount(drug)):
+        yield Message(
+            "{n} records of {drug!r} follow one of another type within {days} days, as when a "
+            "prescription is stored both as written and as dispensed. Both count, so supplies "
+            "and counts may be doubled. The types are {types}: select one with CodeList(..., "
+            "where={{'drug_type_concept_id': ...}}).",
+            n=Count(int(n_repeats[k])),
+            drug=Label(names.dictionary[k].as_py()),
+            days=Label(_SAME_FILL_DAYS),
+            types=Private(shorten(np.unique(kind[rows][drug[rows] == k]).tolist())),
+        )
+
+
+def _concepts(records: pa.Table, key: str) -> Ints:
+    """Return a column of concepts, with 0 for none."""
+    if key not in records.column_names:
+        return np.zeros(len(records), dtype=np.int64)
+    return np.asarray(records[key].fill_null(0))
