@@ -35,19 +35,18 @@ class CodeTerm:
 
 def outcome_set(spec: Codes, known: KnownCodes, *, check: bool = True) -> CodeSet:
     """Read the argument ``event``: events, or with "drug:" the prescriptions of a marker drug."""
-    if spec is None:
-        return replace(pooled_set(None, "event", known("events")), table="events")
-    outcome = _in_one_table(pool(read_sets(spec, "event")), "event", known, "events")
-    if check:
-        check_sets([outcome], "event", known(str(outcome.table)))
-        warn_of_pooled_names(spec, "event")
-    return outcome
+    return _pooled(spec, "event", known, "events", check)
+
+
+def exposure_set(spec: Codes, argument: str, known: KnownCodes) -> CodeSet:
+    """Read an argument like ``comparator``: prescriptions, or with "event:" a diagnosis."""
+    return _pooled(spec, argument, known, "prescriptions", check=True)
 
 
 def exposure_sets(spec: Codes, argument: str, known: KnownCodes) -> list[CodeSet]:
-    """Read an argument like ``drug``: prescriptions, or with "event:" a diagnosis. A set each."""
+    """Likewise for an argument like ``drug``, which gives a set for each name."""
     if spec is None:
-        return [replace(pooled_set(None, argument, known("prescriptions")), table="prescriptions")]
+        return [exposure_set(None, argument, known)]
     named = read_sets(spec, argument)
     sets = [_in_one_table(each, argument, known, "prescriptions") for each in named]
     for table, own in by_table(sets).items():
@@ -55,13 +54,14 @@ def exposure_sets(spec: Codes, argument: str, known: KnownCodes) -> list[CodeSet
     return sets
 
 
-def exposure_set(spec: Codes, argument: str, known: KnownCodes) -> CodeSet:
-    """Likewise, where everything named counts as one."""
-    if spec is not None:
-        named = pool(read_sets(spec, argument))
-        spec, names = {named.name: named.patterns}, spec
-        warn_of_pooled_names(names, argument)
-    return exposure_sets(spec, argument, known)[0]
+def _pooled(spec: Codes, argument: str, known: KnownCodes, usual: str, check: bool) -> CodeSet:
+    if spec is None:
+        return replace(pooled_set(None, argument, known(usual)), table=usual)
+    pooled = _in_one_table(pool(read_sets(spec, argument)), argument, known, usual)
+    if check:
+        check_sets([pooled], argument, known(str(pooled.table)))
+        warn_of_pooled_names(spec, argument)
+    return pooled
 
 
 def marked_tables(drug: Codes, event: Codes) -> set[str]:

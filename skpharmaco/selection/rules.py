@@ -58,8 +58,7 @@ def study_drugs(
         drugs.append(StudyDrug(COMPARATOR, pooled))
     for table, own in by_table(each.codes for each in drugs).items():
         refuse_overlap(own + by_table(outcomes).get(table, []), cohort.known_codes(table))
-    for each in drugs:
-        warn_of_unmet_conditions(cohort, each.codes)
+    warn_of_unmet_conditions(cohort, *(each.codes for each in drugs))
     return drugs
 
 
@@ -81,19 +80,18 @@ def study_terms(
     if spec is None or (isinstance(spec, Sized) and len(spec) == 0):
         return []
     terms = code_terms(spec, argument, cohort.known_codes)
-    named = [each.codes for each in drugs] + [own for x in terms for own in (x.drugs, x.events)]
+    of_terms = [own for term in terms for own in (term.drugs, term.events)]
+    named = [each.codes for each in drugs] + of_terms
     sets = by_table(named if event is None else [event, *named])
     for table, own in sets.items():
         refuse_overlap(own, cohort.known_codes(table))
-    for term in terms:
-        warn_of_unmet_conditions(cohort, term.drugs)
-        warn_of_unmet_conditions(cohort, term.events)
+    warn_of_unmet_conditions(cohort, *of_terms)
     return terms
 
 
-def warn_of_unmet_conditions(cohort: CohortArrays, codes: CodeSet) -> None:
+def warn_of_unmet_conditions(cohort: CohortArrays, *sets: CodeSet) -> None:
     """Warn of a ``where`` that no record meets, or that some miss only by their spelling."""
-    warn_of_conditions([cohort.where_counts(codes)])
+    warn_of_conditions([cohort.where_counts(*sets)])
 
 
 def observed_events(
