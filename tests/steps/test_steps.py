@@ -91,7 +91,8 @@ def test_a_stay_keeps_its_day_of_admission_and_can_be_spared_under_every_diagnos
 
 
 @pytest.mark.parametrize(
-    ("end", "message"), [("2020-02-01", "is before date"), ("soon", "end_date")]
+    ("end", "message"),
+    [("2020-02-01", r"is before date in 1 row \(person_id "), ("soon", "end_date is not a date")],
 )
 def test_a_stay_that_cannot_end_is_refused(tables, end, message):
     tables["events"].loc[1, "end_date"] = end
