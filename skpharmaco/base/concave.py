@@ -121,6 +121,7 @@ def fit_likelihood(
         null_loglik=fit.null_loglik if penalized is None else None,
         penalized=penalized,
         model_variance=np.diag(fit.inverse_information).copy(),
+        skew=fit.skew,
     )
     return estimates, fit.solution
 

@@ -53,7 +53,7 @@ class Estimates:
     influence: Callable[[], Influence] | None = None
     # Beside a sandwich, which can be far too small on a handful of events.
     model_variance: Floats | None = None
-    # By effect, for a working likelihood whose own skew is not that of its estimates.
+    # By effect, where it is known, or is not that of a working likelihood. NaN is found by refits.
     skew: Floats | None = None
     few_events: Mapping[int, MidP] = field(default_factory=dict)
     as_named: bool = False

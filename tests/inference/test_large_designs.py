@@ -144,3 +144,27 @@ def test_the_main_row_counts_only_the_reference_group_of_a_modifier():
     table = sp.SCCS().fit(design).summary()
     assert table["n_events"].tolist() == [design["outcome"][rows].sum() for rows in groups]
     assert table["n_days"].tolist() == [rows.sum() for rows in groups]
+
+
+@pytest.mark.slow
+def test_the_skews_of_many_rare_terms_are_those_of_their_refits(monkeypatch):
+    rng, n_strata, n_terms = np.random.default_rng(0), 1_500, 40
+    stratum = np.repeat(np.arange(n_strata), 2)
+    is_short = np.tile([True, False], n_strata)
+    drug = rng.integers(0, n_terms, n_strata)[stratum]
+    # Drug 0 is taken on half of the days, and drug 1 mostly together with drug 2.
+    share = np.where(drug == 0, 0.5, 0.03)
+    columns = {f"exposure__{k}": is_short & (drug == k) for k in range(n_terms)}
+    columns["exposure__1"] |= columns["exposure__2"] & (stratum % 3 > 0)
+    outcome = (rng.random(n_strata) < share[::2]).repeat(2) == is_short
+    design = pd.DataFrame({"person_id": stratum, "stratum": stratum, "outcome": outcome} | columns)
+    design = design.astype(int).assign(offset=np.log(np.where(is_short, share, 1 - share)))
+    with warnings.catch_warnings(action="ignore", category=sp.exceptions.PharmacoWarning):
+        refitted = sp.SCCS().fit(design)
+        monkeypatch.setattr(concave, "_MANY_CELLS", 0)
+        quick = sp.SCCS().fit(design)
+    is_known = ~np.isnan(quick._estimates.skew)
+    assert refitted._estimates.skew is None
+    assert not is_known[1:3].any()
+    assert is_known[list(quick._estimates.few_events)].sum() > 10
+    np.testing.assert_allclose(quick.summary()[COLUMNS], refitted.summary()[COLUMNS], rtol=2e-4)

@@ -71,11 +71,12 @@ class MidP:
 
     def _more_exposed(self, log_ratio: float) -> float:
         """Return the chance of more exposed events, plus half of the chance of as many."""
-        a, b = self.exposed + np.array([0, 1]), self.unexposed + np.array([1, 0])
-        odds = log_ratio + self.offset
+        a, b, odds = self.exposed, self.unexposed, log_ratio + self.offset
         if odds > 0:  # The share itself would round to 1.
-            return float(special.betaincc(b, a, special.expit(-odds)).mean())
-        return float(special.betainc(a, b, special.expit(odds)).mean())
+            rest = special.expit(-odds)
+            return float(special.betaincc(b + 1, a, rest) + special.betaincc(b, a + 1, rest)) / 2
+        share = special.expit(odds)
+        return float(special.betainc(a, b + 1, share) + special.betainc(a + 1, b, share)) / 2
 
     def _lower_limit(self, alpha: float) -> float:
         def excess(odds: float) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from skpharmaco.array_types import Floats, Mask
+from skpharmaco.inference.intervals.few_events import curve_skew
 from skpharmaco.inference.intervals.profile_likelihood import Deviance, Profile
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.solvers.newton import Evaluation, invert_information, maximize
@@ -22,6 +23,7 @@ _NEARLY_THERE = 1e-5
 _QUICK_STEPS = 25
 _PLATEAU = 1e-6, 1e-2
 _COLLAPSED = 1e-3
+_UNCORRELATED = 2e-3  # The share of a term's variance that the other terms may add.
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +54,16 @@ class RareTerms:
         if 0 <= gain < _SMALL_GAIN and np.abs(step * self.likelihood.scale).max() < _SMALL_STEP:
             return max(2 * (before.loglik - after.loglik) - gain, 0.0)
         return np.nan
+
+    def skews(self) -> Floats:
+        """Return the `curve_skew` of each 0/1 term that barely moves others, or else NaN."""
+        skews = np.full(len(self.point), np.nan)
+        for term, (events, share) in enumerate(self.likelihood.shares(self.point)):
+            variance, information = self.inverse[term, term], events @ (share * (1 - share))
+            if abs(inflation := variance * information - 1) < _UNCORRELATED:
+                deviance = partial(_deviance_alone, events, share, inflation / information)
+                skews[term] = curve_skew(deviance, 0, variance**0.5)
+        return skews
 
     def _strata_with(self, index: int) -> tuple[ConditionalPoisson, Evaluation] | None:
         if index in self._latest:
@@ -125,6 +137,13 @@ class QuickDeviance:
             start[kinks & (start * nearest <= 0)] = 0.0
         start[index] = value
         return start
+
+
+def _deviance_alone(events: Floats, share: Floats, give: float, step: float) -> float:
+    """Return the deviance a `step` from the maximum, less what the other terms would `give`."""
+    rise = share * np.expm1(step)
+    score = events @ (rise * (1 - share) / (1 + rise))
+    return float(2 * events @ (np.log1p(rise) - share * step) - give * score**2)
 
 
 def curvature_nearby(information: Floats, initial: Floats, unbounded: Mask, free: Mask) -> Floats:

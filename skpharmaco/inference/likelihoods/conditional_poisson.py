@@ -1,7 +1,9 @@
 """The Poisson likelihood given each stratum's total: a multinomial over the stratum's rows."""
 
+from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +14,7 @@ from skpharmaco.inference.likelihoods.terms import Terms, scale_rows, weighted_g
 from skpharmaco.inference.solvers.newton import Evaluation
 from skpharmaco.timeline.keys import expand_ranges
 
-_SAFE_SPREAD = 200.0  # exp() of this, even squared, neither overflows nor vanishes.
+SAFE_SPREAD = 200.0  # exp() of this, even squared, neither overflows nor vanishes.
 _FULL = 0.4  # With this share of its cells filled, a table multiplies faster as a dense one.
 
 
@@ -132,6 +134,14 @@ class ConditionalPoisson:
         found[time[:, matrix[:, [term]].indices].indices] = True
         return found
 
+    def shares(self, coef: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield, by 0/1 term, its strata's events and the share expected where it is 1."""
+        _, time, rate, total = self._rates(coef)
+        table = sparse.csc_array(time @ scale_rows(self._matrix, rate))
+        for low, high in pairwise(table.indptr):
+            strata = table.indices[low:high]
+            yield self._totals[strata], table.data[low:high] / total[strata]
+
     def of_strata(self, strata: Ints) -> "ConditionalPoisson":
         """Return the likelihood of some strata, up to a constant."""
         time = self._time[strata]
@@ -159,7 +169,7 @@ class ConditionalPoisson:
         """The log-likelihood; pattern k's share of stratum s is time[s, k] rate[k] / total[s]."""
         time, predictor = self._time, self._matrix @ coef
         loglik = float(self._observed_terms @ coef) - self._constant
-        if np.abs(predictor).max(initial=0.0) < _SAFE_SPREAD:
+        if np.abs(predictor).max(initial=0.0) < SAFE_SPREAD:
             time, rate = self._quick_time, np.exp(predictor)
         else:
             with np.errstate(divide="ignore"):

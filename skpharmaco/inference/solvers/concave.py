@@ -77,6 +77,7 @@ class ConcaveFit:
     collinear: dict[int, list[int]]
     profile: Profile
     separated_with: dict[int, list[int]]
+    skew: Floats | None  # Of each effect's likelihood, where it is known without a refit.
 
     @property
     def solution(self) -> Solution:
@@ -141,6 +142,7 @@ def fit_concave(
         inverse=inverse if regular else None,
         kinks=kinks,
     )
+    skew = None
     if has_slope and len(scale) > SEVERAL_TERMS and optimum.converged:
         curvature = inverse
         if unbounded.any():
@@ -149,6 +151,8 @@ def fit_concave(
         rare = RareTerms(cast(ConditionalPoisson, objective), point, inverse) if is_large else None
         shortcut = QuickDeviance(point, inverse, unbounded, KnownInverse(curvature), rare)
         profile = replace(profile, shortcut=shortcut)
+        if rare is not None and n_effects > SEVERAL_TERMS:
+            skew = rare.skews()[:n_effects]
 
     entangled = {} if keep_first_collinear else collinear
     coef = reported_coef(point, unbounded, entangled, profile, n_effects)
@@ -164,6 +168,7 @@ def fit_concave(
         collinear=collinear,
         profile=profile,
         separated_with=_separated_with(np.isnan(coef) & unbounded, unbounded, inverse),
+        skew=skew,
     )
 
 
@@ -173,7 +178,7 @@ def is_rowwise(likelihood: ConcaveLikelihood) -> bool:
 
 
 def _start_from_sample(likelihood: ConcaveLikelihood, n_effects: int) -> Floats:
-    """Return the maximum on a sample of the strata, or zero unless that settles every term.
+    """Return a point near the maximum, or zero unless a sample of the strata settles every term.
 
     If it does, no term is collinear or separated in the whole either.
     """
@@ -185,7 +190,12 @@ def _start_from_sample(likelihood: ConcaveLikelihood, n_effects: int) -> Floats:
         return zero
     near = maximize(sample, zero, scale=sample.scale, initial=initial, max_iter=8, settle=0.01)
     before, after = (np.diag(invert_information(at.information)) for at in (initial, near.value))
-    return near.point if near.converged and (after < 100 * before).all() else zero
+    if not (near.converged and (after < 100 * before).all()):
+        return zero
+    # The first step on all strata needs only a rough information, which includes the sample's.
+    rough = cast(Any, likelihood)(near.point, every=4)
+    step = rough.newton_step(np.ones(len(zero), dtype=bool))
+    return np.asarray(near.point + step * (np.abs(step * sample.scale).max() < 1))
 
 
 def _moving(point: Floats, free: Mask, kinks: Mask | None) -> Mask:

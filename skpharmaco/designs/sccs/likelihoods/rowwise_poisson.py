@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.inference.likelihoods.conditional_poisson import SAFE_SPREAD
 from skpharmaco.inference.likelihoods.terms import UnpooledTerms
 from skpharmaco.inference.solvers.newton import Evaluation
 from skpharmaco.timeline.keys import expand_ranges
@@ -53,20 +54,25 @@ class RowwisePoisson:
         varies[rest[which[self._differ(first[rest][which], rows)]]] = True
         return (self._totals > 0) & varies
 
-    def __call__(self, coef: Floats) -> Evaluation:
+    def __call__(self, coef: Floats, every: int = 1) -> Evaluation:
+        """The information, which costs most, may be estimated from one block in `every`."""
         loglik, gradient = float(self._observed @ coef), self._observed.copy()
         information = np.zeros((len(coef), len(coef)))
-        for strata, starts, terms, expected, log_totals in self._fitted(coef):
+        for k, (strata, starts, terms, expected, log_totals) in enumerate(self._fitted(coef)):
+            totals = self._totals[strata]
+            loglik -= float(totals @ log_totals)
+            if k % every:
+                gradient -= terms @ expected
+                continue
             # Weighted in place, by a root at a time: a matrix times itself costs half as much.
-            root, totals = np.sqrt(expected, out=expected), self._totals[strata]
+            root = np.sqrt(expected, out=expected)
             terms *= root
             information += terms @ terms.T
             terms *= root
             sums = np.add.reduceat(terms, starts, axis=1)
             information -= (sums / np.where(totals > 0, totals, 1)) @ sums.T
             gradient -= sums.sum(axis=1)
-            loglik -= float(totals @ log_totals)
-        return Evaluation(loglik, gradient, (information + information.T) / 2)
+        return Evaluation(loglik, gradient, (information + information.T) * (every / 2))
 
     def loglik(self, coef: Floats) -> float:
         loglik = float(self._observed @ coef)
@@ -104,8 +110,10 @@ class RowwisePoisson:
     ) -> tuple[Floats, Floats]:
         """Turn `predictor` into relative rates; return their totals, and the true totals' logs."""
         predictor += self._offset[rows]
-        shift = np.maximum.reduceat(predictor, starts)
-        predictor -= np.repeat(shift, sizes)
+        shift: Floats | float = 0.0
+        if not -SAFE_SPREAD < predictor.min() <= predictor.max() < SAFE_SPREAD:
+            shift = np.maximum.reduceat(predictor, starts)
+            predictor -= np.repeat(shift, sizes)
         total = np.add.reduceat(np.exp(predictor, out=predictor), starts)
         return total, shift + np.log(total)
 
