@@ -159,9 +159,7 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         """Return the design matrix of a cohort or of stacked records."""
         if not is_dask(X := self._gathered(X)):
             return super().transform(X)
-        check_is_fitted(self)
-        build = copy(self)._transform  # The design is lazy, and must outlast a refit.
-        return self._join(map_design(build, X, self._empty_cohort, self._strata_go_by_row))
+        return self._join(self._lazy_design(X))
 
     def fit_transform(self, X: Table, y: object = None) -> Frame:
         """Fit, and return the design matrix. Warn, with the attrition, if it is empty."""
@@ -191,6 +189,11 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         """Return the columns of the design matrix."""
         check_is_fitted(self)
         return np.asarray(self._run(CohortArrays(self._empty_cohort))[0].columns, dtype=object)
+
+    def _lazy_design(self, cohort: Any) -> Any:
+        check_is_fitted(self)
+        build = copy(self)._transform  # It must outlast a refit.
+        return map_design(build, cohort, self._empty_cohort, self._strata_go_by_row)
 
     def _gathered(self, X: Any) -> Any:
         return gather_for([self], X) if is_dask(X) and not reads_of(self).by_person else X

@@ -6,6 +6,7 @@ import signal
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -40,16 +41,22 @@ def case_series(cohort):
     return make_pipeline(sp.SCCSTransformer("N05A*", "stroke", window=14), sp.SCCS()).fit(cohort)
 
 
-def nested_case_control(cohort):
+def nested_case_control(cohort, partitioned=False):
     adults = cohort.pharmaco.restrict(age=("18y", None))
     matched = sp.sample_controls(
         adults, event="stroke", match_on=["sex", "birth_year"], random_state=0
     )
-    transformer = sp.CaseControlTransformer("N05A*", "stroke", window=14, confounders="N06A*")
+    transformer = sp.CaseControlTransformer(
+        "N05A*", "stroke", window=14, confounders="N06A*", partitioned=partitioned
+    )
     return make_pipeline(transformer, sp.CaseControl()).fit(matched)
 
 
-STUDIES = {"case-control": nested_case_control, "case-series": case_series}
+STUDIES = {
+    "case-control": nested_case_control,
+    "case-control-partitioned": partial(nested_case_control, partitioned=True),
+    "case-series": case_series,
+}
 
 
 def fit(study, read, folder):

@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -30,11 +31,12 @@ STUDIES = {
             confounders="N06A*",
             history="fracture",
             modifiers="sex",
+            partitioned=True,
         ),
         sp.CaseControl(),
     ),
     "robust, in a search": (
-        sp.CaseControlTransformer("N05A*", window=14, look_back="2y"),
+        sp.CaseControlTransformer("N05A*", window=14, look_back="2y", partitioned=True),
         sp.CaseControl(interval="robust"),
     ),
     "other drugs": (
@@ -104,14 +106,19 @@ def test_a_matched_study_equals_that_on_pandas(matched, steps):
 
 @pytest.mark.slow
 def test_matched_sets_are_fitted_on_the_workers_however_they_lie(matched, monkeypatch):
-    transformer = sp.CaseControlTransformer(**STUDY, covariates="sex").fit(matched[0])
-    design = transformer.transform(matched[0])
+    transformer = sp.CaseControlTransformer(**STUDY, covariates="sex", partitioned=True)
+    design = transformer.fit_transform(matched[0])
     expected = sp.CaseControl().fit(design)
     monkeypatch.setattr("skpharmaco.base.estimator.gathered", None)
     for partitioned in (transformer.transform(matched[1]), in_partitions(design, 5)):
         found = sp.CaseControl().fit(partitioned)
         assert_same(expected.summary(nuisance=True), found.summary(nuisance=True))
         assert_same(expected.influence(design), found.influence(partitioned))
+
+
+def test_by_default_the_design_matrix_is_that_of_pandas(matched):
+    transformer = sp.CaseControlTransformer(**STUDY, covariates="age")
+    pd.testing.assert_frame_equal(*both_ways(transformer.fit_transform, matched))
 
 
 @pytest.mark.parametrize("covariates", [None, "sex"])

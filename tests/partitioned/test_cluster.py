@@ -42,7 +42,8 @@ def test_a_nested_case_control_study(cohorts, client, tmp_path):
         matched = sp.sample_controls(adults, event="stroke", match_on="sex", random_state=0)
         sp.save_cohort(matched, path)
         matched = sp.load_cohort(path, partitioned=is_partitioned)
-        study = make_pipeline(sp.CaseControlTransformer(**STUDY), sp.CaseControl()).fit(matched)
+        transformer = sp.CaseControlTransformer(**STUDY, partitioned=True)
+        study = make_pipeline(transformer, sp.CaseControl()).fit(matched)
         return study[-1].summary(), study[0].attrition(matched), sp.diagnose(study, matched)
 
     with distributed.get_task_stream(client) as tasks:

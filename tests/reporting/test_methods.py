@@ -45,6 +45,7 @@ OTHER = {
         "exclude_past_users": True, "covariates": "sex", "confounders": "B",
         "confounder_window": 50, "history": "F", "modifiers": "sex",
         "waiting_time_model": sp.WaitingTimeDistribution("exponential"),
+        "partitioned": True,
     },
     sp.SequenceSymmetryTransformer: ASKED | {
         "marker": "C", "window": 100, "blackout": 9, "run_in": 60, "same_day": "drug_first",

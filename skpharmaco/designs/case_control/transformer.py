@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -115,6 +115,9 @@ class CaseControlTransformer(DesignTransformer):
     waiting_time_model : WaitingTimeDistribution, optional
         The model for "probability"; by default a lognormal one. Its covariates are columns of
         the persons or of the last prescription, or the terms of `confounders` and `history`.
+    partitioned : bool, default=False
+        Leave the design matrix of a Dask cohort on the workers, where `CaseControl` then fits the
+        matched sets. By default the workers build it, and it is returned as pandas.
 
     Attributes
     ----------
@@ -171,6 +174,7 @@ class CaseControlTransformer(DesignTransformer):
         history: Codes = None,
         modifiers: Columns = None,
         waiting_time_model: WaitingTimeDistribution | None = None,
+        partitioned: bool = False,
     ) -> None:
         self.drug = drug
         self.event = event
@@ -189,6 +193,7 @@ class CaseControlTransformer(DesignTransformer):
         self.history = history
         self.modifiers = modifiers
         self.waiting_time_model = waiting_time_model
+        self.partitioned = partitioned
 
     def _learn(self, cohort: CohortArrays) -> None:
         self._exposure, arguments = self._read_exposure(cohort), self._arguments()
@@ -250,12 +255,21 @@ class CaseControlTransformer(DesignTransformer):
         has_columns = is_column or self.covariates is not None or self.modifiers is not None
         return replace(reads, controls="columns" if has_columns else "nothing")
 
+    def _join(self, design: Any) -> Any:
+        if flag(self.partitioned, "partitioned"):
+            return design
+        whole = gathered(design)
+        # As the cohort's own rows would come, whatever the partitions were.
+        keys = ["stratum", "outcome", "person_id"] if self._matched else ["person_id"]
+        ascending = [key != "outcome" for key in keys]
+        return whole.sort_values(keys, ascending=ascending, kind="stable", ignore_index=True)
+
     def _attrition_by_partition(self, cohort: Any) -> list[list[Step]]:
         """The members of a matched set lie in different partitions, so count the sets here."""
         partitions = super()._attrition_by_partition(cohort)
         if not self._matched:
             return partitions
-        members = gathered(cast(Any, self.transform(cohort))[["stratum", "outcome"]])
+        members = gathered(self._lazy_design(cohort)[["stratum", "outcome"]])
         counts = one_sided_sets(members["stratum"].array, members["outcome"].to_numpy() == 1)
         return [
             [
