@@ -242,7 +242,7 @@ class CohortArrays:
         self._require(key, argument)
         values = self.frame[key].reset_index(drop=True)
         missing = values.isna().to_numpy()
-        if needed is not None:
+        if needed is not None and missing.any():
             missing = missing & self.has_any(needed)
         remedy = f"{argument} needs it: fill it in, or leave these persons out."
         refuse_persons(self.frame, key, "is missing", missing, remedy)

@@ -183,6 +183,13 @@ def _is_finite(column: pd.Series) -> bool:
     return not not_finite(column).any()
 
 
+def named_columns(design: pd.DataFrame) -> dict[Any, pd.Series]:
+    """Return every column. For a thousand, pandas is slow to give each its name and its attrs."""
+    bare = design.copy(deep=False)
+    bare.columns, bare.attrs = pd.RangeIndex(design.shape[1]), {}
+    return {key: own for key, (_, own) in zip(design.columns.tolist(), bare.items(), strict=True)}
+
+
 def term_columns(design: pd.DataFrame, *prefixes: str) -> list[str]:
     """Return the columns with each of the prefixes in turn."""
     names = [key for key in design.columns.tolist() if isinstance(key, str)]

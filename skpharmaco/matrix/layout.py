@@ -32,6 +32,7 @@ from skpharmaco.matrix.columns import (
     interactions,
     is_numeric,
     is_sparse,
+    named_columns,
     numeric_values,
     term_columns,
     term_label,
@@ -87,10 +88,10 @@ class TermLayout:
                 f"The terms {shorten(differing)} differ between this design matrix and the one "
                 "passed to fit. Build both with the same fitted transformer."
             )
-        columns = dict(design.items())  # Far quicker, for a thousand, than asking for each.
-        return [self._array(columns[key]) for key in self.columns]
+        columns = named_columns(design)
+        return [self._array(key, columns[key]) for key in self.columns]
 
-    def _array(self, column: pd.Series) -> StoredColumn:
+    def _array(self, key: str, column: pd.Series) -> StoredColumn:
         stored = column.array
         if is_sparse(column):
             return SparseColumn(
@@ -98,10 +99,10 @@ class TermLayout:
             )
         if isinstance(stored, LookupArray):
             return stored.lookup
-        if column.name not in self.dummies:
+        if key not in self.dummies:
             return numeric_values(column)
         level, levels = _level_codes(column)
-        dummies = self.dummies[column.name]
+        dummies = self.dummies[key]
         return Factor(level, dummies.get_indexer(levels), len(dummies))
 
 
@@ -143,16 +144,20 @@ def term_totals(
 def _totals(columns: Sequence[Column | Lookup], weight: NDArray[Any]) -> Iterator[Any]:
     whole = cache(weight.sum)
     for column in columns:
-        if isinstance(column, Lookup) and column.table.all():
-            yield [whole()]
-        elif isinstance(column, Factor):
+        if isinstance(column, Factor):
             by_level = np.zeros(len(column.term_of_level))
             for rows in blocks(len(weight)):
                 by_level += np.bincount(column.level[rows], weight[rows], minlength=len(by_level))
             yield np.bincount(column.term_of_level + 1, by_level, minlength=column.n_terms + 1)[1:]
+        elif not _has_zero(column.table if isinstance(column, Lookup) else column):
+            yield [whole()]
         else:
             parts = blocks(len(weight))
             yield [sum(weight[rows] @ (column[rows] != 0).astype(float) for rows in parts)]
+
+
+def _has_zero(values: NDArray[Any]) -> bool:
+    return any((values[rows] == 0).any() for rows in blocks(len(values)))
 
 
 def _in_reference_group(main: StoredColumn, products: list[StoredColumn]) -> SparseColumn:

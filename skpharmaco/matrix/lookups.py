@@ -1,7 +1,7 @@
 """Long columns of floats that repeat, such as a spline's, stored as positions in a table."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,18 +14,23 @@ from pandas.api.indexers import check_array_indexer
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.inference.likelihoods.columns import Lookup
 
-_MANY_ROWS = 1_000_000
+# Below this, columns stay numpy's own: they are as quick, and all of them take about a gigabyte.
+_MANY_ROWS = 10_000_000
 
 
-def looked_up(name: str, table: Floats, positions: Ints) -> "Floats | LookupArray":
-    """Return the column ``table[positions]``. Long ones share their `positions`."""
+def looked_up(tables: Mapping[str, Floats], positions: Ints) -> dict[str, Any]:
+    """Return the column ``table[positions]`` for each table. Long ones share their `positions`."""
     if len(positions) < _MANY_ROWS:
-        return table.take(positions)
+        positions = positions.astype(np.intp)  # `take` would do this for each table.
+        return {name: table.take(positions) for name, table in tables.items()}
     if "dask.dataframe" in sys.modules:  # It takes no frame of whose types it has no example.
         from dask.dataframe.extensions import make_array_nonempty
 
         make_array_nonempty.register(LookupDtype, lambda dtype: pd.array([0.0, 1.0], dtype))
-    return LookupArray(Lookup(table, positions), LookupDtype(name))
+    return {
+        name: LookupArray(Lookup(table, positions), LookupDtype(name))
+        for name, table in tables.items()
+    }
 
 
 class LookupDtype(ExtensionDtype):
@@ -33,6 +38,7 @@ class LookupDtype(ExtensionDtype):
 
     type, kind, itemsize = np.float64, "f", 8
     name = "float64"  # A Parquet file records it, for readers who lack this package.
+    numpy_dtype = np.dtype(float)  # As pandas' own Float64 has; `to_stata` converts by it.
     _metadata = ("column",)
     _is_numeric = True
 
@@ -141,6 +147,7 @@ class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
         return getattr(pd.Series(self.lookup.dense()), name)(**options).to_numpy()
 
     def _groupby_op(self, **options: Any) -> Any:
+        """pandas has no documented hook for this; without it, `groupby().std()` would fail."""
         floats: Any = pd.array(self.lookup.dense(), dtype="Float64")
         result = floats._groupby_op(**options)
         return result.to_numpy(float, na_value=np.nan) if result.dtype.kind == "f" else result

@@ -25,11 +25,15 @@ def frames(monkeypatch):
     monkeypatch.setattr(lookups, "_MANY_ROWS", 0)
     table, positions = np.array([0.5, -1.25, 3.0]), np.array([2, 0, 0, 1, 2, 1], dtype=np.int32)
     short = pd.DataFrame(
-        {"group": [1, 1, 2, 2, 3, 3]}
-        | {name: lookups.looked_up(name, table * k, positions) for k, name in [(1, "a"), (2, "b")]}
+        {"group": [1, 1, 2, 2, 3, 3]} | lookups.looked_up({"a": table, "b": 2 * table}, positions)
     )
     assert isinstance(short["a"].array, lookups.LookupArray)
     return short, short.assign(a=table[positions], b=2 * table[positions])
+
+
+def through_stata(frame):
+    frame.to_stata(file := io.BytesIO())
+    return pd.read_stata(io.BytesIO(file.getvalue()))
 
 
 def changed(frame):
@@ -65,6 +69,7 @@ USES = {
     "numbers": lambda f: f.select_dtypes("float").corr(),
     "changed": lambda f: pd.concat([changed(f), f]),
     "pickle": lambda f: pickle.loads(pickle.dumps(f)),
+    "stata": through_stata,
     "parquet": through_parquet,
     "csv": lambda f: pd.read_csv(io.StringIO(f.to_csv())),
 }

@@ -154,7 +154,7 @@ def _prepare(column: StoredColumn, bounds: Ints, origins: Ints, is_wide: bool) -
         return SparseColumn.of(column)
     if _is_dummy(column[:_MANY_ROWS]) and _is_dummy(column):
         return Factor((column == 1).view(np.int8), np.array([-1, 0]), 1)
-    if len(column) >= _MANY_ROWS and _varies_widely(column, bounds):
+    if len(column) >= _MANY_ROWS and _varies_widely(column, bounds, origins):
         return column.astype(float, copy=False)
     centred = column.astype(float) - np.repeat(column[origins], np.diff(bounds))
     only_rounding = _largest(centred) < 1e-14 * _largest(column)
@@ -166,7 +166,8 @@ def _is_dummy(column: NDArray[Any]) -> bool:
 
 
 def _largest(column: NDArray[Any]) -> float:
-    return max(float(column.max()), -float(column.min()))
+    parts = (column[rows] for rows in blocks(len(column)))
+    return max(max(float(part.max()), -float(part.min())) for part in parts)
 
 
 def _scale(column: Indexable) -> Floats:
@@ -193,13 +194,13 @@ def _joined_tables(columns: Sequence[Indexable]) -> list[Indexable]:
     return joined
 
 
-def _varies_widely(column: NDArray[Any], bounds: Ints) -> bool:
-    """Return whether many strata span enough of the column's size to need no centring."""
+def _varies_widely(column: NDArray[Any], bounds: Ints, origins: Ints) -> bool:
+    """Return whether many strata span enough, beside what centring would take off, to need none."""
     chosen = np.arange(0, len(bounds) - 1, len(bounds) // 200 + 1)
     sizes = bounds[chosen + 1] - bounds[chosen]
     values, starts = column[expand_ranges(bounds[chosen], sizes)[1]] * 1.0, np.cumsum(sizes) - sizes
     spans = np.maximum.reduceat(values, starts) - np.minimum.reduceat(values, starts)
-    return bool(np.quantile(spans, 0.9) > _largest(column) / 100)
+    return bool(np.quantile(spans, 0.9) > _largest(column[origins]) / 100)
 
 
 def _width(column: StoredColumn) -> int:

@@ -112,9 +112,9 @@ class DrugExposure:
             found, lags = pd.factorize(lag[holds])
             entry = np.full(len(label), len(lags), dtype=np.int32)
             entry[holds] = found
-            for knot, weights in zip(self.curve.knots, self.curve.basis(lags).T, strict=True):
-                key = f"{name} day {int(knot)}"
-                columns[key] = looked_up(key, np.r_[weights, 0.0], entry)
+            knots = zip(self.curve.knots, self.curve.basis(lags).T, strict=True)
+            tables = {f"{name} day {int(knot)}": np.r_[weights, 0.0] for knot, weights in knots}
+            columns |= looked_up(tables, entry)
         return columns
 
 

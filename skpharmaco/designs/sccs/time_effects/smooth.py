@@ -68,7 +68,7 @@ class SplineEffect:
             for k, suffix in enumerate(self.groups.suffixes)
             for label, knot in self.terms(suffix).items()
         }
-        return {name: looked_up(name, table, own.positions) for name, table in tables.items()}
+        return looked_up(tables, own.positions)
 
     def rows_needed(self, cohort: CohortArrays, pieces: Intervals) -> Ints | int:
         if not self.cuts_time:
