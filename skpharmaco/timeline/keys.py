@@ -53,14 +53,13 @@ def blocks(n: int, size: int = 1 << 16) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
-def search_in_order(
-    keys: Ints, sorted_queries: Ints, side: Literal["left", "right"] = "left"
-) -> Ints:
-    """`np.searchsorted` for sorted queries, each block of which needs only a stretch of `keys`."""
-    found = np.empty(len(sorted_queries), dtype=np.int64)
+def search_in_order(keys: Ints, queries: Ints, side: Literal["left", "right"] = "left") -> Ints:
+    """`np.searchsorted` for queries in rough order, so that a block needs a stretch of `keys`."""
+    found = np.empty(len(queries), dtype=np.int64)
     for block in blocks(len(found), 1 << 12):
-        low, high = np.searchsorted(keys, sorted_queries[[block.start, block.stop - 1]], side)
-        np.add(np.searchsorted(keys[low:high], sorted_queries[block], side), low, out=found[block])
+        own = queries[block]
+        low, high = np.searchsorted(keys, [own.min(), own.max()], side)
+        np.add(np.searchsorted(keys[low:high], own, side), low, out=found[block])
     return found
 
 

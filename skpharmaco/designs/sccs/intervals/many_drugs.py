@@ -18,7 +18,7 @@ from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import CONFOUNDER
 from skpharmaco.messages import Label, Message, shorten, warn
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.keys import expand_ranges, run_starts
+from skpharmaco.timeline.keys import expand_ranges, run_starts, search_in_order
 from skpharmaco.timeline.steps import Steps
 
 
@@ -60,7 +60,7 @@ class DrugDays:
     def columns(self, rows: Intervals) -> pd.DataFrame:
         """Return the columns on `rows`, which are cut at the `cuts`."""
         keys = rows.first_keys
-        start, stop = np.searchsorted(keys, self.opens), np.searchsorted(keys, self.closes)
+        start, stop = search_in_order(keys, self.opens), search_in_order(keys, self.closes)
         check_size("cells", 4 * (stop - start).sum(), "The drugs' windows")
         window, row = expand_ranges(start, stop - start)
         entries = (np.ones(len(row), dtype=np.int8), (row, self.term[window]))
