@@ -29,7 +29,6 @@ from skpharmaco.matrix.columns import check_design
 from skpharmaco.matrix.layout import TermLayout, representative_strata, term_totals
 from skpharmaco.matrix.strata import Strata
 from skpharmaco.partitions.frames import defer, gather, keep, stack
-from skpharmaco.timeline.keys import expand_ranges
 
 CONSTANT_IN_STRATA = "does not vary within any stratum that has an event"
 
@@ -213,10 +212,8 @@ def _solve(
 def _survey(partition: pd.DataFrame, schema: pa.DataFrameSchema) -> tuple[pd.DataFrame, pd.Series]:
     """Return the partition's `representative_strata`, and its persons or else its strata."""
     strata = Strata.of(check_design(partition, schema))
-    chosen = representative_strata(strata.design, strata.bounds, strata.outcome)
-    rows = expand_ranges(strata.bounds[chosen], np.diff(strata.bounds)[chosen])[1]
     unit = "person_id" if "person_id" in strata.design.columns else "stratum"
-    return strata.design.take(rows), strata.first_values(unit).drop_duplicates()
+    return representative_strata(strata).design, strata.first_values(unit).drop_duplicates()
 
 
 def _prepare_part(

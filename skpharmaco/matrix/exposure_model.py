@@ -9,8 +9,8 @@ from sklearn.linear_model import LogisticRegression
 
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.cohort.arrays import CohortArrays
-from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.tables.problems import row_problem
+from skpharmaco.exceptions import DesignError
+from skpharmaco.tables.problems import refuse_persons
 from skpharmaco.tables.times import read_times
 
 # Matrix products can give equal rows probabilities that differ in the last bits.
@@ -42,10 +42,9 @@ def predictor_column(cohort: CohortArrays, key: str, needed: Ints | None = None)
         return values.dt.total_seconds()
     if values.dtype.kind == "f":
         infinite = np.isinf(values.to_numpy(dtype=float))
-        if (infinite := infinite if needed is None else infinite & cohort.has_any(needed)).any():
-            rows = values.to_frame().set_axis(pd.Index(cohort.frame["person_id"]))
-            remedy = "Correct it, or leave these persons out."
-            raise RecordError(row_problem(f"persons.{key}", "is infinite", rows, infinite, remedy))
+        infinite = infinite if needed is None else infinite & cohort.has_any(needed)
+        remedy = "Correct it, or leave these persons out."
+        refuse_persons(cohort.frame, key, "is infinite", infinite, remedy)
     return values
 
 

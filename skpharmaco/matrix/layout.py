@@ -21,7 +21,6 @@ from skpharmaco.inference.likelihoods.columns import (
     SparseColumn,
     StoredColumn,
     side_by_side,
-    written_out,
 )
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import (
@@ -38,6 +37,7 @@ from skpharmaco.matrix.columns import (
     term_label,
 )
 from skpharmaco.matrix.lookups import LookupArray
+from skpharmaco.matrix.strata import Strata
 from skpharmaco.messages import shorten
 from skpharmaco.timeline.keys import blocks
 
@@ -78,7 +78,8 @@ class TermLayout:
 
     def arrays(self, design: pd.DataFrame) -> list[Column]:
         """Return the columns. A level that `learn` never saw counts as the reference."""
-        return [written_out(column) for column in self.compact_arrays(design)]
+        columns = self.compact_arrays(design)
+        return [own.dense() if isinstance(own, SparseColumn | Lookup) else own for own in columns]
 
     def compact_arrays(self, design: pd.DataFrame) -> list[StoredColumn]:
         """As `arrays`, but a sparse or looked-up column stays so."""
@@ -106,8 +107,9 @@ class TermLayout:
         return Factor(level, dummies.get_indexer(levels), len(dummies))
 
 
-def representative_strata(design: pd.DataFrame, bounds: Ints, outcome: Ints) -> Ints:
+def representative_strata(strata: Strata) -> Strata:
     """Return a few strata from which `TermLayout.learn` learns what it would from all."""
+    design, bounds, outcome = strata.design, strata.bounds, strata.outcome
     rows = [np.flatnonzero(outcome)[:1]]
     for key in (key for key in term_columns(design, ADJUST) if not is_numeric(design[key])):
         level = _level_codes(design[key])[0]
@@ -115,7 +117,7 @@ def representative_strata(design: pd.DataFrame, bounds: Ints, outcome: Ints) -> 
         previous[bounds[:-1]] = -1
         seen = pd.DataFrame({"level": level, "previous": previous, "event": outcome > 0})
         rows.append(np.flatnonzero(~seen.duplicated().to_numpy()))
-    return np.unique(np.searchsorted(bounds, np.concatenate(rows), side="right") - 1)
+    return strata.take(np.unique(np.searchsorted(bounds, np.concatenate(rows), side="right") - 1))
 
 
 def term_totals(

@@ -1,5 +1,6 @@
 """A design matrix, sorted into its strata."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import numeric_values
 from skpharmaco.tables.problems import row_problem
-from skpharmaco.timeline.keys import run_starts
+from skpharmaco.timeline.keys import expand_ranges, run_starts
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,11 +40,10 @@ class Strata:
             return np.zeros(len(self.design))
         return numeric_values(self.design["offset"]).astype(float, copy=False)
 
-    def every(self, step: int) -> "Strata":
-        """Return the first stratum, and each `step`-th after it."""
-        sizes = np.diff(self.bounds)
-        rows = np.flatnonzero(np.repeat(np.arange(len(sizes)) % step == 0, sizes))
-        return Strata(self.design.take(rows), np.r_[0, np.cumsum(sizes[::step])])
+    def take(self, chosen: Ints | slice) -> "Strata":
+        sizes = np.diff(self.bounds)[chosen]
+        rows = expand_ranges(self.bounds[:-1][chosen], sizes)[1]
+        return Strata(self.design.take(rows), np.r_[0, np.cumsum(sizes)])
 
     def first_values(self, key: str) -> pd.Series:
         return self.design[key].take(self.bounds[:-1])
@@ -55,8 +55,12 @@ class Strata:
         return changes
 
     def require_constant(self, key: str, remedy: str) -> None:
-        if (changes := self.changes(key)).any():
-            rows = self.design[list(dict.fromkeys([key, "stratum"]))]
-            raise DesignError(
-                row_problem(f"design.{key}", "changes within a stratum", rows, changes, remedy)
-            )
+        self.refuse(key, "changes within a stratum", self.changes(key), remedy, [key, "stratum"])
+
+    def refuse(
+        self, key: str, problem: str, bad: Mask, remedy: str, shown: Sequence[str] = ()
+    ) -> None:
+        """Refuse the `bad` rows of a column. By default it is `shown` after the person's id."""
+        if bad.any():
+            rows = self.design[list(dict.fromkeys(shown or ["person_id", key]))]
+            raise DesignError(row_problem(f"design.{key}", problem, rows, bad, remedy))

@@ -1,6 +1,6 @@
 """Draw matched sets from risk sets, on arrays. A person is a position."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,11 +54,16 @@ class RiskSets:
 
     def members(self, which: Ints, rank: Ints) -> Ints:
         """Return the interval at each `rank`, counted from 0, of the sets `which`."""
-        lengths, sizes = self.lengths.ravel(), self.sizes
-        ends = np.cumsum(lengths)
-        place = (np.cumsum(sizes) - sizes)[which] + rank
-        run = np.searchsorted(ends, place, side="right")
-        return self.intervals[self.starts.ravel()[run] + place - (ends - lengths)[run]]
+        run, within = _run_at(self.lengths, self.sizes, which, rank)
+        return self.intervals[self.starts.ravel()[run] + within]
+
+
+def _run_at(lengths: Ints, sizes: Ints, which: Ints, rank: Ints) -> tuple[Ints, Ints]:
+    """Return the run, in the flattened `lengths`, at each `rank` of a set, and the rank in it."""
+    ends = np.cumsum(lengths)
+    place = (np.cumsum(sizes) - sizes)[which] + rank
+    run = np.searchsorted(ends, place, side="right")
+    return run, place - (ends - lengths.ravel())[run]
 
 
 def _sorted_together(keys: Ints, rows: Ints) -> tuple[Ints, Ints]:
@@ -162,11 +167,7 @@ class _Pools:
 
     def members(self, which: Ints, rank: Ints) -> Ints:
         """Return the person at each `rank`, counted from 0, of the pools `which`."""
-        sizes = self.cell_sizes.ravel()
-        ends = np.cumsum(sizes)
-        place = (np.cumsum(self.sizes) - self.sizes)[which] + rank
-        cell = np.searchsorted(ends, place, side="right")
-        within = place - (ends - sizes)[cell]
+        cell, within = _run_at(self.cell_sizes, self.sizes, which, rank)
         return self.person[self.risk_sets.members(self.risk_set.ravel()[cell], within)]
 
 
@@ -210,6 +211,6 @@ def _draw_or_list(rng: np.random.Generator, sizes: Ints, n_draws: int) -> tuple[
     return np.r_[listed[0], drawn[0]], np.r_[listed[1], drawn[1]]
 
 
-def _batches(items: Ints, costs: Ints) -> Iterator[Ints]:
+def _batches(items: Ints, costs: Ints) -> list[Ints]:
     starts = np.flatnonzero(run_starts(np.cumsum(costs) // _DRAWS_AT_ONCE))
-    return iter(np.split(items, starts[1:]))
+    return np.split(items, starts[1:])

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from skpharmaco.arguments import warn_of_no_effect
+from skpharmaco.arguments import is_number, warn_of_no_effect
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.codes.conditions import WhereCounts
 from skpharmaco.codes.marked_codes import outcome_set
@@ -56,9 +56,8 @@ class Candidates:
 
     def draw(self, rng: np.random.Generator, n_controls: int, lost: Ledger) -> MatchedSets:
         """Draw the sets, and count the short ones in `lost`."""
-        person, elapsed = self.at_risk.person, self.onset - self.origin
-        origin = self.origin[person]
-        at_risk = Intervals(person, self.at_risk.first - origin, self.at_risk.last - origin)
+        elapsed = self.onset - self.origin
+        at_risk = self.at_risk.shifted(-self.origin[self.at_risk.person])
         case, control = draw_controls(
             rng, at_risk, self._groups(), self.calipers, self.cases, elapsed, n_controls
         )
@@ -186,17 +185,17 @@ def _read_caliper(
     needed: Ints | None,
 ) -> Caliper:
     column = source.column(key, "caliper", needed) if derived is None else derived
-    name, is_number = f"caliper[{key!r}]", column.dtype.kind in "iuf"
-    if not is_number and len(column) and not read_times(column).are_dates:
+    name, is_numeric = f"caliper[{key!r}]", column.dtype.kind in "iuf"
+    if not is_numeric and len(column) and not read_times(column).are_dates:
         raise DesignError(
             f"caliper needs numbers or dates, but persons.{key} holds {column.dtype}. Convert it, "
             "or use match_on."
         )
     may_be_days = not source.are_dates and key != "birth_year"
-    if not is_number or (may_be_days and not isinstance(distance, Real)):
+    if not is_numeric or (may_be_days and not isinstance(distance, Real)):
         days = source.days(key, "caliper", needed).astype(float)
         return Caliper(days, round(duration_days(distance, name, minimum=0)))
-    if isinstance(distance, bool) or not isinstance(distance, Real) or not 0 <= distance < np.inf:
+    if not (is_number(distance) and 0 <= float(distance) < np.inf):
         raise DesignError(
             f"{name} must be a number from 0 up, in the units of that column; got {distance!r}."
         )

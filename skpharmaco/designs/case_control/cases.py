@@ -11,10 +11,10 @@ from skpharmaco.codes.marked_codes import outcome_set
 from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.case_control.look_back import LookBack
-from skpharmaco.exceptions import DesignError, DesignWarning, RecordError
+from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.messages import Count, Label, Message, warn
 from skpharmaco.selection.rules import study_event
-from skpharmaco.tables.problems import row_problem
+from skpharmaco.tables.problems import refuse_persons
 from skpharmaco.tables.schemas import as_numbers
 
 
@@ -43,12 +43,10 @@ class Cases:
     def among(self, study: LookBack) -> Mask:
         if self.event is not None:
             return study.with_length(1).has_record(study.cohort.records_of(self.event))
-        column = study.column("case", "A case-control study")
-        values = as_numbers(column)
-        if (bad := ~np.isin(values, (0, 1))).any():
-            ids = pd.Index(study.cohort.person_ids(study.person), name="person_id")
-            rows, remedy = column.to_frame().set_axis(ids), "Use 0 and 1, or False and True."
-            raise RecordError(row_problem("persons.case", "is not 0 or 1", rows, bad, remedy))
+        values = as_numbers(study.column("case", "A case-control study"))
+        bad = study.cohort.has_any(study.person[~np.isin(values, (0, 1))])
+        remedy = "Use 0 and 1, or False and True."
+        refuse_persons(study.cohort.frame, "case", "is not 0 or 1", bad, remedy)
         return values == 1
 
 

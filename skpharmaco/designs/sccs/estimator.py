@@ -1,14 +1,13 @@
 """`SCCS`: conditional Poisson regression on the intervals of a case series."""
 
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skpharmaco.arguments import one_of, warn_of_no_effect
+from skpharmaco.arguments import is_number, one_of, warn_of_no_effect
 from skpharmaco.base.concave import FitOptions, Penalty
 from skpharmaco.base.conditional import (
     ConditionalEstimator,
@@ -116,11 +115,7 @@ class SCCS(ConditionalEstimator):
 
     def _options(self) -> FitOptions:
         options, strength = super()._options(), self.penalty_strength
-        if (
-            isinstance(strength, bool)
-            or not isinstance(strength, Real)
-            or not 0 <= strength < np.inf
-        ):
+        if not (is_number(strength) and 0 <= strength < np.inf):
             raise DesignError(f"penalty_strength must be a number, 0 or more; got {strength!r}.")
         if self.penalty is None:
             warn_of_no_effect(["penalty_strength"] * (strength != 1), "a penalty")

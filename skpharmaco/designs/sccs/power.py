@@ -1,12 +1,11 @@
 """Power, sample size and the smallest detectable ratio of a case series."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from skpharmaco.arguments import fraction, significance
+from skpharmaco.arguments import fraction, is_number, significance
 from skpharmaco.exceptions import DesignError
 
 _LOG_RATIOS = np.geomspace(1e-6, 10, 400)
@@ -183,8 +182,7 @@ def _log_ratio(ratio: float) -> float:
 
 
 def _number(value: Any, name: str, highest: float = np.inf) -> float:
-    is_real = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_real and np.isfinite(value) and 0 <= value <= highest):
+    if not (is_number(value) and np.isfinite(value) and 0 <= value <= highest):
         span = "finite number, 0 or more" if highest == np.inf else f"number from 0 to {highest}"
         raise DesignError(f"{name} must be a {span}; got {value!r}.")
     return float(value)

@@ -1,15 +1,12 @@
 """The days of a case series' rows, for the estimators that need them."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
-from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.array_types import Floats, Ints
 from skpharmaco.exceptions import DesignError
 from skpharmaco.matrix.columns import not_finite, numeric_values
 from skpharmaco.matrix.strata import Strata
-from skpharmaco.tables.problems import row_problem
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import expand_ranges
 from skpharmaco.timeline.steps import band_ranges
@@ -31,19 +28,13 @@ def require_all_days(design: pd.DataFrame, estimator: str) -> None:
         )
 
 
-def refuse_rows(design: pd.DataFrame, key: str, bad: Mask, problem: str, remedy: str) -> None:
-    if bad.any():
-        shown = design[list(dict.fromkeys(["person_id", key]))]
-        raise DesignError(row_problem(f"design.{key}", problem, shown, bad, remedy))
-
-
 def row_days(strata: Strata) -> Intervals:
     """Return each row's days. Its `person` is the position of its stratum."""
     design = strata.design
     for key in ("first_day", "last_day"):
         require_column(design, key, "Build it with SCCSTransformer, which dates every row.")
     first, last = (numeric_values(design[k]).astype(np.int64) for k in ("first_day", "last_day"))
-    refuse_rows(design, "last_day", last < first, "is before first_day", "Correct these rows.")
+    strata.refuse("last_day", "is before first_day", last < first, "Correct these rows.")
     sizes = np.diff(strata.bounds)
     return Intervals(np.repeat(np.arange(len(sizes)), sizes), first, last)
 
@@ -52,7 +43,7 @@ def birth_of_strata(strata: Strata, remedy: str) -> Ints:
     """Return the day on which each stratum's person was born."""
     design = strata.design
     require_column(design, "age_days", remedy)
-    refuse_rows(design, "age_days", not_finite(design["age_days"]), "is missing", remedy)
+    strata.refuse("age_days", "is missing", not_finite(design["age_days"]), remedy)
     first, age = (numeric_values(strata.first_values(k)) for k in ("first_day", "age_days"))
     return (first - age).astype(np.int64)
 
@@ -75,9 +66,9 @@ def single_events(strata: Strata, rows: Intervals, remedy: str) -> Ints:
     recurs[events] = (totals[rows.person[events]] > 1) | (
         day_of_person[person] != rows.first[events]
     )
-    refuse_rows(design, "outcome", recurs, "holds recurrent events", remedy)
+    strata.refuse("outcome", "holds recurrent events", recurs, remedy)
     eventless = totals[rows.person] == 0
-    refuse_rows(design, "stratum", eventless, "has no event", "Keep the cases only.")
+    strata.refuse("stratum", "has no event", eventless, "Keep the cases only.")
     return events
 
 

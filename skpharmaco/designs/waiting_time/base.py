@@ -31,10 +31,11 @@ from skpharmaco.designs.waiting_time.likelihood import (
 from skpharmaco.exceptions import DesignError, IdentifiabilityWarning
 from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.inference.solvers.concave import Solution
-from skpharmaco.inference.solvers.predictor_fit import PredictorFit, fit_predictors
 from skpharmaco.inference.solvers.predictors import (
+    PredictorFit,
     PredictorLikelihood,
     consecutive_blocks,
+    fit_predictors,
     predictors,
 )
 from skpharmaco.matrix.columns import check_design, numeric_values

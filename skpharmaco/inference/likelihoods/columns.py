@@ -75,7 +75,3 @@ def side_by_side(columns: Sequence[SparseColumn]) -> sparse.csc_array:
     values = np.concatenate([column.values for column in columns]).astype(float, copy=False)
     shape = columns[0].size, len(columns)
     return sparse.csc_array((values, rows, ends.astype(index)), shape=shape)
-
-
-def written_out(column: StoredColumn) -> Column:
-    return column.dense() if isinstance(column, SparseColumn | Lookup) else column

@@ -1,6 +1,6 @@
 """The Poisson likelihood given each stratum's total: a multinomial over the stratum's rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
@@ -66,13 +66,8 @@ class ConditionalPoisson:
         time = self._time
         if self._shape[1] < time.nnz or 0 in self._matrix.shape:
             return (self._totals > 0) & (np.diff(time.indptr) > 1)
-        # Rows may not have been pooled, so look at their values: nearly always the ends tell.
-        first, last = time.indices[time.indptr[:-1]], time.indices[time.indptr[1:] - 1]
-        varies = self._differ(first, last)
-        rest = np.flatnonzero(~varies)
-        which, cell = expand_ranges(time.indptr[rest], np.diff(time.indptr)[rest])
-        varies[rest[which[self._differ(first[rest][which], time.indices[cell])]]] = True
-        return (self._totals > 0) & varies
+        # Rows may not have been pooled, so look at their values.
+        return (self._totals > 0) & strata_that_vary(time.indptr, self._differ)
 
     @property
     def n_cells(self) -> int:
@@ -162,8 +157,9 @@ class ConditionalPoisson:
         means = time @ (rate[:, None] * projected) / total[:, None]
         return self._events @ projected - self._totals[:, None] * means
 
-    def _differ(self, patterns: Ints, others: Ints) -> Mask:
-        return abs(self._matrix[patterns] - self._matrix[others]).sum(axis=1) > 0
+    def _differ(self, cells: Ints, others: Ints) -> Mask:
+        pattern = self._time.indices
+        return abs(self._matrix[pattern[cells]] - self._matrix[pattern[others]]).sum(axis=1) > 0
 
     def _rates(self, coef: Floats) -> tuple[float, Floats | sparse.csr_array, Floats, Floats]:
         """The log-likelihood; pattern k's share of stratum s is time[s, k] rate[k] / total[s]."""
@@ -180,6 +176,16 @@ class ConditionalPoisson:
             rate, loglik = np.ones(len(predictor)), loglik - float(self._totals @ shift)
         total = time @ rate
         return loglik - float(self._totals @ np.log(total)), time, rate, total
+
+
+def strata_that_vary(bounds: Ints, differ: Callable[[Ints, Ints], Mask]) -> Mask:
+    """Mark the strata in which two rows `differ`. Nearly always the first and the last tell."""
+    first, sizes = bounds[:-1], np.diff(bounds)
+    varies = differ(first, first + sizes - 1)
+    rest = np.flatnonzero(~varies)
+    which, rows = expand_ranges(first[rest], sizes[rest])
+    varies[rest[which[differ(first[rest][which], rows)]]] = True
+    return varies
 
 
 def _stratum_maxima(values: Floats, bounds: Ints) -> Floats:

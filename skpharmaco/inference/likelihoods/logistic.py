@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.inference.likelihoods.terms import as_dense, weighted_gram
+from skpharmaco.inference.likelihoods.terms import column_scales, weighted_gram
 from skpharmaco.inference.solvers.newton import Evaluation
 
 
@@ -49,12 +49,3 @@ def bernoulli(
     risk = np.where(log_odds > 0, likelier, odds * likelier)
     loglik = np.sum(events * log_odds - trials * (positive + np.log1p(odds)))
     return float(loglik), events - trials * risk, trials * odds * likelier**2
-
-
-def column_scales(matrix: Floats | sparse.csr_array) -> Floats:
-    """Return each column's largest absolute value, or 1 if it is all zero."""
-    if isinstance(matrix, np.ndarray):
-        largest = np.abs(matrix).max(axis=0, initial=0.0)
-    else:
-        largest = as_dense(abs(matrix).max(axis=0)).ravel()
-    return np.where(largest > 0, largest, 1.0)

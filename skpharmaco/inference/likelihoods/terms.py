@@ -40,11 +40,7 @@ class Terms:
 
     @property
     def scale(self) -> Floats:
-        """Each term's largest absolute value, or 1 if it is all zero."""
-        if 0 in self.matrix.shape:
-            return np.ones(self.matrix.shape[1])
-        largest = as_dense(abs(self.matrix).max(axis=0)).ravel()
-        return np.where(largest > 0, largest, 1.0)
+        return column_scales(self.matrix)
 
 
 class UnpooledTerms(Terms):
@@ -68,7 +64,7 @@ class UnpooledTerms(Terms):
 
     @property
     def scale(self) -> Floats:
-        return np.where(self._largest > 0, self._largest, 1.0)
+        return column_scales(self._largest[None])
 
     def take(self, rows: Ints | slice) -> Floats:
         """Return a copy of these rows of the model matrix, with each column contiguous."""
@@ -94,7 +90,9 @@ def encode_terms(
     prepared = [_prepare(column, bounds, origins, is_wide) for column in columns]
     plain = [column for column in prepared if not isinstance(column, SparseColumn)]
     if len(plain) < len(prepared):
-        return _pooled_sparse(_sparse_matrix(prepared, slice(None), n_rows))
+        matrix = _sparse_matrix(prepared, slice(None), n_rows)
+        pattern, examples = pool_sparse(matrix)
+        return Terms(pattern, matrix[examples])
 
     factors = [column for column in plain if isinstance(column, Factor)]
     numbers = [column for column in plain if not isinstance(column, Factor)]
@@ -115,6 +113,14 @@ def encode_terms(
 
 def as_dense(matrix: Floats | sparse.sparray) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def column_scales(matrix: Floats | sparse.csr_array) -> Floats:
+    """Return each column's largest absolute value, or 1 if it is all zero."""
+    if 0 in matrix.shape:
+        return np.ones(matrix.shape[1])
+    largest = as_dense(abs(matrix).max(axis=0)).ravel()
+    return np.where(largest > 0, largest, 1.0)
 
 
 def weighted_gram(matrix: Floats | sparse.sparray, weights: Floats) -> Floats:
@@ -269,8 +275,3 @@ def _dummies(term: Ints, n_terms: int) -> list[SparseColumn]:
     ends = np.cumsum(np.bincount(term, minlength=n_terms + 1))
     rows = np.split(np.argsort(term, kind="stable"), ends[:-1])[1:]
     return [SparseColumn(own, np.ones(len(own), dtype=np.int8), len(term)) for own in rows]
-
-
-def _pooled_sparse(matrix: sparse.csr_array) -> Terms:
-    pattern, examples = pool_sparse(matrix)
-    return Terms(pattern, matrix[examples])

@@ -124,7 +124,7 @@ def solve_information(information: Floats, right: Floats) -> Floats:
     """Solve ``information @ x = right``; negative curvature counts as positive."""
     if len(information) == 0:
         return np.zeros_like(right)
-    unit, root = _on_unit_diagonal(information)
+    unit, root = on_unit_diagonal(information)
     scaled = (right.T / root).T
     try:
         solved = linalg.cho_solve(linalg.cho_factor(unit), scaled, check_finite=False)
@@ -141,7 +141,7 @@ def invert_information(information: Floats, free: Mask | None = None) -> Floats:
     if len(kept) == 0:
         return inverse
     block = information.take(kept, axis=0).take(kept, axis=1)
-    unit, root = _on_unit_diagonal(block)
+    unit, root = on_unit_diagonal(block)
     factor, failed = linalg.lapack.dpotrf(np.asarray_chkfinite(unit), clean=True)
     if failed:
         half = solve_information(block, np.eye(len(kept))) / 2
@@ -152,7 +152,7 @@ def invert_information(information: Floats, free: Mask | None = None) -> Floats:
     return inverse
 
 
-def _on_unit_diagonal(information: Floats) -> tuple[Floats, Floats]:
+def on_unit_diagonal(information: Floats) -> tuple[Floats, Floats]:
     root = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
     unit = information / np.outer(root, root)
     unit[np.diag_indices(len(root))] += _RIDGE

@@ -85,7 +85,8 @@ class QuickSteps:
         for moved, fall, product in reversed(self._changes):
             shares.append(moved @ rest / product)
             rest -= shares[-1] * fall
-        root = 1.0 if self._size is None else np.sqrt(_ratio(value.information, self._size))
+        growth = 1.0 if self._size is None else (value.information + _TINY) / (self._size + _TINY)
+        root = np.sqrt(growth)
         step = self._solver(rest * moving / root, value.information * root**-2) / root * moving
         for moved, fall, product in self._changes:
             step += (shares.pop() - fall @ step / product) * moved
@@ -100,10 +101,6 @@ class QuickSteps:
         fall = (before.gradient - value.gradient) * moving
         if (product := float(moved @ fall)) > 0:
             self._changes.append((moved, fall, product))
-
-
-def _ratio(size: Floats, before: Floats) -> Floats:
-    return (size + _TINY) / (before + _TINY)
 
 
 @dataclass(frozen=True, repr=False)

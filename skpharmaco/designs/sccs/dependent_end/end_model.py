@@ -61,8 +61,7 @@ class Cases:
         for key in covariates:
             design_rows.require_column(design, key, "Name it in SCCSTransformer's covariates too.")
         for key in ("censored", *covariates):
-            missing = design[key].isna().to_numpy()
-            design_rows.refuse_rows(design, key, missing, "is missing", "Fill it in.")
+            strata.refuse(key, "is missing", design[key].isna().to_numpy(), "Fill it in.")
             strata.require_constant(key, "Give each case one value.")
 
         event, last = rows.first[event_row], design_rows.last_days(rows, strata.bounds)
@@ -138,7 +137,6 @@ class EndModel:
     `index` numbers each group's parameters among those of the whole model.
     """
 
-    name: str
     groups: Groups
     fits: list[MixtureFit]
     index: list[Ints]
@@ -153,8 +151,7 @@ class EndModel:
         group = groups.codes(cases.covariates)
         members = [cases.endings.where(group == k) for k in range(group.max() + 1)]
         levels = [groups.levels(columns.get(key.split("_")[1], [])) for key in family.predictors]
-        fitted = fit_groups(family, members, np.array(levels), regress)
-        return cls(name, groups, fitted.fits, fitted.index)
+        return cls(groups, *fit_groups(family, members, np.array(levels), regress))
 
     @property
     def family(self) -> Family:

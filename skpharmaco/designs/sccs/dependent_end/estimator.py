@@ -290,7 +290,7 @@ class EventDependentSCCS(SCCS):
             return False
         # The fits share their cases, so a part of a large study shows that they agree.
         step = (len(strata.bounds) - 1) // _CASES_TO_COMPARE
-        if step > 1 and self._have_same_effects(strata.every(step), stable):
+        if step > 1 and self._have_same_effects(strata.take(np.s_[::step]), stable):
             return True
         return self._have_same_effects(strata, stable)
 

@@ -46,10 +46,7 @@ class Weights:
 
     def log_integral(self, rows: Intervals) -> Floats:
         """Return log W for stretches whose `person` is a case's position; w is taken per year."""
-        parts = [
-            self._integrate(Intervals(rows.person[some], rows.first[some], rows.last[some]))
-            for some in blocks(len(rows), 1 << 13)
-        ]
+        parts = [self._integrate(rows.where(some)) for some in blocks(len(rows), 1 << 13)]
         return np.maximum(np.concatenate([[], *parts]) + np.log(DAY), _LOWEST)
 
     def _integrate(self, rows: Intervals) -> Floats:

@@ -25,7 +25,7 @@ from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
 from skpharmaco.inference.likelihoods.terms import encode_terms
 from skpharmaco.inference.solvers.concave import Solution, fit_concave
-from skpharmaco.inference.solvers.newton import Evaluation, maximize
+from skpharmaco.inference.solvers.newton import Evaluation, maximize, on_unit_diagonal
 from skpharmaco.matrix.layout import TermLayout, term_totals
 
 _LARGEST_LOG_WEIGHT = 100.0
@@ -207,6 +207,5 @@ class _Misfit:
 
 def _solve(matrix: Floats, right: Floats) -> Floats:
     """Solve an asymmetric system, in which a term on a plateau has next to no slope."""
-    root = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
-    unit = matrix / np.outer(root, root) + 1e-13 * np.eye(len(root))
+    unit, root = on_unit_diagonal(matrix)
     return (np.linalg.solve(unit, (right.T / root).T).T / root).T

@@ -101,7 +101,7 @@ class FreeBaseline:
     def scores(self, coef: Floats, projection: Floats) -> Floats:
         """Return each stratum's efficient score times `projection` (p, k), as (n_strata, k)."""
         state, events = self._profiled(coef), self._events
-        rate, jumps = self._rates(coef), np.exp(state.alpha)
+        rate, jumps = np.exp(self._predictors(coef)[0]), np.exp(state.alpha)
         terms, drift = self._terms.matrix @ projection, state.drift @ projection
         mass = rate * self._by_piece(jumps)
         total = np.bincount(self._stratum, mass)
@@ -121,9 +121,6 @@ class FreeBaseline:
         predictor = (self._terms.matrix @ coef)[self._terms.pattern]
         largest = np.maximum.reduceat(predictor, self._bounds[:-1])
         return predictor - largest[self._stratum], largest
-
-    def _rates(self, coef: Floats) -> Floats:
-        return np.exp(self._predictors(coef)[0])
 
     def _profiled(self, coef: Floats) -> _Profiled:
         latest = self._latest

@@ -8,10 +8,9 @@ from typing import Self
 import numpy as np
 
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.inference.likelihoods.conditional_poisson import SAFE_SPREAD
+from skpharmaco.inference.likelihoods.conditional_poisson import SAFE_SPREAD, strata_that_vary
 from skpharmaco.inference.likelihoods.terms import UnpooledTerms
 from skpharmaco.inference.solvers.newton import Evaluation
-from skpharmaco.timeline.keys import expand_ranges
 
 _CELLS_A_BLOCK = 1 << 17
 _SAMPLE_STEP, _FEWEST_BLOCKS = 16, 8
@@ -47,12 +46,7 @@ class RowwisePoisson:
     @property
     def informative(self) -> Mask:
         """Mark the strata that have an event, and more than one distinct row."""
-        first, sizes = self._bounds[:-1], np.diff(self._bounds)
-        varies = self._differ(first, first + sizes - 1)
-        rest = np.flatnonzero(~varies)
-        which, rows = expand_ranges(first[rest], sizes[rest])
-        varies[rest[which[self._differ(first[rest][which], rows)]]] = True
-        return (self._totals > 0) & varies
+        return (self._totals > 0) & strata_that_vary(self._bounds, self._differ)
 
     def __call__(self, coef: Floats, every: int = 1) -> Evaluation:
         """The information, which costs most, may be estimated from one block in `every`."""

@@ -67,8 +67,7 @@ class EventAges(FreeBaseline):
         if weights is not None:
             end = weights.end[rows.person]
             parent, pieces, _ = design_rows.cut_rows(rows, end, _QUADRUPLING_CUTS)
-        born = birth[pieces.person]
-        ages = Intervals(pieces.person, pieces.first - born, pieces.last - born)
+        ages = pieces.shifted(-birth[pieces.person])
         linked = _linked_sets(ages, curve, case, event_age)
         keys, time = np.unique(pack(linked[case], event_age), return_inverse=True)
         self._age, self._set = day_of(keys), person_of(keys)
@@ -129,17 +128,14 @@ class ScoringBands:
 
     def apply(self, design: pd.DataFrame) -> pd.DataFrame:
         """Return the design with these bands as its last term, in place of the free curves."""
-        design_rows.require_column(
-            design,
-            AGE_CURVE,
-            ("Build it with the same fitted transformer as the one passed to fit."),
-        )
+        remedy = "Build it with the same fitted transformer as the one passed to fit."
+        design_rows.require_column(design, AGE_CURVE, remedy)
         strata = Strata.of(design)
         rows = design_rows.row_days(strata)
         birth = design_rows.birth_of_strata(strata, _NEEDS_AGE)[rows.person]
         parent, pieces, band = design_rows.cut_rows(rows, birth, self.cuts)
         curve = self.curves.codes(
-            strata.design[AGE_CURVE], ("the first group's age curve is used for them")
+            strata.design[AGE_CURVE], "the first group's age curve is used for them"
         )
         level = np.maximum(curve, 0)[parent] * (len(self.cuts) + 1) + band
         columns = {

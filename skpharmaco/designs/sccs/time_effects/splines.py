@@ -52,8 +52,7 @@ class Spline:
         """Return the weight of each knot's value in the spline's value at `x`, (n, n_knots)."""
         unit = np.eye(len(self.knots))
         if self.periodic:
-            closed = np.r_[self.knots, self.knots[0] + YEAR]
-            return CubicSpline(closed, np.r_[unit, unit[:1]], bc_type="periodic")(x)
+            return CubicSpline(self._edges, np.r_[unit, unit[:1]], bc_type="periodic")(x)
         spline = CubicSpline(self.knots, unit, bc_type="natural")
         inside = np.clip(x, self.knots[0], self.knots[-1])
         values, beyond = spline(inside), np.flatnonzero(x != inside)

@@ -47,18 +47,18 @@ class MixtureFit:
 
 def fit_mixture(family: Family, endings: Endings, regress: bool) -> MixtureFit:
     """Fit one family to one group of cases. The result does not depend on their order."""
-    mixture, (best, *_) = find_optima(family, endings, regress)
-    return fit_at(mixture, best.point, best.value.loglik, best.converged, endings)
+    mixture, (best, *_) = _find_optima(family, endings, regress)
+    return _fit_at(mixture, best.point, best.value.loglik, best.converged, endings)
 
 
-def fit_at(
+def _fit_at(
     mixture: Mixture, point: Floats, loglik: float, converged: bool, endings: Endings
 ) -> MixtureFit:
     late = np.argmax(np.median(mixture.component_means(point, endings), axis=1))
     return MixtureFit(mixture, point, loglik, converged, int(late))
 
 
-def find_optima(family: Family, endings: Endings, regress: bool) -> tuple[Mixture, list[Optimum]]:
+def _find_optima(family: Family, endings: Endings, regress: bool) -> tuple[Mixture, list[Optimum]]:
     keys = (endings.start, endings.event, endings.gap, endings.censored)
     endings = endings.where(np.lexsort(keys))
     n_explored = min(len(endings), _MOST_EXPLORED)
@@ -87,10 +87,10 @@ def find_optima(family: Family, endings: Endings, regress: bool) -> tuple[Mixtur
 
 def _optima_from(mixture: Mixture, endings: Endings, starts: list[Floats]) -> list[Optimum]:
     lower, upper = mixture.family.bounds[mixture.predictor_of].T
-    return optimise(MixtureLikelihood(mixture, endings), starts, lower, upper)
+    return _optimise(MixtureLikelihood(mixture, endings), starts, lower, upper)
 
 
-def optimise(
+def _optimise(
     likelihood: Objective, starts: list[Floats], lower: Floats, upper: Floats
 ) -> list[Optimum]:
     """Return the distinct optima, the best first."""
@@ -144,24 +144,17 @@ def _starts(family: Family, endings: Endings) -> list[Floats]:
     ]
 
 
-@dataclass(frozen=True, repr=False)
-class GroupedFit:
-    """A fit for each group. Group g's point is ``parameters[index[g]]`` of them all."""
-
-    fits: list[MixtureFit]
-    index: list[Ints]
-
-
 def fit_groups(
     family: Family, groups: Sequence[Endings], levels: Ints, regress: bool
-) -> GroupedFit:
-    """Groups share predictor k where their ``levels[k]``, (n_predictors, n_groups), agree."""
+) -> tuple[list[MixtureFit], list[Ints]]:
+    """Return each group's fit, and the numbers of its parameters among those of all groups.
+
+    Groups share predictor k where their ``levels[k]``, (n_predictors, n_groups), agree.
+    """
     separate = [fit_mixture(family, each, regress) for each in groups]
-    is_shared = [len(set(row)) < len(groups) for row in levels.tolist()]
-    if not any(is_shared):
-        return GroupedFit(separate, _numbered([fit.mixture for fit in separate], levels))
-    everybody = _joined(groups)
-    pooled, optima = find_optima(family, everybody, regress)
+    if all(len(set(row)) == len(groups) for row in levels.tolist()):  # Nothing is shared.
+        return separate, _numbered([fit.mixture for fit in separate], levels)
+    pooled, optima = _find_optima(family, _joined(groups), regress)
 
     def mixture_of(group: int) -> Mixture:
         """A shared line spans the ages of all the groups that share it."""
@@ -186,14 +179,14 @@ def fit_groups(
     starts.append(merged([m.point_like(fit.mixture, fit.point) for m, fit in own_optima]))
     bounds = np.empty((len(starts[0]), 2))
     bounds[np.concatenate(index)] = np.vstack([family.bounds[m.predictor_of] for m in mixtures])
-    best = optimise(JointObjective(list(likelihoods), selectors), starts, *bounds.T)[0]
+    best = _optimise(JointObjective(list(likelihoods), selectors), starts, *bounds.T)[0]
     fits = [
-        fit_at(mixture, best.point[own], likelihood(best.point[own]).loglik, best.converged, group)
+        _fit_at(mixture, best.point[own], likelihood(best.point[own]).loglik, best.converged, group)
         for mixture, own, likelihood, group in zip(
             mixtures, index, likelihoods, groups, strict=True
         )
     ]
-    return GroupedFit(fits, index)
+    return fits, index
 
 
 def _numbered(mixtures: Sequence[Mixture], levels: Ints) -> list[Ints]:
