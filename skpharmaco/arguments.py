@@ -88,5 +88,10 @@ def is_listlike(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | dict)
 
 
+def is_word(value: Any, *words: str) -> bool:
+    """Compare an argument that may also be an array, on which ``==`` would not give a flag."""
+    return isinstance(value, str) and value in words
+
+
 def is_all(value: Any) -> bool:
-    return isinstance(value, str) and value == "all"
+    return is_word(value, "all")

@@ -11,7 +11,7 @@ import pandas as pd
 from skpharmaco.api_types import StudyLike
 from skpharmaco.base.pipelines import Parts, chosen_pipeline
 from skpharmaco.designs.sccs import SCCSTransformer, baseline_curve, risk_curve
-from skpharmaco.designs.sccs.terms import learnt_terms
+from skpharmaco.designs.sccs.design_matrix import builder_of
 from skpharmaco.exceptions import DesignError
 from skpharmaco.plotting.canvas import date_axis, legend, one_axes, ratio_axis, say_empty
 from skpharmaco.plotting.inputs import joined, named
@@ -164,7 +164,7 @@ def _relative_to(table: pd.DataFrame, age: float) -> pd.DataFrame:
 def _window_steps(transformer: SCCSTransformer, summary: pd.DataFrame) -> pd.DataFrame:
     """Give each row of the summary its days, and take them out of its ``term``."""
     labelled = []
-    for exposure in learnt_terms(transformer).exposures:
+    for exposure in builder_of(transformer).terms.exposures:
         windows = exposure.windows
         is_open = any(last == OPEN_END for _, last in windows.at_risk)
         if is_open or (windows.on_supply and windows.washouts):

@@ -7,7 +7,7 @@ from skpharmaco.base.conditional import ConditionalEstimator
 from skpharmaco.base.gathering import Reads
 from skpharmaco.base.transformer import DesignTransformer, Question
 from skpharmaco.checks.contract import Check, Finding
-from skpharmaco.designs.sccs.model import CaseSeries
+from skpharmaco.designs.sccs.estimator import CaseSeries
 from skpharmaco.schemas import sccs_schema
 from skpharmaco.selection.rules import observed_events, study_drugs, study_event
 from skpharmaco.timeline.keys import pack, run_starts

@@ -27,11 +27,11 @@ from skpharmaco.designs.case_control.description import describe_case_control
 from skpharmaco.designs.case_control.exposures import (
     DaysBefore,
     ExposureColumn,
+    ExposureProbability,
     Recency,
     read_windows,
 )
 from skpharmaco.designs.case_control.look_back import LookBack, spread
-from skpharmaco.designs.case_control.probability import ExposureProbability
 from skpharmaco.designs.waiting_time.checks.assumptions import waiting_time_checks
 from skpharmaco.designs.waiting_time.estimator import WaitingTimeDistribution
 from skpharmaco.designs.waiting_time.transformer import A_YEAR

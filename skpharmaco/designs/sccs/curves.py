@@ -10,15 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 from skpharmaco.api_types import StudyLike
 from skpharmaco.arguments import flag, one_of, significance
 from skpharmaco.array_types import Floats
-from skpharmaco.base.pipelines import (
-    Parts,
-    chosen_pipeline,
-)
+from skpharmaco.base.pipelines import Parts, chosen_pipeline
 from skpharmaco.base.summary import wald_limits
-from skpharmaco.designs.sccs.baseline import Baseline
 from skpharmaco.designs.sccs.dependent_exposure.estimator import EventDependentExposureSCCS
+from skpharmaco.designs.sccs.design_matrix import builder_of
 from skpharmaco.designs.sccs.estimator import SCCS
-from skpharmaco.designs.sccs.terms import LearntTerms, learnt_terms
 from skpharmaco.designs.sccs.time_effects.smooth import FreeAgeCurves, SplineEffect
 from skpharmaco.designs.sccs.transformer import SCCSTransformer
 from skpharmaco.exceptions import DesignError
@@ -61,9 +57,11 @@ def risk_curve(
     >>> (curve.loc[[5, 35], "lower"] > 1).tolist()  # The true window is days 0 to 13.
     [True, False]
     """
-    terms, estimator, _ = _fitted(study)
+    transformer, estimator = _fitted(study)
     alpha, simultaneous = significance(alpha), flag(simultaneous, "simultaneous")
-    modifiers = [f" x {label}" for each in terms.modifiers for label in each.labels]
+    terms = builder_of(transformer).terms
+    labels = (label for each in terms.modifiers + terms.changing_modifiers for label in each.labels)
+    modifiers = [f" x {label}" for label in labels]
     tables = []
     for exposure in terms.exposures:
         if exposure.curve is None:
@@ -114,24 +112,24 @@ def baseline_curve(study: StudyLike, effect: str = "age", *, alpha: float = 0.05
     >>> sp.baseline_curve(study)["estimate"].is_monotonic_increasing
     True
     """
-    terms, estimator, baseline = _fitted(study)
+    transformer, estimator = _fitted(study)
     one_of(effect, "effect", ("age", "season", "calendar"))
-    alpha, model = significance(alpha), terms.time_effects.get(effect)
+    alpha, model = significance(alpha), builder_of(transformer).splitter.time_effects.get(effect)
     if model is None:
         raise DesignError(f"The study does not adjust for {effect}, so it has no such curve.")
     if isinstance(model, FreeAgeCurves):
-        return _jump_table(baseline.age_jumps)
+        return _jump_table(estimator._baseline.age_jumps)
     if isinstance(model, SplineEffect):
         table = _spline_table(model, estimator, alpha)
     else:
-        table = _band_table(effect, model, estimator, baseline, alpha)
-    if effect == "calendar" and terms.are_dates:
+        table = _band_table(effect, model, estimator, alpha)
+    if effect == "calendar" and transformer._are_dates:
         for key in ("first_day", "last_day"):
             table[key] = table[key].to_numpy().astype("datetime64[D]").astype("datetime64[s]")
     return table
 
 
-def _fitted(study: Any) -> tuple[LearntTerms, Any, Baseline]:
+def _fitted(study: Any) -> tuple[SCCSTransformer, Any]:
     parts = Parts.of(chosen_pipeline(study))
     transformer, estimator = parts.transformer, parts.estimator
     if not isinstance(transformer, SCCSTransformer) or estimator is None:
@@ -143,7 +141,7 @@ def _fitted(study: Any) -> tuple[LearntTerms, Any, Baseline]:
         )
     check_is_fitted(transformer)
     check_is_fitted(estimator)
-    return learnt_terms(transformer), estimator, estimator._baseline
+    return transformer, estimator
 
 
 def _band(
@@ -196,9 +194,7 @@ def _spline_table(model: SplineEffect, estimator: Any, alpha: float) -> pd.DataF
     return pd.concat(tables, ignore_index=True)
 
 
-def _band_table(
-    effect: str, model: Any, estimator: Any, baseline: Baseline, alpha: float
-) -> pd.DataFrame:
+def _band_table(effect: str, model: Any, estimator: Any, alpha: float) -> pd.DataFrame:
     bands = model.bands()
     names = (f"{effect} " + bands.pop("label")).to_numpy()
     fitted = np.isin(names, estimator.term_names_)
@@ -206,7 +202,7 @@ def _band_table(
     basis = (names[:, None] == np.array(terms, dtype=object)).astype(float)
     table = pd.DataFrame(_band(estimator, terms, basis, alpha))
     # A band without a term is a reference, or else nobody was observed in it.
-    table.loc[~fitted & ~np.isin(names, baseline.bands_with_events)] = np.nan
+    table.loc[~fitted & ~np.isin(names, estimator._baseline.bands_with_events)] = np.nan
     empty = np.isin(names, np.array(estimator.term_names_)[estimator.coef_ == -np.inf])
     table.loc[empty, ["estimate", "coef"]] = 0.0, -np.inf
     return pd.concat([bands, table], axis=1)

@@ -27,8 +27,8 @@ from skpharmaco.checks.contract import Study
 from skpharmaco.codes.marked_codes import is_marked
 from skpharmaco.codes.wording import duration_in_words, in_words
 from skpharmaco.cohort.arrays import Records
+from skpharmaco.designs.sccs.design_matrix import builder_of
 from skpharmaco.designs.sccs.intervals.other_records import DEFAULT_DAYS, FROM_EACH_RECORD
-from skpharmaco.designs.sccs.terms import learnt_terms
 from skpharmaco.exceptions import DesignError
 from skpharmaco.exposure.windows import RiskWindows, each_windows, read_days
 from skpharmaco.matrix.columns import main_effects, numeric_values, term_label
@@ -317,7 +317,7 @@ def _curves(study: Study) -> Iterator[Chart]:
 
 def _prescriptions(study: Study, term: str) -> Records | None:
     """With `by` or `by_order`, a term has only some of its drug's prescriptions."""
-    exposures = learnt_terms(study.transformer).exposures
+    exposures = builder_of(study.transformer).terms.exposures
     found = {name: e for e in exposures for name in e.subjects if term.startswith(f"{name} ")}
     if not found:
         return None

@@ -167,6 +167,11 @@ class MatrixBuilder:
         return columns
 
 
+def builder_of(transformer: Any) -> MatrixBuilder:
+    """Return what a fitted `SCCSTransformer`, which its checks cannot import, has learnt."""
+    return transformer._builder
+
+
 def _log_days(first: Ints, last: Ints) -> Floats:
     days = np.subtract(last, first, dtype=float)
     days += 1

@@ -1,10 +1,12 @@
 """`SCCS`: conditional Poisson regression on the intervals of a case series."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from sklearn.base import clone
 
 from skpharmaco.arguments import is_number, one_of, warn_of_no_effect
@@ -13,6 +15,7 @@ from skpharmaco.base.conditional import (
     ConditionalEstimator,
     ConditionalFit,
     ConditionalModel,
+    StratifiedLikelihood,
     fit_partitions,
     fit_strata,
 )
@@ -23,17 +26,45 @@ from skpharmaco.designs.sccs.baseline import Baseline, bands_with_events
 from skpharmaco.designs.sccs.checks.assumptions import CheckedModel, series_checks
 from skpharmaco.designs.sccs.checks.records import warn_of_unused_covariates
 from skpharmaco.designs.sccs.description import describe_standard_model
-from skpharmaco.designs.sccs.model import CaseSeries
+from skpharmaco.designs.sccs.likelihoods.rowwise_poisson import RowwisePoisson
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
 from skpharmaco.designs.sccs.time_effects.semiparametric import (
     EventAges,
     ScoringBands,
+    is_semiparametric,
 )
 from skpharmaco.exceptions import DesignError, DesignWarning
+from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson
+from skpharmaco.inference.likelihoods.terms import Terms, UnpooledTerms
 from skpharmaco.inference.solvers.penalty import unpenalized
 from skpharmaco.matrix.columns import CONFOUNDER, term_columns
 from skpharmaco.matrix.strata import Strata
 from skpharmaco.messages import Label, Message, warn
+
+_LARGEST_OFFSET = 25  # A user's own offset need not be days, and must not overflow the count.
+
+
+class CaseSeries(ConditionalModel):
+    """The likelihood of a case series: conditional Poisson, or semiparametric."""
+
+    def likelihood(self, strata: Strata, terms: Terms) -> StratifiedLikelihood:
+        if is_semiparametric(strata.design):
+            return EventAges(strata, terms)
+        if isinstance(terms, UnpooledTerms):
+            return RowwisePoisson(terms, strata.bounds, strata.outcome, strata.offset)
+        return ConditionalPoisson(terms, strata.bounds, strata.outcome, strata.offset)
+
+    def counted(self, strata: Strata) -> Mapping[str, NDArray[Any]]:
+        return events_and_days(strata)
+
+    def clusters(self, strata: Strata) -> pd.Series:
+        strata.require_constant("person_id", "Each stratum must belong to one person.")
+        return super().clusters(strata)
+
+
+def events_and_days(strata: Strata) -> Mapping[str, NDArray[Any]]:
+    days = np.minimum(strata.offset, _LARGEST_OFFSET)
+    return {"n_events": strata.outcome, "n_days": np.exp(days, out=days)}
 
 
 class SCCS(ConditionalEstimator):

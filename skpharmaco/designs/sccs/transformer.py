@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from skpharmaco.api_types import DayLike
-from skpharmaco.arguments import Columns, column_names, flag
+from skpharmaco.arguments import Columns, column_names, flag, is_word
 from skpharmaco.base.description import DesignDescription
 from skpharmaco.base.gathering import Reads
 from skpharmaco.base.partitioned import gathered
@@ -24,19 +24,12 @@ from skpharmaco.designs.sccs.intervals.other_records import FROM_EACH_RECORD, sp
 from skpharmaco.designs.sccs.intervals.splitting import Splitter
 from skpharmaco.designs.sccs.rows import LEAVES_DAYS_OUT
 from skpharmaco.designs.sccs.schema import AGE_CURVE, sccs_schema
-from skpharmaco.designs.sccs.terms import LearntTerms
 from skpharmaco.designs.sccs.time_effects import splines
 from skpharmaco.designs.sccs.time_effects.bands import AgeBands, has_no_bands
-from skpharmaco.designs.sccs.time_effects.smooth import (
-    SplineEffect,
-    learn_time_effects,
-)
+from skpharmaco.designs.sccs.time_effects.smooth import SplineEffect, learn_time_effects
 from skpharmaco.exposure.rule import Exposure
 from skpharmaco.exposure.supply import SUPPLY_OPTIONS
-from skpharmaco.exposure.windows import (
-    Windows,
-    each_windows,
-)
+from skpharmaco.exposure.windows import Windows, each_windows
 from skpharmaco.matrix.columns import refuse_reserved
 from skpharmaco.matrix.covariates import Covariate
 from skpharmaco.selection.attrition import Attrition
@@ -265,13 +258,6 @@ class SCCSTransformer(DesignTransformer):
         splitter = Splitter(rules, drugs, time_effects, has_splines, "censored" in carried)
         self._builder = MatrixBuilder(splitter, terms, cohort.has("birth_date"), carried)
 
-    def _terms(self) -> LearntTerms:
-        terms, splitter = self._builder.terms, self._builder.splitter
-        modifiers = terms.modifiers + terms.changing_modifiers
-        return LearntTerms(
-            terms.exposures, modifiers, splitter.time_effects, self._are_dates, splitter.rules
-        )
-
     def _subgroup_columns(self) -> list[Covariate]:
         terms = self._builder.terms
         return terms.modifiers + [each.as_covariate() for each in terms.changing_modifiers]
@@ -305,7 +291,7 @@ class SCCSTransformer(DesignTransformer):
             unread["overlap"] = "a pre-exposure window before each prescription"
         if not has_others:
             unread["confounder_window"] = "confounders, or modifiers that are codes"
-        if not any(isinstance(each, str) and each == "spline" for each in smooth):
+        if not any(is_word(each, "spline") for each in smooth):
             unread["n_knots"] = "a spline, such as age_bands='spline'"
         return unread
 

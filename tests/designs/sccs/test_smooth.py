@@ -8,9 +8,9 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
-from skpharmaco.designs.sccs.likelihoods.quadrature import gauss_rows
 from skpharmaco.designs.sccs.likelihoods.range_sums import RangeSums
 from skpharmaco.designs.sccs.time_effects import splines
+from skpharmaco.designs.sccs.time_effects.spline_rows import gauss_rows
 from skpharmaco.exceptions import (
     DesignWarning,
     IdentifiabilityWarning,

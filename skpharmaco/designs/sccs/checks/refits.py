@@ -13,8 +13,8 @@ from skpharmaco.checks.contract import NotEvaluated, Study, converged
 from skpharmaco.checks.repeated_codes import RepeatedCodes
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs.baseline import Baseline
+from skpharmaco.designs.sccs.design_matrix import builder_of
 from skpharmaco.designs.sccs.intervals.exposures import DrugExposure
-from skpharmaco.designs.sccs.terms import LearntTerms, learnt_terms
 from skpharmaco.matrix.columns import EXPOSURE, numeric_values, term_label
 from skpharmaco.messages import Count, Days, Figure, Label, Message, as_message
 from skpharmaco.tables.times import first_day_of, month_of
@@ -115,12 +115,8 @@ def with_cases(study: Study) -> pd.DataFrame:
     return study.design
 
 
-def terms_of(study: Study) -> LearntTerms:
-    return learnt_terms(study.transformer)
-
-
 def exposures_of(study: Study) -> list[DrugExposure]:
-    return terms_of(study).exposures
+    return builder_of(study.transformer).terms.exposures
 
 
 def rebuilt(study: Study, **arguments: Any) -> pd.DataFrame:
@@ -164,8 +160,8 @@ def find_repeats(study: Study, design: pd.DataFrame) -> tuple[RepeatedCodes, Flo
     events = events[np.argsort(rows.where(events).first_keys)]
     keys, gap = rows.where(events).first_keys, np.full(len(design), np.inf)
     gap[events[1:]] = np.diff(keys)
-    quarantine = 0 if study.source is None else terms_of(study).case_rules.quarantine
-    return RepeatedCodes.of(keys, rows, quarantine), gap
+    rules = None if study.source is None else builder_of(study.transformer).splitter.rules
+    return RepeatedCodes.of(keys, rows, rules.quarantine if rules else 0), gap
 
 
 def without_repeats(study: Study, design: pd.DataFrame) -> pd.DataFrame:

@@ -14,8 +14,8 @@ from skpharmaco.base.conditional import StratifiedLikelihood
 from skpharmaco.base.estimator import sum_by_person
 from skpharmaco.base.summary import Influence
 from skpharmaco.designs.sccs.dependent_end.end_model import Cases, EndModel
+from skpharmaco.designs.sccs.estimator import CaseSeries
 from skpharmaco.designs.sccs.likelihoods.mixtures.families import DAY, Endings
-from skpharmaco.designs.sccs.model import CaseSeries
 from skpharmaco.designs.sccs.rows import cut_rows, daily_offset, row_days
 from skpharmaco.designs.sccs.time_effects.semiparametric import EventAges, is_semiparametric
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson

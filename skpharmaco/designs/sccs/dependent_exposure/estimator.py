@@ -15,11 +15,9 @@ from skpharmaco.base.summary import Estimates, collinearity_reasons
 from skpharmaco.checks.contract import Check
 from skpharmaco.designs.sccs.baseline import Baseline, bands_with_events
 from skpharmaco.designs.sccs.checks.assumptions import CheckedModel, series_checks
-from skpharmaco.designs.sccs.dependent_exposure.assumptions import check_assumptions
-from skpharmaco.designs.sccs.dependent_exposure.dose_series import DoseSeries
+from skpharmaco.designs.sccs.dependent_exposure.dose_series import DoseSeries, check_assumptions
 from skpharmaco.designs.sccs.description import describe_dependent_exposure
-from skpharmaco.designs.sccs.estimator import SCCS
-from skpharmaco.designs.sccs.model import events_and_days
+from skpharmaco.designs.sccs.estimator import SCCS, events_and_days
 from skpharmaco.designs.sccs.schema import sccs_schema
 from skpharmaco.inference.intervals.sandwich import robust_covariance
 from skpharmaco.inference.likelihoods.conditional_poisson import ConditionalPoisson

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skpharmaco.arguments import one_of, whole_number
+from skpharmaco.arguments import is_all
 from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.codes.sets import CodeSet, by_table
 from skpharmaco.cohort.arrays import CodeIndex, CohortArrays, Records
@@ -20,9 +20,7 @@ from skpharmaco.designs.sccs.intervals.other_records import (
     split_modifiers,
 )
 from skpharmaco.designs.sccs.intervals.splitting import StepName
-from skpharmaco.designs.sccs.time_effects import splines
 from skpharmaco.exceptions import DesignError
-from skpharmaco.exposure.windows import RiskWindows, windows_of
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER
 from skpharmaco.matrix.covariates import Covariate, with_modifiers
@@ -60,7 +58,7 @@ class ExposureTerms:
     ) -> "ExposureTerms":
         """Read the transformer's `arguments`. `events` are those that make the cases."""
         case_rows = events.person
-        exposures = [_learn_exposure(arguments, cohort, drug, len(case_rows)) for drug in drugs]
+        exposures = [DrugExposure.learn(arguments, cohort, drug, len(case_rows)) for drug in drugs]
         windows = [each.windows for each in exposures]
         on_supply = any(each.on_supply for each in windows)
 
@@ -72,7 +70,7 @@ class ExposureTerms:
 
         columns, codes = split_modifiers(arguments["modifiers"], list(cohort.frame.columns))
         changing_modifiers, other_drugs = other_terms(codes, "modifiers"), None
-        if adjusts_for_all(arguments["confounders"]):
+        if is_all(arguments["confounders"]):
             own = [each.codes for each in drugs] + [each.codes.drugs for each in changing_modifiers]
             own = by_table([*own, event]).get("prescriptions", [])
             other_windows = read_confounder_window("all", arguments, on_supply)
@@ -217,29 +215,3 @@ class ExposureTerms:
         n_main = sum(exposure.n_columns for exposure in self.exposures)
         check_size("terms", n_main * (1 + len(labels)), "drug, by, window and modifiers")
         check_size("terms", sum(len(each.labels) for each in self.confounders), "confounders")
-
-
-def adjusts_for_all(confounders: Any) -> bool:
-    return isinstance(confounders, str) and confounders == "all"
-
-
-def _learn_exposure(
-    arguments: Mapping[str, Any],
-    cohort: CohortArrays,
-    drug: StudyDrug,
-    n_events: int,
-) -> DrugExposure:
-    spec = windows_of(drug.codes.name, arguments["window"], "window")
-    windows, curve = RiskWindows.read({**arguments, "window": spec}), None
-    if one_of(arguments["window_shape"], "window_shape", ("constant", "spline")) == "spline":
-        n_knots = splines.knot_counts(arguments["n_knots"])["window"]
-        curve = splines.window_spline(*windows.fixed[windows.main], n_knots, n_events)
-        if isinstance(age := arguments["age_bands"], str) and age == "event_times":
-            curve = replace(curve, finer=8)  # That model reads a row's value on single days.
-    n_orders = (
-        1 if arguments["by_order"] is None else whole_number(arguments["by_order"], "by_order")
-    )
-    check_size("terms", n_orders, "by_order")
-    return DrugExposure.learn(
-        drug, windows, arguments["by"], cohort.table_of(drug.codes), curve, n_orders
-    )

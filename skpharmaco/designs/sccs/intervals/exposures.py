@@ -1,16 +1,17 @@
 """The exposure columns of a case series: drugs, levels of `by` and `by_order`, and windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skpharmaco.arguments import Arguments, is_word, one_of, whole_number
 from skpharmaco.array_types import Floats, Ints, Mask
-from skpharmaco.cohort.arrays import Records
-from skpharmaco.designs.sccs.time_effects.splines import Spline
-from skpharmaco.exposure.windows import RiskWindows
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.designs.sccs.time_effects.splines import Spline, knot_counts, window_spline
+from skpharmaco.exposure.windows import RiskWindows, windows_of
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.covariates import Levels
 from skpharmaco.matrix.lookups import looked_up
@@ -36,16 +37,20 @@ class DrugExposure:
 
     @classmethod
     def learn(
-        cls,
-        drug: StudyDrug,
-        windows: RiskWindows,
-        by: str | None,
-        prescriptions: Records,
-        curve: Spline | None,
-        n_orders: int,
+        cls, arguments: Arguments, cohort: CohortArrays, drug: StudyDrug, n_events: int
     ) -> "DrugExposure":
-        own = prescriptions.matching(drug.codes) if by is not None else None
-        levels = Levels.learn(own.column(by, "by")) if own and by is not None else None
+        spec = windows_of(drug.codes.name, arguments["window"], "window")
+        windows, curve = RiskWindows.read({**arguments, "window": spec}), None
+        if one_of(arguments["window_shape"], "window_shape", ("constant", "spline")) == "spline":
+            n_knots = knot_counts(arguments["n_knots"])["window"]
+            curve = window_spline(*windows.fixed[windows.main], n_knots, n_events)
+            if is_word(arguments["age_bands"], "event_times"):
+                curve = replace(curve, finer=8)  # That model reads a row's value on single days.
+        by, by_order = arguments["by"], arguments["by_order"]
+        n_orders = 1 if by_order is None else whole_number(by_order, "by_order")
+        check_size("terms", n_orders, "by_order")
+        own = None if by is None else cohort.table_of(drug.codes).matching(drug.codes)
+        levels = Levels.learn(own.column(by, "by")) if own else None
         return cls(drug, windows, levels, curve, n_orders)
 
     @property

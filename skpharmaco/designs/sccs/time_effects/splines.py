@@ -19,7 +19,7 @@ from scipy.interpolate import CubicSpline
 
 from skpharmaco.arguments import one_of, whole_number
 from skpharmaco.array_types import Floats, Ints
-from skpharmaco.designs.sccs.likelihoods.quadrature import MOST_ROWS
+from skpharmaco.designs.sccs.time_effects.spline_rows import MOST_ROWS
 from skpharmaco.exceptions import DesignWarning
 from skpharmaco.limits import check_size
 from skpharmaco.messages import Count, Label, Message, warn
