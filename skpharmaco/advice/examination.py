@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from skpharmaco.advice.plans import Plan, design_of
 from skpharmaco.base.estimator import EffectEstimator
 from skpharmaco.base.pipelines import Parts, seeded_copy, steps_of
@@ -19,11 +21,13 @@ from skpharmaco.checks.contract import (
 from skpharmaco.checks.record_checks import RecordChecks
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.exceptions import DesignError, RecordError
-from skpharmaco.messages import Message, as_message, joined
+from skpharmaco.messages import Label, Message, as_message, joined
 from skpharmaco.runtime.warning_capture import captured_warnings, warn_again
 from skpharmaco.tables.frames import as_pandas, is_dask
 
 Found = list[tuple[Check, Finding]]
+
+_LEVEL = 0.05
 
 
 def fitted_study(pipeline: Any, X: Any) -> tuple[Study, EffectEstimator]:
@@ -77,13 +81,27 @@ def examine(study: Study, fitted: EffectEstimator) -> Found:
             return replace(finding, passes=True, note=note, cause=None)
         return replace(finding, passes=False, cause=cause)
 
-    found = [(check, judged(check, each)) for check in checks for each in _run(check, study)]
+    found = _beyond_chance([(check, each) for check in checks for each in _run(check, study)])
+    found = [(check, judged(check, each)) for check, each in found]
     named = causes_of(found)
     for alarm in dict.fromkeys(each for each in study.alarms if each.cause not in named):
         check = replace(WARNING_OF_FIT, remedy=alarm.remedy, cause=alarm.cause)
         finding = Finding(False, note=alarm.evidence, cause=alarm.cause, detail=alarm.detail)
         found.append((check, finding))
     return _traced(found)
+
+
+def _beyond_chance(found: Found) -> Found:
+    """Divide one level among all of a study's tests, as Bonferroni does."""
+    n_tests = sum(each.passes is not None and not np.isnan(each.chance) for _, each in found)
+    excuse = Message("chance can explain that in one of {n} tests", n=Label(n_tests))
+
+    def judged(finding: Finding) -> Finding:
+        if finding.passes is None or finding.passes or not finding.chance * n_tests > _LEVEL:
+            return finding
+        return replace(finding, passes=True, note=joined([finding.note, excuse], "; "))
+
+    return [(check, judged(each)) for check, each in found]
 
 
 def causes_of(found: Found) -> dict[Cause, Any]:

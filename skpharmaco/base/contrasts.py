@@ -24,6 +24,10 @@ def contrast_summary(
     """Return the one row of the sum of ``weight * coef``, with the fit's kind of interval."""
     weight = _read_weights(weights, estimates.names)
     used = np.flatnonzero(weight)
+    if len(used) == 1 and weight[used[0]] != 1:
+        own_row = {estimates.names[used[0]]: 1}
+        row = contrast_summary(estimates, own_row, alpha, label or _label(weights))
+        return _to_the_power(row, weight[used[0]])
     with np.errstate(invalid="ignore"):  # Infinity less infinity is not known yet.
         coef = float(weight[used] @ estimates.coef[used])
         variance = weight[used] @ estimates.reported_covariance[np.ix_(used, used)] @ weight[used]
@@ -56,11 +60,19 @@ def contrast_summary(
         has_cases=estimates.has_cases,
         as_named=estimates.as_named,
     )
-    if len(used) == 1 and weight[used[0]] == 1 and has_few_events:
+    if len(used) == 1 and has_few_events:
         combined = replace(combined, few_events={0: estimates.few_events[int(used[0])]})
     elif has_few_events or (is_separated and of_effects):
         combined = replace(replace(combined, counts=estimates.counts).with_few_events(), counts={})
     return summarize(combined, alpha, 1)
+
+
+def _to_the_power(row: pd.DataFrame, weight: float) -> pd.DataFrame:
+    with np.errstate(divide="ignore", over="ignore"):
+        estimate, *limits = (row[key] ** weight for key in ("estimate", "lower", "upper"))
+    lower, upper = limits if weight > 0 else limits[::-1]
+    logs = {"coef": row["coef"] * weight, "se": row["se"] * abs(weight)}
+    return row.assign(estimate=estimate, lower=lower, upper=upper, **logs)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,7 +1,7 @@
 """A check, the study that it runs on, and what it finds."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.messages import Figure, Message, as_message
 
 LARGEST_DETECTABLE_RATIO = 10
-_WIDENING = special.ndtri(0.995) / special.ndtri(0.975)
+_Z = special.ndtri(0.975)
 NOT_CONVERGED = Message("not available: the fit did not converge")
 
 
@@ -63,7 +63,8 @@ class Finding:
 
     The `note` is a `Message`. A masked report withholds the row's numbers with any count in it,
     and always if it is plain text. A failure may name another `cause` than its check's, and the
-    `detail` that a remedy needs.
+    `detail` that a remedy needs. `chance` is the two-sided p-value against no bias at all, by which
+    the tests of one study are judged together.
     """
 
     passes: bool | None
@@ -75,6 +76,7 @@ class Finding:
     note: str = ""
     cause: Cause | None = None
     detail: Any = None
+    chance: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -100,15 +102,14 @@ def ratio_within(
 ) -> Finding:
     """Pass a ratio, with its 95% limits, unless they lie beyond `factor` or its inverse.
 
-    A study has many checks, so the ratio must also differ from 1 at the 1% level. `or_below`
-    passes any low ratio.
+    `or_below` passes any low ratio.
     """
     ratio, lower, upper = map(float, limits)
     with np.errstate(divide="ignore", invalid="ignore"):
-        widened = ratio * (np.array([lower, upper]) / np.float64(ratio)) ** _WIDENING
-    is_high = lower > factor and not widened[0] <= 1
-    is_low = upper < 1 / factor and not widened[1] >= 1 and not or_below
-    return Finding(not (is_high or is_low), ratio, term, lower, upper, note=note)
+        coef, nearer = np.log([ratio, lower if ratio > 1 else upper])
+        chance = 2 * special.ndtr(-_Z * abs(coef / (coef - nearer)))
+    fails = lower > factor or (upper < 1 / factor and not or_below)
+    return Finding(not fails, ratio, term, lower, upper, note=note, chance=float(chance))
 
 
 def wald_limits(log_ratio: float, se: float) -> Floats:
@@ -122,14 +123,14 @@ def interval_meets(
     limits = [float(row[key]) for key in ("estimate", "lower", "upper")]
     if np.isnan(limits[1:]).any():
         return Finding(None, limits[0], term, note=row["note"] or Message("interval not available"))
-    return ratio_within(limits, factor, term, note, or_below=or_below)
+    found = ratio_within(limits, factor, term, note, or_below=or_below)
+    return replace(found, chance=float(row.get("p_value", found.chance)))
 
 
-def gap_within(gap: float, se: float, factor: float, term: str, note: str, level: float) -> Finding:
-    """Pass a gap between two log ratios unless it exceeds both `factor` and chance at `level`."""
-    ratio, lower, upper = wald_limits(gap, se)
-    passes = abs(gap) <= max(np.log(factor), special.ndtri(1 - level / 2) * se)
-    return Finding(passes, ratio, term, lower, upper, note=note)
+def gap_within(gap: float, se: float, factor: float, term: str, note: str) -> Finding:
+    """Pass a gap between two log ratios unless it exceeds `factor`, and its interval excludes 0."""
+    found = ratio_within(wald_limits(gap, se), 1, term, note)
+    return replace(found, passes=found.passes or bool(abs(gap) <= np.log(factor)))
 
 
 def converged(estimator: Any) -> Any:

@@ -14,6 +14,7 @@ from skpharmaco.timeline.intervals import Intervals
 
 _DELAYS = np.array([7, 14, 30, 60])
 _LEVEL = 0.001
+_LATER_SHARE = 0.4  # Where new courses are frequent, long gaps are somewhat rarer than short ones.
 _TOLERATED_SHARE, _NEGLIGIBLE_SHARE = 0.1, 0.02  # Of the episodes.
 
 
@@ -35,7 +36,8 @@ class LateRefills:
         up_to = np.cumsum(np.bincount(np.minimum(gaps.days, 999), minlength=1000))
         early, later = up_to[_DELAYS], up_to[2 * _DELAYS] - up_to[_DELAYS]
         excess = early - later
-        is_evident = (early > 2 * later) & (special.bdtr(later, early + later, 0.5) < _LEVEL)
+        p_value = special.bdtr(later, early + later, _LATER_SHARE)
+        is_evident = (early > 2 * later) & (p_value < _LEVEL)
         if not (is_evident & (excess > _TOLERATED_SHARE * len(episodes))).any():
             return None
         suffices = excess >= excess[is_evident].max() - _NEGLIGIBLE_SHARE * len(episodes)

@@ -14,7 +14,7 @@ from skpharmaco.arguments import flag, one_of
 from skpharmaco.array_types import Floats, Mask
 from skpharmaco.base.description import ModelDescription
 from skpharmaco.base.estimator import INTERVALS, sum_by_person
-from skpharmaco.base.summary import Estimates
+from skpharmaco.base.summary import Estimates, with_notes
 from skpharmaco.checks.contract import Check, Study
 from skpharmaco.designs.case_control.description import describe_latent_model
 from skpharmaco.designs.case_control.estimator import is_matched
@@ -42,7 +42,7 @@ from skpharmaco.matrix.columns import (
 )
 from skpharmaco.matrix.layout import term_totals
 from skpharmaco.matrix.regressors import ColumnsByParameter, Regressors, columns_by_parameter
-from skpharmaco.messages import Message, warn
+from skpharmaco.messages import Message, joined, warn
 
 
 class LatentExposureCaseControl(WaitingTimeModel):
@@ -138,6 +138,17 @@ class LatentExposureCaseControl(WaitingTimeModel):
                 "CaseControlTransformer(exposure='latent')."
             )
         return super()._read(X)
+
+    def summary(self, alpha: float = 0.05, nuisance: bool = False) -> pd.DataFrame:
+        """Return the usual summary. With `nuisance`, a note marks intervals that are too narrow."""
+        table = super().summary(alpha, nuisance)
+        if not self._is_abrupt:
+            return table
+        notes = table["note"].to_numpy(copy=True)
+        caveat = Message("few waiting times are near the usual gap: the interval is too narrow")
+        for block in (self._blocks["location"], self._blocks["shape"]):
+            notes[block] = [joined([note, caveat], "; ") for note in notes[block]]
+        return with_notes(table, notes)
 
     def predict_probability(self, X: Table) -> Floats:
         """Return each row's posterior probability of exposure on the index date.

@@ -246,9 +246,9 @@ class SCCSTransformer(DesignTransformer):
         prescriptions = terms.prescriptions(cohort, cases)
         warn_of_biases(cohort, rules, cases, terms, prescriptions)
 
-        events = terms.analysed_events(cohort, cases.events, prescriptions)
+        days, events = terms.analysed(cohort, cases, prescriptions)
         n_knots = splines.knot_counts(self.n_knots)
-        time_effects = learn_time_effects(arguments, n_knots, cohort, cases.periods, events)
+        time_effects = learn_time_effects(arguments, n_knots, cohort, cases.periods, days, events)
         has_splines = self.window_shape == "spline" or any(
             isinstance(effect, SplineEffect) for effect in time_effects.values()
         )

@@ -23,6 +23,11 @@ def _by_day(plan: Plan, _: Any) -> Plan | None:
     return plan.with_arguments(window="supply") if plan.arguments["window"] is None else None
 
 
+def _with_shorter_periods(plan: Plan, _: Any) -> Plan | None:
+    is_long = plan.cohort.are_dates and plan.arguments["period"] in ("auto", "quarter", "year")
+    return plan.with_arguments(period="month") if is_long else None
+
+
 declare(
     Design(
         "trend-in-trend",
@@ -32,6 +37,6 @@ declare(
         | unharmed_by(Cause.DETERS_TREATMENT, Cause.UNRECORDED_SUPPLIES)
         | unharmed_by(Cause.TREND_IN_USE, Cause.USERS_DIFFER)
         | {Cause.SAME_DAY_TREATMENT: _without_day_zero, Cause.REPEATED_CODES: with_a_quarantine}
-        | {Cause.WINDOW_MISFIT: _by_day},
+        | {Cause.WINDOW_MISFIT: _by_day, Cause.COMMON_EVENT: _with_shorter_periods},
     )
 )

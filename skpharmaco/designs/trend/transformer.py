@@ -21,6 +21,7 @@ from skpharmaco.checks.contract import Check
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.calendar import Calendar, Grid
+from skpharmaco.designs.trend.checks.assumptions import recurrence_check
 from skpharmaco.designs.trend.checks.records import StudyRecords, window_checks
 from skpharmaco.designs.trend.description import describe_trends
 from skpharmaco.designs.trend.schema import IN_BOTH
@@ -187,7 +188,17 @@ class TrendInTrendTransformer(DesignTransformer):
         records.warn_of_biases(self._quarantine)
 
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
-        grid, n_strata = self._calendar.grid(cohort.periods), self.n_strata_
+        grid = self._calendar.grid(cohort.periods)
+        return self._count(cohort, grid, self._events(cohort, grid, attrition))
+
+    def _with_every_event(self, cohort: CohortArrays) -> pd.DataFrame:
+        events = observed_events(
+            cohort, self._event, Attrition(cohort), quarantine=self._quarantine
+        )
+        return self._count(cohort, self._calendar.grid(cohort.periods), events)
+
+    def _count(self, cohort: CohortArrays, grid: Grid, events: Records) -> pd.DataFrame:
+        n_strata = self.n_strata_
         stratum, exposed = self._stratifier.assign(cohort), self._exposed_days(cohort, grid)
         persons, days = grid.count(cohort.periods, stratum, n_strata)
         n1, days1 = grid.count(exposed, stratum, n_strata)
@@ -197,7 +208,6 @@ class TrendInTrendTransformer(DesignTransformer):
             n0 = grid.count(cohort.periods.without(exposed), stratum, n_strata)[0]
             in_both = {IN_BOTH: (n1 + n0 - persons).ravel()}
 
-        events = self._events(cohort, grid, attrition)
         cell = stratum[events.person] * len(grid) + grid.position(events.day)
         is_exposed = exposed.locate(events.person, events.day) >= 0
         n01, n11 = np.bincount(2 * cell + is_exposed, minlength=2 * n1.size).reshape(-1, 2).T
@@ -222,7 +232,8 @@ class TrendInTrendTransformer(DesignTransformer):
         )
 
     def _checks(self) -> list[Check]:
-        return window_checks(self._windows, self._records)
+        checks = window_checks(self._windows, self._records)
+        return checks + [recurrence_check(self._with_every_event)] * (self._windows is not None)
 
     def _reads(self) -> Reads:
         return Reads({"drug": self.drug, "event": self.event})

@@ -152,7 +152,7 @@ class WaitingTimeModel(EffectEstimator):
     ) -> PredictorFit:
         """Fit from `starts`, of which there are none if the data hold no information."""
         max_iter = whole_number(self.max_iter, "max_iter")
-        self._has_data = bool(starts)
+        self._has_data, self._is_abrupt = bool(starts), False
         if starts:
             bases = (each.basis for each in self._regressors.values())
             fit = fit_predictors(
@@ -245,7 +245,8 @@ class WaitingTimeModel(EffectEstimator):
         n_informative = n_informative_times(
             self._model, self._at(users), times_and_windows(users)[0]
         )
-        if n_informative < FEWEST_INFORMATIVE_TIMES:
+        self._is_abrupt = n_informative < FEWEST_INFORMATIVE_TIMES
+        if self._is_abrupt and not self._effects:  # An odds ratio's interval holds all the same.
             warn(
                 IdentifiabilityWarning,
                 Message(

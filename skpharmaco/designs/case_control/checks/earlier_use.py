@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skpharmaco.array_types import Floats, Ints
 from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import (
     Check,
@@ -14,12 +15,14 @@ from skpharmaco.checks.contract import (
     converged,
     interval_meets,
 )
+from skpharmaco.checks.observed.follow_up import Courses
 from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE, term_columns
 from skpharmaco.messages import Count, Message, Persons
 from skpharmaco.sampling.future_users import TOLERATED_SHARE
+from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.timeline.keys import MAX_DAY
 from skpharmaco.timeline.lookups import count_between, usual_gap
 
@@ -69,9 +72,9 @@ def _future_users(persons: LookBack, records: list[Records]) -> Iterator[Finding
 
 
 def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
-    """The ratio is that for as many more earlier dispensings as current users have than others.
+    """The ratio is that for as many more earlier courses as current users have than others.
 
-    Dispensings are a noisy measure of a person's traits, so the bias is larger than this ratio.
+    Courses are a noisy measure of a person's traits, so the bias is larger than this ratio.
     """
     persons, drugs, days_at_risk = histories(study)
     design = study.design
@@ -85,11 +88,9 @@ def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
         days = max(3 * days_at_risk, 2 * gap, _FEWEST_DAYS)
         lengths = sorted({days_at_risk or gap or days, gap or days, 2 * gap or days, days})
         is_recent = [persons.with_length(length).has_record(records) for length in lengths]
-        before = persons.with_length(days).windows.first
-        count = count_between(
-            records.keys, persons.person, np.full_like(before, -MAX_DAY), before - 1
-        )
-        amount = np.minimum(count, np.quantile(count, _CAP, method="higher"))
+        before = persons.with_length(days).windows.first - 1
+        rate, years = _earlier_starts(persons, records, before)
+        amount = np.minimum(rate, np.quantile(rate, _CAP, method="higher"))
         term, is_current = f"{name} before day -{days - 1 + persons.lag}", is_recent[0]
         sides = amount[is_current], amount[~is_current]
         if not (all(map(np.any, sides)) and (excess := sides[0].mean() - sides[1].mean()) > 0):
@@ -101,8 +102,20 @@ def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
             for k, v in zip(lengths, is_recent, strict=True)
         }
         added = {EXPOSURE + term: amount / excess, **recency}
+        if np.ptp(years) > 0:
+            added[f"{ADJUST}years on record"] = years
         row = converged(model.fit(design.assign(**added))).summary().iloc[0]
         past = design["person_id"][(design["outcome"] == 1) & (amount > 0)]
         note = Message("{n} cases have earlier use", n=Count(len(past), past.nunique()))
         found = interval_meets(row, _TOLERATED_RATIO, term, note, or_below=True)
         yield found if np.isfinite(row["coef"]) else replace(found, passes=None)
+
+
+def _earlier_starts(persons: LookBack, records: Records, last: Ints) -> tuple[Floats, Floats]:
+    """Return the courses a year up to the day `last`, and the years observed by then.
+
+    Refills would add only noise. A further year keeps a short record from giving an extreme rate.
+    """
+    span = persons.person, np.full_like(last, -MAX_DAY), last
+    years = persons.cohort.periods.covered_days(*span) / DAYS_A_YEAR
+    return count_between(Courses.of(records).days.first_keys, *span) / (years + 1), years

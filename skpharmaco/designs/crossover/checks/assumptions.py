@@ -18,7 +18,6 @@ from skpharmaco.checks.contract import (
     NotEvaluated,
     Study,
     converged,
-    gap_within,
     interval_meets,
 )
 from skpharmaco.designs.crossover.checks.beyond_window import (
@@ -36,7 +35,6 @@ from skpharmaco.selection.rules import study_event
 from skpharmaco.steps.controls import sample_controls
 
 _TREND_FACTOR = 1.03  # The check must fire reliably at a bias of 5%.
-_TREND_LEVEL = 0.025
 _BEYOND_FACTOR = 1.1
 _CONTROLS_WANTED, _CONTROLS_A_CASE = 200_000, (1, 50)
 
@@ -118,9 +116,8 @@ def _exposure_trend(crossover: Any, is_removed: bool, study: Study) -> Iterator[
     note = Message("{n:,} time controls", n=Persons(controls["person_id"].nunique()))
     for term, row in fit.summary().iterrows():
         finding = interval_meets(row, 1, term, note)
-        if finding.passes is not None and np.isfinite(row["se"]):
-            gap = gap_within(row["coef"], row["se"], _TREND_FACTOR, term, note, _TREND_LEVEL)
-            finding = replace(finding, passes=bool(gap.passes))
+        if finding.passes is False and abs(row["coef"]) <= np.log(_TREND_FACTOR):
+            finding = replace(finding, passes=True)
         if is_removed and finding.passes is False:
             finding = replace(
                 finding, passes=True, note=Message("{note}; their trend is divided out", note=note)

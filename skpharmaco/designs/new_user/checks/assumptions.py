@@ -236,4 +236,4 @@ def _proportional(own: Comparison, _: Study) -> Iterator[Finding]:
         early=Figure(np.exp(early)),
         late=Figure(np.exp(late)),
     )
-    yield gap_within(late - early, np.hypot(early_se, late_se), _FACTOR, "", note, level=0.05)
+    yield gap_within(late - early, np.hypot(early_se, late_se), _FACTOR, "", note)

@@ -27,7 +27,7 @@ from skpharmaco.matrix.covariates import Covariate, with_modifiers
 from skpharmaco.selection.attrition import Attrition
 from skpharmaco.selection.rules import StudyDrug, study_terms
 from skpharmaco.timeline.intervals import Intervals
-from skpharmaco.timeline.steps import Steps
+from skpharmaco.timeline.steps import Steps, tabulate
 
 _TIME_EFFECTS = ("age", "season", "calendar")
 _MANY_DRUGS = 32
@@ -150,16 +150,16 @@ class ExposureTerms:
                 steps[name, k] = term.steps(cohort, cohort.has_any(cases.events.person))
         return steps
 
-    def analysed_events(
-        self, cohort: CohortArrays, events: Records, prescriptions: list[Records]
-    ) -> Records:
-        """Return the events on the days that enter the model."""
+    def analysed(
+        self, cohort: CohortArrays, cases: FollowUp, prescriptions: list[Records]
+    ) -> tuple[Intervals, Records]:
+        """Return the days that enter the model, and the events on those."""
         if not self.analysed_days.windows:
-            return events
-        steps = self._drug_steps(prescriptions, Attrition(cohort))
-        values = {name: each.at(events.keys) for name, each in steps.items()}
+            return cases.periods, cases.events
+        rows, values = tabulate(cases.periods, self._drug_steps(prescriptions, Attrition(cohort)))
         *_, kept = self.analysed_days.keeps(values, self._in_window(values)).values()
-        return events.where(kept)
+        days, events = rows.where(kept), cases.events
+        return days, events.where(days.locate(events.person, events.day) >= 0)
 
     def analysed_rows(
         self, rows: Intervals, values: dict[StepName, Ints], attrition: Attrition

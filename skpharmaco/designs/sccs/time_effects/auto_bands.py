@@ -25,8 +25,7 @@ def auto_cuts(ages: Intervals, case: Ints, event_age: Ints, group: Ints | int) -
     cuts = quantile_cuts(event_age)
     if len(event_age) == 0:
         return cuts, False
-    youngest = ages.first[np.searchsorted(ages.person, case)]
-    oldest = ages.last[np.searchsorted(ages.person, case, side="right") - 1]
+    youngest, oldest = _reach(ages, case)
     # Half of the events lie between the quartiles, and so do half of the bands.
     spread = 2 * np.ptp(np.quantile(event_age, [0.25, 0.75]))
     wanted = round(_BANDS_IN_OBSERVATION * spread / np.median(oldest - youngest + 1))
@@ -39,6 +38,20 @@ def auto_cuts(ages: Intervals, case: Ints, event_age: Ints, group: Ints | int) -
             finer = finer[_is_estimable(finer, youngest[own], event_age[own], oldest[own])]
         cuts = max(cuts, finer, key=len)
     return cuts, 2 * (len(cuts) + 1) < wanted
+
+
+def well_crossed(cuts: Ints, ages: Intervals, case: Ints) -> Ints:
+    """Keep the cuts that enough cases cross, on the analysed days whose `ages` are given.
+
+    The effect of another cut would be fitted to the event that placed it, which inflates the ratio.
+    """
+    entered, left = (np.searchsorted(np.sort(age), cuts) for age in _reach(ages, case))
+    return cuts[entered - left >= 2 * _EVENTS_ACROSS_A_CUT]
+
+
+def _reach(ages: Intervals, case: Ints) -> tuple[Ints, Ints]:
+    first, after = (np.searchsorted(ages.person, case, side) for side in ("left", "right"))
+    return ages.first[first], ages.last[after - 1]
 
 
 def quantile_cuts(ages: Ints) -> Ints:

@@ -11,7 +11,7 @@ import pandas as pd
 from skpharmaco.arguments import is_listlike
 from skpharmaco.array_types import Ints
 from skpharmaco.cohort.arrays import CohortArrays, Records
-from skpharmaco.designs.sccs.time_effects.auto_bands import auto_cuts
+from skpharmaco.designs.sccs.time_effects.auto_bands import auto_cuts, well_crossed
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
@@ -164,9 +164,14 @@ def has_no_bands(spec: Any) -> bool:
 
 
 def learn_age_bands(
-    spec: Any, stratify_by: list[str], cohort: CohortArrays, periods: Intervals, events: Records
+    spec: Any,
+    stratify_by: list[str],
+    cohort: CohortArrays,
+    periods: Intervals,
+    analysed: Intervals,
+    events: Records,
 ) -> AgeBands | None:
-    """Read `age_bands` against the cases' `periods` and `events`; None for no age effect."""
+    """Read `age_bands` against the cases' `periods`, `analysed` days and `events`."""
     is_auto = isinstance(spec, str) and spec == "auto"
     if has_no_bands(spec) or (is_auto and not cohort.has("birth_date")):
         if stratify_by:
@@ -182,6 +187,8 @@ def learn_age_bands(
         cuts, too_long = auto_cuts(
             ages, events.person, event_age, groups.codes(cohort, events.person)
         )
+        analysed = analysed.shifted(-birth_days(cohort, analysed.person))
+        cuts = well_crossed(cuts, analysed, events.person)
     elif is_listlike(spec):
         cuts = _listed_cuts([np.ceil(duration_days(age, "age_bands")) for age in spec], "age_bands")
         if len(periods) and not ((youngest < cuts) & (cuts <= oldest)).any():

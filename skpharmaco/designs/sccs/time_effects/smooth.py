@@ -103,6 +103,7 @@ def learn_time_effects(
     n_knots: dict[str, int],
     cohort: CohortArrays,
     periods: Intervals,
+    analysed: Intervals,
     events: Records,
 ) -> dict[str, TimeEffect]:
     """Read the transformer's arguments for age, season and calendar time."""
@@ -130,7 +131,7 @@ def learn_time_effects(
         groups = AgeGroups.learn(stratify_by, cohort, events.person)
         effects["age"] = spline_in("age", groups) if age == "spline" else FreeAgeCurves(groups)
     else:
-        effects["age"] = bands.learn_age_bands(age, stratify_by, cohort, periods, events)
+        effects["age"] = bands.learn_age_bands(age, stratify_by, cohort, periods, analysed, events)
     if _is(season, "spline"):
         bands.require_dates(cohort.are_dates)
         effects["season"] = spline_in("season", AgeGroups([]))

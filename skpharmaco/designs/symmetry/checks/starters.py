@@ -21,7 +21,7 @@ from skpharmaco.designs.symmetry.pairs import PairRules
 from skpharmaco.messages import Figure, Message, Persons
 from skpharmaco.tables.times import read_times
 
-_FACTOR, _LEVEL, _LARGEST_SHARE, _Z = 1.05, 0.02, 0.05, 1.96
+_FACTOR, _LARGEST_SHARE, _Z = 1.05, 0.05, 1.96
 _FEWEST_OF_EACH_ORDER, _REACH, _AGE_GROUPS = 10, 50.0, 5
 _REMEDY = "A shorter window lessens the bias."
 
@@ -70,7 +70,7 @@ def _early_starters(rules: PairRules, groups: TrendGroups, study: Study) -> Iter
         note = Message(
             "{ratio:.3g} with each pair's own null-effect ratio", ratio=Figure(np.exp(fits[1][0]))
         )
-        yield gap_within(gap, se, _FACTOR, drug.codes.name, note, _LEVEL)
+        yield gap_within(gap, se, _FACTOR, drug.codes.name, note)
 
 
 def _log_ratio(drug_first: Mask, offset: Floats) -> tuple[float, Floats] | None:

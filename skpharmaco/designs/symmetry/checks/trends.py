@@ -14,7 +14,7 @@ from skpharmaco.matrix.columns import term_label
 from skpharmaco.messages import Message, Persons
 from skpharmaco.timeline.intervals import Intervals
 
-_FACTOR, _LEVEL, _FEWEST_EVENTS = 1.05, 0.05, 30
+_FACTOR, _FEWEST_EVENTS = 1.05, 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,4 +89,4 @@ def _trend_among_non_users(rules: PairRules, study: Study) -> Iterator[Finding]:
             yield Finding(None, term=name, note=Message("{note} show no trend", note=note))
             continue
         gap, se = own - usual, float(np.linalg.norm(own_influence - influence))
-        yield gap_within(gap, se, _FACTOR, name, note, _LEVEL)
+        yield gap_within(gap, se, _FACTOR, name, note)
