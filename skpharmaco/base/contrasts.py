@@ -25,9 +25,8 @@ def contrast_summary(
     weight = _read_weights(weights, estimates.names)
     used = np.flatnonzero(weight)
     if len(used) == 1 and weight[used[0]] != 1:
-        own_row = {estimates.names[used[0]]: 1}
-        row = contrast_summary(estimates, own_row, alpha, label or _label(weights))
-        return _to_the_power(row, weight[used[0]])
+        row = contrast_summary(estimates, {estimates.names[used[0]]: 1}, alpha)
+        return _to_the_power(row, weight[used[0]]).rename(lambda _: _label(weights))
     with np.errstate(invalid="ignore"):  # Infinity less infinity is not known yet.
         coef = float(weight[used] @ estimates.coef[used])
         variance = weight[used] @ estimates.reported_covariance[np.ix_(used, used)] @ weight[used]

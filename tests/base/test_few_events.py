@@ -100,6 +100,9 @@ def test_a_subgroup_of_few_events_has_the_rule():
 def test_the_contrast_of_one_effect_is_its_row():
     fit = sp.SCCS().fit(design_of(2, 5, 0.1))
     assert fit.contrast({"A": 1})[TEST].iloc[0].tolist() == fit.summary()[TEST].iloc[0].tolist()
+    own, inverse = fit.summary().iloc[0], fit.contrast({"A": -1}).iloc[0]
+    expected = [1 / own["upper"], 1 / own["lower"], own["p_value"], -own["coef"]]
+    assert inverse[["lower", "upper", "p_value", "coef"]].tolist() == pytest.approx(expected)
 
 
 def test_a_profile_interval_by_name_stays_and_warns_when_it_alone_excludes_one():

@@ -271,3 +271,12 @@ def test_if_no_study_survives_a_warning_says_why():
 def test_advice_needs_the_transformer():
     with pytest.raises(sp.DesignError, match="advise needs a pipeline"):
         sp.advise(sp.SCCS(), single_starts())
+
+
+def test_controls_among_users_who_were_chosen_by_hand_need_an_entry():
+    cohort = single_starts(dies=0.5).iloc[:600]
+    users = cohort[cohort["person_id"].isin(cohort.pharmaco.tables()["prescriptions"]["person_id"])]
+    transformer, sampling = sp.CaseControlTransformer("A"), SampleControls(random_state=0)
+    transformer.fit(sampling.fit_transform(cohort))
+    with pytest.warns(DesignWarning, match="Every case and control uses the drug.*entry="):
+        transformer.fit(sampling.fit_transform(users))

@@ -22,7 +22,11 @@ from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.case_control.adjustment import Adjustment
 from skpharmaco.designs.case_control.cases import Cases, one_sided_sets
 from skpharmaco.designs.case_control.checks import records as record_checks
-from skpharmaco.designs.case_control.checks.earlier_use import earlier_use_check, later_use_check
+from skpharmaco.designs.case_control.checks.earlier_use import (
+    earlier_use_check,
+    later_use_check,
+    warn_of_users_alone,
+)
 from skpharmaco.designs.case_control.description import describe_case_control
 from skpharmaco.designs.case_control.exposures import (
     DaysBefore,
@@ -344,8 +348,11 @@ class CaseControlTransformer(DesignTransformer):
         # A look-back beyond the window is how a search over windows is set up.
         is_search = self._exposure == "window" and self.look_back_ > self._lag + self.window_
         is_crude = not (adjusted or self._adjustment.derived) and self.comparator is None
-        for drug in self._drugs:
-            name, records = drug.codes.name, self._records(cohort, drug)
+        each_drug = [self._records(cohort, drug) for drug in self._drugs]
+        if each_drug:
+            warn_of_users_alone(study, each_drug)
+        for drug, records in zip(self._drugs, each_drug, strict=True):
+            name = drug.codes.name
             if recency.mixes_day_zero and not self._lag:
                 event_keys = pack(study.person, study.index_day)[is_case]
                 remedy = Message("Leave that day out with lag=1.")

@@ -77,9 +77,9 @@ def test_by_hand():
             "exposure__A": 1 - np.isnan(times),
         }
     )
-    with pytest.warns(IdentifiabilityWarning, match="near the usual gap"):
-        model = sp.LatentExposureCaseControl().fit(design)
+    model = sp.LatentExposureCaseControl().fit(design)
     rows = model.summary(nuisance=True)
+    assert rows["note"].str.contains("too narrow").tolist() == [False] * 4 + [True] * 2
     assert rows["estimate"][:3].tolist() == pytest.approx([4, 0.5, 380 / 250], rel=1e-3)
     # Sigma stops at its floor of 0.01, which leaves a little doubt about the 30th day.
     assert 1 < rows["se"]["A"] ** 2 / (1 / 120 + 1 / 60 + 1 / 150 + 1 / 300) < 1.005

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skpharmaco.array_types import Floats, Ints
-from skpharmaco.causes import Cause
+from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.contract import (
     Check,
     Finding,
@@ -21,7 +21,7 @@ from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE, term_columns
 from skpharmaco.messages import Count, Message, Persons
-from skpharmaco.sampling.future_users import TOLERATED_SHARE
+from skpharmaco.sampling.future_users import TOLERATED_SHARE, entry_column
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.timeline.keys import MAX_DAY
 from skpharmaco.timeline.lookups import count_between, usual_gap
@@ -33,6 +33,7 @@ Users = Callable[[Study], tuple[LookBack, list[Records]]]
 _TOLERATED_RATIO, _FEWEST_DAYS, _LONGEST_GAP = 1.025, 90, 365
 _CAP = 0.995  # The quantile of use beyond which a few persons would decide the slope.
 _FEWEST_PERSONS = 50
+_WITH_ENTRY = Message("Draw the controls again, with entry= at the first prescription.")
 
 
 def earlier_use_check(histories: Histories) -> Check:
@@ -49,26 +50,45 @@ def earlier_use_check(histories: Histories) -> Check:
 def later_use_check(users: Users) -> Check:
     return Check(
         "future users",
-        lambda study: _future_users(*users(study)),
+        lambda study: [_future_users(*users(study))],
         f"at most {TOLERATED_SHARE}, or some persons never use the drug",
-        "Draw the controls again, with entry= at the first prescription.",
+        _WITH_ENTRY,
         Cause.FUTURE_USERS,
     )
 
 
-def _future_users(persons: LookBack, records: list[Records]) -> Iterator[Finding]:
+def warn_of_users_alone(persons: LookBack, records: list[Records]) -> None:
+    """Sampling does not know the drug, so it warns only if a column holds each first use."""
+    if not _are_users(persons, records).all() or entry_column(persons.cohort):
+        return
+    if (found := _future_users(persons, records)).passes is False:
+        evidence = Message(
+            "Every case and control uses the drug at some time, and {note}. Anybody whom the event "
+            "killed or kept off the drug is missing, which makes the drug look harmful.",
+            note=found.note,
+        )
+        warn_of(Cause.FUTURE_USERS, evidence, _WITH_ENTRY)
+
+
+def _are_users(persons: LookBack, records: list[Records]) -> Mask:
+    return np.any([persons.cohort.has_any(own.person)[persons.person] for own in records], axis=0)
+
+
+def _future_users(persons: LookBack, records: list[Records]) -> Finding:
     """In a sample of users alone, those who have yet to start were chosen by their future."""
     cohort = persons.cohort
     if (n_persons := cohort.frame["person_id"].take(persons.person).nunique()) < _FEWEST_PERSONS:
-        raise NotEvaluated(Message("there are too few persons"))
-    is_user = np.any([cohort.has_any(own.person)[persons.person] for own in records], axis=0)
+        return Finding(None, note=Message("there are too few persons"))
+    is_user = _are_users(persons, records)
     waits = is_user & ~np.any([persons.ever(own) for own in records], axis=0)
     note = Message(
         "{n} of {n_persons} persons start the drug after their index date",
         n=Persons(cohort.frame["person_id"].take(persons.person[waits]).nunique()),
         n_persons=Persons(n_persons),
     )
-    yield Finding(waits.mean() <= TOLERATED_SHARE or not is_user.all(), waits.mean(), note=note)
+    return Finding(
+        bool(waits.mean() <= TOLERATED_SHARE or not is_user.all()), waits.mean(), note=note
+    )
 
 
 def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
