@@ -38,7 +38,7 @@ def test_no_automatic_age_band_is_fitted_to_one_event():
     person = np.arange(60)
     persons = pd.DataFrame({"person_id": person, "birth_date": -20_000 - 100 * person})
     doses = pd.DataFrame({"person_id": person, "date": 500, "drug": "A"})
-    day = 505 + 28 * (person % 4 == 0)
+    day = 500 + 11 * person % 28 + 28 * (person % 4 == 0)
     events = pd.DataFrame({"person_id": person, "date": day, "event": "E"})
     cohort = sp.make_cohort(persons, doses, events, study_period=(0, 560))
     study = make_pipeline(sp.SCCSTransformer(window=28, control_window=(28, 55)), sp.SCCS())
