@@ -88,6 +88,7 @@ class Plan:
         if place is None and is_sampled(self.cohort):
             return None
         place = len(self.steps) if place is None else place
+        steps = tuple(step for step in steps if repr(step) not in map(repr, self.steps))
         return replace(self, steps=(*self.steps[:place], *steps, *self.steps[place:]))
 
     def with_design(self, transformer: Any, estimator: Any, *, is_matched: bool = False) -> Plan:

@@ -1,7 +1,6 @@
 """`pool`: combine the results of several databases."""
 
 import json
-from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, replace
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from scipy.interpolate import PPoly
 
 from skpharmaco.api_types import Table
 from skpharmaco.arguments import one_of, significance
+from skpharmaco.array_types import Floats
 from skpharmaco.base.summary import summary_table
 from skpharmaco.exceptions import DesignError, DesignWarning
 from skpharmaco.inference.intervals.few_events import FEW_EVENTS_VARIANCE
@@ -203,6 +203,10 @@ def _own_information(curve: Curve) -> float:
     return max(-float(curve.loglik(peak, 2)), 0.0) if np.isfinite(peak) else 0.0
 
 
+def _is_separated(curve: Curve) -> bool:
+    return bool(np.isinf(PiecewiseCurves([curve.loglik]).common_maximum()[0]))
+
+
 def _lies_beyond(curve: Curve | str, *log_ratios: float) -> bool:
     return isinstance(curve, Curve) and any(
         value < curve.known[0] or value > curve.known[1] for value in log_ratios
@@ -210,9 +214,11 @@ def _lies_beyond(curve: Curve | str, *log_ratios: float) -> bool:
 
 
 def _note(fit: Pooled, curves: Curves) -> Message:
-    notes = []
+    notes, used = [], [curve for curve in curves.values() if isinstance(curve, Curve)]
     if not np.isfinite(fit.coef):
         notes.append(Message("separation" if np.isinf(fit.coef) else "not estimable"))
+    elif fit.tau > 0 and 2 * sum(map(_is_separated, used)) > len(used):
+        notes.append(Message("most sites have a ratio of 0 or infinity, so tau is poorly known"))
     for reason in (NO_INFORMATION, SEPARATED, _ABSENT, _OTHER_GROUPS):
         if left_out := _having(reason, curves):
             notes.append(
@@ -242,13 +248,17 @@ def _warn_of_other_windows(sites: Mapping[Hashable, Table]) -> None:
 
 
 def _warn_of_copies(tables: Mapping[Hashable, Mapping[str, Curve | str]]) -> None:
-    senders = defaultdict(list)
+    senders: list[tuple[Floats, list[Hashable]]] = []
     for site, table in tables.items():
-        # Rounded, since a copy may have been through a CSV file.
-        own = [c.loglik(GRID).astype(np.float32) for c in table.values() if isinstance(c, Curve)]
-        if own:
-            senders[np.concatenate(own).round(5).tobytes()].append(site)
-    for same in (sites for sites in senders.values() if len(sites) > 1):
+        own = np.ravel([c.loglik(GRID) for c in table.values() if isinstance(c, Curve)])
+        for other, sites in senders:
+            # A copy may have been rounded on its way.
+            if own.shape == other.shape and np.allclose(own, other, rtol=1e-3, atol=1e-3):
+                sites.append(site)
+                break
+        else:
+            senders += [(own, [site])] * bool(len(own))
+    for same in (sites for _, sites in senders if len(sites) > 1):
         warn(
             DesignWarning,
             Message(

@@ -22,11 +22,12 @@ def records(person, day, **columns):
     return table[table["date"].between(0, DAYS - 1)]
 
 
-def single_starts(*, deterred=0.0, aspirin=0.0, dies=0.0, rarer=1):
+def single_starts(*, deterred=0.0, aspirin=0.0, dies=0.0, rarer=1, lasts=np.inf):
     """An inert drug is started once or never. An event may deter that, start aspirin, or kill."""
     rng, n = np.random.default_rng(0), N * rarer
     event, start = rng.integers(0, 2 * DAYS * rarer, n), rng.integers(0, 3 * DAYS // 2, n)
     person, starts = np.arange(n), (start <= event) | (rng.random(n) >= deterred)
+    starts |= start > event + lasts
     end = np.minimum(np.where(rng.random(n) < dies, event + 10, DAYS), DAYS - 1)
     starts &= start <= end
     treated = rng.random(n) < aspirin
@@ -110,7 +111,7 @@ def test_a_season_is_seen_outside_a_risk_interval_and_an_effect_is_not_taken_for
     study = series(window=28, control_window=(43, 70))
     failed = failures(study, vaccinated(0.4, 1))
     assert set(failed["cause"]) == {"risk changes with time"}
-    assert "season=True" in failed["remedy"].iloc[0]
+    assert "season='spline'" in failed["remedy"].iloc[0]
     assert failures(study, vaccinated(0, 4)).empty
 
 
@@ -280,3 +281,11 @@ def test_controls_among_users_who_were_chosen_by_hand_need_an_entry():
     transformer.fit(sampling.fit_transform(cohort))
     with pytest.warns(DesignWarning, match="Every case and control uses the drug.*entry="):
         transformer.fit(sampling.fit_transform(users))
+
+
+@pytest.mark.slow
+def test_a_control_window_just_before_the_dose_is_checked_on_its_own_days():
+    study = series(window=7, control_window=(-7, -1))
+    failed = failures(study, single_starts(deterred=0.8, lasts=7, rarer=6))
+    assert "A control days -7 to -1" in set(failed["term"])
+    assert set(failed["cause"]) == {"events delay treatment"}

@@ -245,3 +245,14 @@ def test_a_stored_profile_of_each_format_opens(number):
     scatter = np.var([1, 2, 0, 3, 1, 1, 2, 0, 4, 2, 1, 3]) * 12
     expected = [np.log(9 * 20 / 52), np.sqrt(scatter) * (1 / 20 + 1 / 52)]
     assert sp.pool({"a": table}).iloc[0][["coef", "se"]].tolist() == pytest.approx(expected, 2e-3)
+
+
+def test_a_rounded_copy_is_still_a_copy():
+    with pytest.warns(DesignWarning, match="'a', 'c' are the same"):
+        sp.pool({"a": profile(9, 50), "b": profile(10, 50), "c": profile(9, 50).round(4)})
+
+
+def test_a_spread_among_separated_sites_has_a_note():
+    sites = {"a": profile(0, 30), "b": profile(3, 3), "c": profile(0, 20), "d": profile(2, 9)}
+    assert "tau is poorly known" in sp.pool(sites, model="random")["note"].iloc[0]
+    assert sp.pool({key: sites[key] for key in "ad"}, model="random")["note"].iloc[0] == ""

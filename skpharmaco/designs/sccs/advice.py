@@ -24,6 +24,7 @@ from skpharmaco.designs.sccs.checks.records import pools_day_zero, windows_with_
 from skpharmaco.designs.sccs.dependent_end.estimator import EventDependentSCCS
 from skpharmaco.designs.sccs.dependent_exposure.estimator import EventDependentExposureSCCS
 from skpharmaco.designs.sccs.estimator import SCCS
+from skpharmaco.designs.sccs.time_effects.splines import knot_counts
 from skpharmaco.designs.sccs.transformer import SCCSTransformer
 from skpharmaco.exposure.windows import RiskWindows, each_windows, read_days
 from skpharmaco.steps import Restrict
@@ -32,6 +33,7 @@ from skpharmaco.timeline.keys import MAX_DAY, run_starts
 _WASHOUTS = (30, 90, 365)
 _TOLERATED_SHARE = 0.05  # Of the starts, for those that are not a person's first.
 _DELAY = (-28, -1)
+_DAYS_A_KNOT, _N_KNOTS = 60, (6, 50)
 
 
 def _windows(plan: Plan) -> list[RiskWindows]:
@@ -127,7 +129,21 @@ def _with_day_zero_apart(plan: Plan, too_many: bool | None) -> Plan | None:
     return _with_windows(plan, effects_first, anchor=anchor)
 
 
+def _with_smooth_time_effects(plan: Plan) -> Plan | None:
+    """Within one band, a risk window and its control window would count as alike."""
+    arguments, periods = plan.arguments, plan.cohort.periods
+    if plan.cohort.are_dates and arguments["season"] != "spline":
+        return plan.with_arguments(season="spline")
+    if isinstance(arguments["calendar_bands"], str) and arguments["calendar_bands"] == "spline":
+        return None
+    n_knots = np.clip((periods.last.max() - periods.first.min()) // _DAYS_A_KNOT, *_N_KNOTS)
+    knots = knot_counts(arguments["n_knots"]) | {"calendar": int(n_knots)}
+    return plan.with_arguments(calendar_bands="spline", n_knots=knots)
+
+
 def _with_time_effects(plan: Plan, _: Any) -> Plan | None:
+    if _controls(plan):
+        return _with_smooth_time_effects(plan)
     if not plan.arguments["season"] and plan.cohort.are_dates:
         return plan.with_arguments(season=True)
     return (

@@ -20,7 +20,7 @@ from skpharmaco.cohort.arrays import Records
 from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE, term_columns
-from skpharmaco.messages import Count, Message, Persons
+from skpharmaco.messages import Count, Message, Persons, as_message
 from skpharmaco.sampling.future_users import TOLERATED_SHARE, entry_column
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.timeline.keys import MAX_DAY
@@ -65,7 +65,7 @@ def warn_of_users_alone(persons: LookBack, records: list[Records]) -> None:
         evidence = Message(
             "Every case and control uses the drug at some time, and {note}. Anybody whom the event "
             "killed or kept off the drug is missing, which makes the drug look harmful.",
-            note=found.note,
+            note=as_message(found.note),
         )
         warn_of(Cause.FUTURE_USERS, evidence, _WITH_ENTRY)
 

@@ -40,6 +40,7 @@ from skpharmaco.designs.sccs.checks.timing import (
     TOLERATED_AT_LAST_REFILL,
     TOLERATED_BEFORE_USE,
     TOLERATED_FACTOR,
+    TOLERATED_IN_CONTROL,
     before_first_use,
     end_of_treatment,
     later_treatment,
@@ -68,7 +69,12 @@ _LEVEL = 0.05
 
 # What can make any days too rich or too poor in events.
 _DISTORTIONS = (Cause.INFERRED_OBSERVATION, Cause.CUT_BY_EVENT, Cause.CHOSEN_BY_EVENT)
-_CHANGES_OF_COURSE = (Cause.STOPS_TREATMENT, Cause.DETERS_TREATMENT, Cause.PROMPTS_TREATMENT)
+_CHANGES_OF_COURSE = (
+    Cause.STOPS_TREATMENT,
+    Cause.DETERS_TREATMENT,
+    Cause.PROMPTS_TREATMENT,
+    Cause.DELAYS_TREATMENT,
+)
 
 
 def series_checks(model: CheckedModel) -> list[Check]:
@@ -82,8 +88,8 @@ def series_checks(model: CheckedModel) -> list[Check]:
     return [
         Check(
             "pre-exposure",
-            reading_all_days(pre_exposure),
-            interval,
+            lambda study: pre_exposure(*whole(study), study.transformer),
+            f"{interval}; for a control window, within {TOLERATED_IN_CONTROL - 1:.0%} of 1",
             "After a short delay, leave its days out with exclude_window.",
             Cause.DELAYS_TREATMENT,
             (*_DISTORTIONS, Cause.DETERS_TREATMENT, Cause.ENDS_OBSERVATION, Cause.TREND_IN_RISK),

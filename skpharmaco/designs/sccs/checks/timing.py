@@ -26,9 +26,9 @@ from skpharmaco.messages import Message
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
 from skpharmaco.timeline.lookups import usual_gap
-from skpharmaco.timeline.windows import days_around, days_label
+from skpharmaco.timeline.windows import Window, days_around, days_label
 
-TOLERATED_FACTOR = 1.25
+TOLERATED_FACTOR, TOLERATED_IN_CONTROL = 1.25, 1.05
 _PRE_EXPOSURE = (-30, -1)
 TOLERATED_BEFORE_USE = 1.1
 _DAYS_BEYOND = 30
@@ -37,17 +37,30 @@ TOLERATED_AT_LAST_REFILL = 1.5
 _LONGEST_REFILL_GAP = 180
 
 
-def pre_exposure(model: CheckedModel, study: Study) -> Iterator[Finding]:
-    """Look before the start of each spell of exposure: before a refill, a person is treated."""
+def pre_exposure(model: CheckedModel, study: Study, given: Any) -> Iterator[Finding]:
+    """Look before the start of each spell of exposure: before a refill, a person is treated.
+
+    If the `given` transformer has a control window there, all of its error enters the estimate.
+    """
     _require_independent_exposure(model)
-    design, days = _without_pre_exposure(study), {}
-    for exposure in exposures_of(study):
-        before = exposure.windows.before or [_PRE_EXPOSURE]
-        spans = exposure.windows.spans(_prescriptions(study, exposure))
-        starts = spans.merged(-min(before)[0] - 1).first_keys
-        for window in before:
-            days[f"{exposure.drug.codes.name} {days_label(window)}"] = days_around(starts, [window])
-    yield from map(_by_direction, _findings(fit_added_terms(study, model.template, design, days)))
+    design = _without_pre_exposure(study)
+
+    def findings(windows: list[Window] | None, factor: float, label: str) -> Iterator[Finding]:
+        days = {}
+        for exposure in exposures_of(study):
+            before = windows or exposure.windows.before or [_PRE_EXPOSURE]
+            spans = exposure.windows.spans(_prescriptions(study, exposure))
+            starts = spans.merged(-min(before)[0] - 1).first_keys
+            for window in before:
+                term = f"{exposure.drug.codes.name} {label}{days_label(window)}"
+                days[term] = days_around(starts, [window])
+        summary = fit_added_terms(study, model.template, design, days)
+        return map(_by_direction, _findings(summary, factor))
+
+    yield from findings(None, TOLERATED_FACTOR, "")
+    control = read_days(getattr(given, "control_window", None), "control_window")
+    if near := [each for each in control if _PRE_EXPOSURE[0] <= each[1] < 0]:
+        yield from findings(near, TOLERATED_IN_CONTROL, "control ")
 
 
 def before_first_use(model: CheckedModel, study: Study) -> Iterator[Finding]:
@@ -180,9 +193,9 @@ def _n_observed(study: Study, days: Intervals) -> int:
     return int(study.cohort.periods.covered_days(days.person, days.first, days.last).sum())
 
 
-def _findings(summary: pd.DataFrame) -> Iterator[Finding]:
+def _findings(summary: pd.DataFrame, factor: float = TOLERATED_FACTOR) -> Iterator[Finding]:
     for term, row in summary.iterrows():
-        yield interval_meets(row, TOLERATED_FACTOR, str(term), events_and_days(row))
+        yield interval_meets(row, factor, str(term), events_and_days(row))
 
 
 def _without_pre_exposure(study: Study) -> pd.DataFrame:
