@@ -14,7 +14,7 @@ from tests.validation.stress.results import Results
 from tests.validation.stress.studies import DESIGNS
 
 PARTS = ("estimates", "advice", "sound")
-SOUND_RUNS = {3_000: 20, 40_000: 20}
+SOUND_RUNS = {3_000: 40, 40_000: 20, 200_000: 3}
 
 
 def main():
@@ -43,8 +43,10 @@ def main():
             measure.listen_and_follow(world, cells, quiet, is_large=True)
             results.save()
     if "sound" in options.parts:
-        results.sound = {str(n): measure.false_alarms(n, runs) for n, runs in SOUND_RUNS.items()}
-        results.save()
+        results.sound = {}
+        for n_persons, runs in SOUND_RUNS.items():
+            results.sound[str(n_persons)] = measure.false_alarms(n_persons, runs)
+            results.save()
     if results.sound:
         print(*verdicts.tables(results), sep="\n\n")
 

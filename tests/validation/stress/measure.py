@@ -8,9 +8,11 @@ from tests.validation.stress.studies import DESIGNS, Run
 
 N_PERSONS, N_LISTENED_TO = 100_000, 40_000
 TOLERATED_BIAS, TOLERATED_IN_ADVICE = 0.05, 0.07
-ALARM_RUNS, MOST_ADVICE_RUNS = 3, 4
+ALARM_RUNS, FEWEST_ADVICE_RUNS, MOST_ADVICE_RUNS = 3, 3, 30
+WANTED_ERROR = 0.025  # Of the bias of an advised study.
+FIRST_SOUND_SEED = 2_000  # No check was tuned on these.
 MOST_RUNS = {
-    "Trend-in-trend": 6,
+    "Trend-in-trend": 14,
     "Latent exposure": 8,
     "Dependent end": 10,
     "Dependent exposure": 12,
@@ -95,7 +97,7 @@ def listen_and_follow(world, cells, wrong, *, is_large=False):
                         measured[key], followed[key] = Cell(), study
                     cells[name].advice = {"design": design, "calls": calls, "runs": key}
     for seed in range(MOST_ADVICE_RUNS):
-        due = [key for key in followed if not measured[key].is_settled(TOLERATED_IN_ADVICE)]
+        due = [key for key in followed if seed < FEWEST_ADVICE_RUNS or _is_vague(measured[key])]
         run = Run(switches_of(world), N_PERSONS, seed) if due else None
         for key in due:
             measured[key].add(*run.error(followed[key]))
@@ -105,6 +107,10 @@ def listen_and_follow(world, cells, wrong, *, is_large=False):
 
 def _key(study):
     return repr((study.data, [(type(step), step.get_params()) for step in study.pipeline]))
+
+
+def _is_vague(cell):
+    return cell.error > WANTED_ERROR and not cell.is_settled(TOLERATED_IN_ADVICE)
 
 
 def _is_tied(alarms):
@@ -120,7 +126,7 @@ def false_alarms(n_persons, runs):
     heard = {name: [] for name in DESIGNS}
     for needs in dict.fromkeys(study.needs for study in DESIGNS.values()):
         for seed in range(runs):
-            run = Run(needs, n_persons, seed)
+            run = Run(needs, n_persons, FIRST_SOUND_SEED + seed)
             for name in (name for name, study in DESIGNS.items() if study.needs == needs):
                 heard[name].append(run.listen(DESIGNS[name])[0])
     return heard
