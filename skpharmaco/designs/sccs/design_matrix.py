@@ -12,8 +12,8 @@ from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms
 from skpharmaco.designs.sccs.intervals.follow_up import FollowUp
 from skpharmaco.designs.sccs.intervals.splitting import NEVER, Splitter, StepName
+from skpharmaco.designs.sccs.time_effects.auto_bands import warn_of_residual_age
 from skpharmaco.designs.sccs.time_effects.bands import AgeBands
-from skpharmaco.designs.sccs.time_effects.residual_age import warn_of_residual_age
 from skpharmaco.designs.sccs.time_effects.smooth import SplineEffect, steps_towards_the_end
 from skpharmaco.designs.sccs.time_effects.spline_rows import SplineRows
 from skpharmaco.limits import check_size

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from skpharmaco.arguments import is_listlike
+from skpharmaco.arguments import is_listlike, is_word
 from skpharmaco.array_types import Ints
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.time_effects.auto_bands import auto_cuts, well_crossed
@@ -172,17 +172,16 @@ def learn_age_bands(
     events: Records,
 ) -> AgeBands | None:
     """Read `age_bands` against the cases' `periods`, `analysed` days and `events`."""
-    is_auto = isinstance(spec, str) and spec == "auto"
+    is_auto = is_word(spec, "auto")
     if has_no_bands(spec) or (is_auto and not cohort.has("birth_date")):
         if stratify_by:
             raise DesignError("stratify_age_by needs age bands, and so a birth_date.")
         return None
-    birth = birth_days(cohort, periods.person)
-    youngest, oldest = span(periods.first - birth, periods.last - birth)
+    ages = periods.shifted(-birth_days(cohort, periods.person))
+    youngest, oldest = span(ages.first, ages.last)
     groups = AgeGroups.learn(stratify_by, cohort, events.person)
     too_long = False
     if is_auto:
-        ages = Intervals(periods.person, periods.first - birth, periods.last - birth)
         event_age = events.day - birth_days(cohort, events.person)
         cuts, too_long = auto_cuts(
             ages, events.person, event_age, groups.codes(cohort, events.person)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.arguments import column_names
+from skpharmaco.arguments import column_names, is_word
 from skpharmaco.array_types import Floats, Ints
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.schema import AGE_CURVE
@@ -116,7 +116,7 @@ def learn_time_effects(
         spline = splines.learn_spline(name, events.day - born[0], n_knots[name])
         if spline is None:
             return None
-        if _is(age, "event_times"):
+        if is_word(age, "event_times"):
             spline = replace(spline, finer=4, most_rows=4)  # Its rows must hold on single days.
         labels = dict(enumerate(_knot_labels(name, spline.knots, cohort.are_dates)))
         for knot in (0, len(labels) - 1) if level_ends else (len(labels) // 2,):
@@ -125,19 +125,19 @@ def learn_time_effects(
         span = bands.span(periods.first - born[1], periods.last - born[1])
         return SplineEffect(name, spline, labels, groups, span)
 
-    has_no_bands = _is(age, "spline") or _is(age, "event_times")
+    has_no_bands = is_word(age, "spline", "event_times")
     if has_no_bands:
         birth_days(cohort, events.person)
         groups = AgeGroups.learn(stratify_by, cohort, events.person)
         effects["age"] = spline_in("age", groups) if age == "spline" else FreeAgeCurves(groups)
     else:
         effects["age"] = bands.learn_age_bands(age, stratify_by, cohort, periods, analysed, events)
-    if _is(season, "spline"):
+    if is_word(season, "spline"):
         bands.require_dates(cohort.are_dates)
         effects["season"] = spline_in("season", AgeGroups([]))
     else:
         effects["season"] = bands.read_seasons(season, cohort.are_dates)
-    if _is(dates, "spline"):
+    if is_word(dates, "spline"):
         # Within a person, age and calendar time rise together: age takes the straight line.
         effects["calendar"] = spline_in("calendar", AgeGroups([]), level_ends=has_no_bands)
     else:
@@ -167,10 +167,6 @@ def steps_towards_the_end(periods: Intervals, longest: float) -> Steps:
         before = before[::3][np.diff(before[::3], prepend=0) < longest]
     last_period = np.searchsorted(periods.person, periods.person, side="right") - 1
     return bands_of(periods, periods.last[last_period], 1 - before[::-1], "A spline")
-
-
-def _is(spec: Any, word: str) -> bool:
-    return isinstance(spec, str) and spec == word
 
 
 def _knot_labels(name: str, knots: Floats, are_dates: bool) -> list[str]:
