@@ -1,6 +1,6 @@
 """Use of the drug long before the index date, as a negative control exposure, and after it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,19 +16,18 @@ from skpharmaco.checks.contract import (
     interval_meets,
 )
 from skpharmaco.checks.observed.follow_up import Courses
-from skpharmaco.cohort.arrays import Records
+from skpharmaco.cohort.arrays import CohortArrays, Records
+from skpharmaco.designs.case_control.design_matrix import MatrixBuilder
 from skpharmaco.designs.case_control.estimator import CaseControl
 from skpharmaco.designs.case_control.look_back import LookBack
 from skpharmaco.matrix.columns import ADJUST, CONFOUNDER, EXPOSURE, term_columns
 from skpharmaco.messages import Count, Message, Persons, as_message
 from skpharmaco.sampling.future_users import TOLERATED_SHARE, entry_column
+from skpharmaco.selection.attrition import Attrition
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.timeline.keys import MAX_DAY
 from skpharmaco.timeline.lookups import count_between, usual_gap
-
-# Gives the persons in the design matrix, each drug's name and records, and the days at risk.
-Histories = Callable[[Study], tuple[LookBack, Iterable[tuple[str, Records]], int]]
-Users = Callable[[Study], tuple[LookBack, list[Records]]]
+from skpharmaco.timeline.windows import OPEN_END
 
 _TOLERATED_RATIO, _FEWEST_DAYS, _LONGEST_GAP = 1.025, 90, 365
 _CAP = 0.995  # The quantile of use beyond which a few persons would decide the slope.
@@ -36,10 +35,10 @@ _FEWEST_PERSONS = 50
 _WITH_ENTRY = Message("Draw the controls again, with entry= at the first prescription.")
 
 
-def earlier_use_check(histories: Histories) -> Check:
+def earlier_use_check(builder: MatrixBuilder) -> Check:
     return Check(
         "earlier use",
-        lambda study: _earlier_use(histories, study),
+        lambda study: _earlier_use(builder, study),
         f"lower limit at most {_TOLERATED_RATIO}",
         "Adjust for what makes them differ, or take an active comparator.",
         Cause.USERS_DIFFER,
@@ -47,14 +46,25 @@ def earlier_use_check(histories: Histories) -> Check:
     )
 
 
-def later_use_check(users: Users) -> Check:
+def later_use_check(builder: MatrixBuilder) -> Check:
+    def run(study: Study) -> Iterator[Finding]:
+        persons = builder.eligible(study.cohort, Attrition(study.cohort))[0]
+        yield _future_users(persons, builder.records(study.cohort))
+
     return Check(
         "future users",
-        lambda study: [_future_users(*users(study))],
+        run,
         f"at most {TOLERATED_SHARE}, or some persons never use the drug",
         _WITH_ENTRY,
         Cause.FUTURE_USERS,
     )
+
+
+def with_past_users(builder: MatrixBuilder, cohort: CohortArrays) -> LookBack:
+    """Return the persons who are analysed, for a check that needs past users among them."""
+    if builder.recency.windows[-1][1] == OPEN_END or builder.never_users_only:
+        raise NotEvaluated(Message("no past user is in the reference group"))
+    return builder.eligible(cohort, Attrition(cohort))[0]
 
 
 def warn_of_users_alone(persons: LookBack, records: list[Records]) -> None:
@@ -91,19 +101,20 @@ def _future_users(persons: LookBack, records: list[Records]) -> Finding:
     )
 
 
-def _earlier_use(histories: Histories, study: Study) -> Iterator[Finding]:
+def _earlier_use(builder: MatrixBuilder, study: Study) -> Iterator[Finding]:
     """The ratio is that for as many more earlier courses as current users have than others.
 
     Courses are a noisy measure of a person's traits, so the bias is larger than this ratio.
     """
-    persons, drugs, days_at_risk = histories(study)
-    design = study.design
+    persons, design = with_past_users(builder, study.cohort), study.design
+    days_at_risk = builder.window if builder.has_windows else 0
     if len(design) == 0 or len(design) != len(persons.person):
         raise NotEvaluated(Message("it needs every row of the transformer's design matrix"))
     kept = [key for key in ("person_id", "stratum", "outcome") if key in design.columns]
     design = design[kept + term_columns(design, ADJUST, CONFOUNDER)]
     model = CaseControl(conditional=getattr(study.estimator, "conditional", False))
-    for name, records in drugs:
+    for drug in builder.drugs:
+        name, records = drug.codes.name, study.cohort.records_of(drug.codes)
         gap = usual_gap(persons.known(records).keys, _LONGEST_GAP)
         days = max(3 * days_at_risk, 2 * gap, _FEWEST_DAYS)
         lengths = sorted({days_at_risk or gap or days, gap or days, 2 * gap or days, days})
