@@ -195,7 +195,7 @@ def _read_caliper(
     if not is_numeric or (may_be_days and not isinstance(distance, Real)):
         days = source.days(key, "caliper", needed).astype(float)
         return Caliper(days, round(duration_days(distance, name, minimum=0)))
-    if not (is_number(distance) and 0 <= float(distance) < np.inf):
+    if not (is_number(distance) and 0 <= distance < np.inf):
         raise DesignError(
             f"{name} must be a number from 0 up, in the units of that column; got {distance!r}."
         )

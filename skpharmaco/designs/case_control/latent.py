@@ -196,10 +196,9 @@ class LatentExposureCaseControl(WaitingTimeModel):
 
         terms = list(likelihood.parts[0].matrices["effect"].T)
         counted = {"n_cases": outcome[is_user], "n_controls": 1 - outcome[is_user]}
-        effects = [term_label(key) for key in self._effect_columns]
         counts = {
             name: np.r_[totals, np.zeros(len(fit.coef) - len(totals), dtype=np.int64)]
-            for name, totals in term_totals(terms, counted, effects).items()
+            for name, totals in term_totals(terms, counted, self._effects).items()
         }
         null_loglik = self._reference_loglik(design)
         return self._report(

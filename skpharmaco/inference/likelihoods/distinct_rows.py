@@ -1,4 +1,4 @@
-"""Find the distinct rows of a matrix by hashing. Every match is verified against the values."""
+"""Find the distinct rows of a matrix. Every match of hashes is verified against the values."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from skpharmaco.array_types import Floats, Ints, Mask
+from skpharmaco.inference.likelihoods.columns import Factor
 from skpharmaco.timeline.keys import blocks
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio: Fibonacci hashing.
 _MOST_BITS = 20
+_MAX_PATTERN_TABLE = 1 << 22
 _ROUNDS = 4
 _SAMPLE = 1 << 14
 
@@ -58,6 +60,31 @@ def pool_sparse(matrix: sparse.csr_array) -> tuple[Ints, Ints]:
         return unlike
 
     return _pool(matrix @ _weights(matrix.shape[1]), differ)
+
+
+def pool_factors(factors: Sequence[Factor], n_rows: int) -> tuple[Ints, Ints]:
+    """As `pool_columns`. Levels combine into exact codes, so these need no hash."""
+    code: Ints = np.zeros(n_rows, dtype=np.int32)
+    n_codes = 1
+    for factor in factors:
+        n_levels = len(factor.term_of_level)
+        if n_codes * n_levels > _MAX_PATTERN_TABLE:
+            code, examples = _renumber(code, n_codes)
+            code, n_codes = code.astype(np.int64), len(examples)
+        code *= n_levels
+        code += factor.level
+        n_codes *= n_levels
+    return _renumber(code, n_codes)
+
+
+def _renumber(code: Ints, n_codes: int) -> tuple[Ints, Ints]:
+    if n_codes > _MAX_PATTERN_TABLE:
+        _, examples, number = np.unique(code, return_index=True, return_inverse=True)
+        return number, examples
+    example = np.full(n_codes, -1)
+    for rows in blocks(len(code)):
+        example[code[rows]] = np.arange(rows.start, rows.stop)
+    return (np.cumsum(example >= 0, dtype=np.int32) - 1)[code], example[example >= 0]
 
 
 def _weights(n_columns: int) -> Floats:

@@ -19,11 +19,15 @@ from skpharmaco.inference.likelihoods.columns import (
     StoredColumn,
     side_by_side,
 )
-from skpharmaco.inference.likelihoods.distinct_rows import pool_columns, pool_sparse, rows_repeat
+from skpharmaco.inference.likelihoods.distinct_rows import (
+    pool_columns,
+    pool_factors,
+    pool_sparse,
+    rows_repeat,
+)
 from skpharmaco.timeline.keys import blocks, expand_ranges
 
 _MAX_DENSE_TERMS = 32
-_MAX_PATTERN_TABLE = 1 << 22
 _MANY_ROWS = 1 << 15
 _SPARSE_SHARE = 0.15  # With more of its cells filled, a matrix multiplies faster as a dense one.
 
@@ -99,7 +103,7 @@ def encode_terms(
     dense = sum(map(_width, plain)) <= max(_MAX_DENSE_TERMS, 3 * len(plain))
     keys = [*(factor.level for factor in factors), *{id(k): k for k in map(_key, numbers)}.values()]
     if not numbers:
-        pattern, examples = _distinct_rows(factors, n_rows)
+        pattern, examples = pool_factors(factors, n_rows)
     elif n_rows >= _MANY_ROWS and rows_repeat(keys):
         pattern, examples = pool_columns(keys)
     elif n_rows >= _MANY_ROWS and dense:
@@ -213,31 +217,6 @@ def _width(column: StoredColumn) -> int:
     if isinstance(column, Lookup):
         return column.table[0].size
     return column.n_terms if isinstance(column, Factor) else 1
-
-
-def _distinct_rows(factors: Sequence[Factor], n_rows: int) -> tuple[Ints, Ints]:
-    """Number the distinct rows; return each row's number, and one row for each number."""
-    code: Ints = np.zeros(n_rows, dtype=np.int32)
-    n_codes = 1
-    for factor in factors:
-        n_levels = len(factor.term_of_level)
-        if n_codes * n_levels > _MAX_PATTERN_TABLE:
-            code, examples = _renumber(code, n_codes)
-            code, n_codes = code.astype(np.int64), len(examples)
-        code *= n_levels
-        code += factor.level
-        n_codes *= n_levels
-    return _renumber(code, n_codes)
-
-
-def _renumber(code: Ints, n_codes: int) -> tuple[Ints, Ints]:
-    if n_codes > _MAX_PATTERN_TABLE:
-        _, examples, number = np.unique(code, return_index=True, return_inverse=True)
-        return number, examples
-    example = np.full(n_codes, -1)
-    for rows in blocks(len(code)):
-        example[code[rows]] = np.arange(rows.start, rows.stop)
-    return (np.cumsum(example >= 0, dtype=np.int32) - 1)[code], example[example >= 0]
 
 
 def _dense_matrix(columns: Sequence[Indexable], rows: Ints | slice, n_rows: int) -> Floats:
