@@ -12,7 +12,14 @@ from pandas.api import types
 
 from skpharmaco.cohort.plausibility import DataQuality
 from skpharmaco.exceptions import RecordError
-from skpharmaco.partitions.frames import gather, has_cluster, stack, with_common_categories
+from skpharmaco.partitions.frames import (
+    categorical_types,
+    defer,
+    gather,
+    has_cluster,
+    stack,
+    with_common_categories,
+)
 from skpharmaco.partitions.steps import MappedStep, map_step
 from skpharmaco.tables.columns import ColumnNames, column_sources
 from skpharmaco.tables.frames import as_pandas, is_dask, series_to_arrow
@@ -56,9 +63,7 @@ def partitioned_cohort(
             "text in all."
         )
     n_partitions = max(table.npartitions for table in tables.values())
-    shuffled = [
-        _by_person(tables[name], key, n_partitions).to_delayed() for name, key in id_columns.items()
-    ]
+    shuffled = [_by_person(tables[name], key, n_partitions) for name, key in id_columns.items()]
     pieces = [dict(zip(tables, own, strict=True)) for own in zip(*shuffled, strict=True)]
     built = MappedStep.run(_build, pieces, build)
     parts, filled, own_quality = map(list, zip(*built.summaries, strict=True))
@@ -105,7 +110,7 @@ def _split(partition: pd.DataFrame, key: str, n_pieces: int) -> list[pd.DataFram
     return [partition.take(np.flatnonzero(owner == k)) for k in range(n_pieces)]
 
 
-def _by_person(table: Any, id_column: Any, n_partitions: int) -> Any:
+def _by_person(table: Any, id_column: Any, n_partitions: int) -> list[Any]:
     import dask
 
     # A cluster's default, "p2p", buffers outside the workers' memory limits. When it starts again
@@ -114,9 +119,13 @@ def _by_person(table: Any, id_column: Any, n_partitions: int) -> Any:
         "tasks" if has_cluster() else None
     )
     hashes = table[id_column].map_partitions(_hash_ids, meta=(_HASH, "uint64"))
-    return table.assign(**{_HASH: hashes}).shuffle(
+    shuffled = table.assign(**{_HASH: hashes}).shuffle(
         _HASH, npartitions=n_partitions, shuffle_method=method
     )
+    # A shuffle on disk joins unequal categories as plain values, and numbered groups as a quantity.
+    categorical = dict.fromkeys(categorical_types(table), "category")
+    parts = shuffled.to_delayed()
+    return defer(pd.DataFrame.astype, parts, categorical) if categorical else list(parts)
 
 
 def _hash_ids(ids: pd.Series) -> pd.Series:

@@ -1,5 +1,6 @@
 """``astype("category")`` gives each partition only the categories that it holds."""
 
+import dask.dataframe as dd
 import pandas as pd
 import pytest
 from sklearn.pipeline import make_pipeline
@@ -54,3 +55,16 @@ def test_an_order_that_one_partition_has_in_full_is_kept():
     levels = (["low"], ["low", "high"], [])
     frames = [pd.DataFrame({"dose": pd.Categorical(own or [None], own)}) for own in levels]
     assert stack(frames)["dose"].cat.categories.tolist() == ["low", "high"]
+
+
+@pytest.mark.parametrize("regions", [[1, 1, 2, 2, 3, 3], [1, 1, 2, None, 3, 3], list("aabbcc")])
+def test_they_outlast_the_shuffle_of_the_tables(regions):
+    persons = pd.DataFrame({"person_id": range(6), "region": pd.array(regions)})
+    persons = dd.from_pandas(persons, 3).astype({"region": "category"})
+    events = pd.DataFrame({"person_id": [0], "date": [5], "event": "E"})
+    expected, found = (
+        sp.make_cohort(table, events=events, study_period=(1, 9))
+        for table in (persons.compute(), persons)
+    )
+    found = found.compute().sort_values("person_id", ignore_index=True)
+    pd.testing.assert_series_equal(found["region"], expected["region"])
