@@ -165,7 +165,12 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         """Fit, and return the design matrix. Warn, with the attrition, if it is empty."""
         X = self._gathered(X)
         with each_warning_once():
-            return self.fit(X).transform(X) if is_dask(X) else super().fit_transform(X)
+            if not is_dask(X):
+                return super().fit_transform(X)
+            design = self.fit(X).transform(X)
+            if not is_dask(design) and len(design) == 0:
+                _warn_of_no_cases(self.attrition(X))
+            return design
 
     def attrition(self, X: Table) -> pd.DataFrame:
         """Return what is left after each rule, in order. The transformer need not be fitted.
@@ -238,11 +243,7 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
             self._fit_arrays(cohort)
             design, attrition = self._run(cohort, cache)
         if len(design) == 0:
-            table = attrition.table().to_string(index=False)
-            warn(
-                NoCasesWarning,
-                Message("There are no cases to analyse.\n{table}", table=Private(table)),
-            )
+            _warn_of_no_cases(attrition.table())
         return design
 
     def _run(
@@ -263,6 +264,11 @@ class DesignTransformer(_InMemory, auto_wrap_output_keys=None):  # type: ignore[
         if exposures := self._exposures():
             design.attrs[DAYS_AT_RISK] = ", ".join(exposures[0].windows.labels)
         return design, attrition
+
+
+def _warn_of_no_cases(attrition: pd.DataFrame) -> None:
+    table = Private(attrition.to_string(index=False))
+    warn(NoCasesWarning, Message("There are no cases to analyse.\n{table}", table=table))
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -122,10 +122,11 @@ class LookupArray(NDArrayOperatorsMixin, ExtensionArray):
         return pa.array(self.lookup.dense(), type=type, from_pandas=True)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(each is self for each in options.get("out", ())):  # As in ``column += 1``.
-            del options["out"]
         plain = (np.asarray(x) if isinstance(x, LookupArray) else x for x in inputs)
-        return getattr(ufunc, method)(*plain, **options)
+        if not isinstance(target := options.get("out", [None])[0], LookupArray):
+            return getattr(ufunc, method)(*plain, **options)
+        target[:] = getattr(ufunc, method)(*plain, **options | {"out": (np.asarray(target),)})
+        return target
 
     def __getattr__(self, name: str) -> Any:
         """`Series.values` gives this array, where a program expects numpy's."""

@@ -31,6 +31,13 @@ def frames(monkeypatch):
     return short, short.assign(a=table[positions], b=2 * table[positions])
 
 
+def in_place(frame):
+    values = frame["a"].values.copy()
+    np.multiply(values, 2, out=values, where=np.arange(6) > 1)
+    values += 1
+    return [*values, *frame["a"]]
+
+
 def through_stata(frame):
     frame.to_stata(file := io.BytesIO())
     return pd.read_stata(io.BytesIO(file.getvalue()))
@@ -69,6 +76,7 @@ USES = {
     "numbers": lambda f: f.select_dtypes("float").corr(),
     "changed": lambda f: pd.concat([changed(f), f]),
     "pickle": lambda f: pickle.loads(pickle.dumps(f)),
+    "in place": in_place,
     "stata": through_stata,
     "parquet": through_parquet,
     "csv": lambda f: pd.read_csv(io.StringIO(f.to_csv())),

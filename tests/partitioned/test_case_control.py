@@ -121,6 +121,11 @@ def test_by_default_the_design_matrix_is_that_of_pandas(matched):
     pd.testing.assert_frame_equal(*both_ways(transformer.fit_transform, matched))
 
 
+def test_an_empty_design_matrix_comes_with_its_attrition(matched):
+    transformer = sp.CaseControlTransformer(**STUDY, look_back="30y")
+    both_ways(transformer.fit_transform, matched, warns="observed on the")
+
+
 @pytest.mark.parametrize("covariates", [None, "sex"])
 def test_the_driver_gathers_no_records_of_controls(covariates, matched, registry):
     reads = sp.CaseControlTransformer(**STUDY, confounders="N06A*", covariates=covariates)._reads()
