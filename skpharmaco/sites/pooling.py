@@ -203,6 +203,13 @@ def _own_information(curve: Curve) -> float:
     return max(-float(curve.loglik(peak, 2)), 0.0) if np.isfinite(peak) else 0.0
 
 
+def _needs_finite_sites(fit: Pooled, used: list[Curve]) -> str:
+    """Name what the sites' own estimates have to tell, if most of those are infinite."""
+    is_scaled = any(curve.dispersion != 1 for curve in used)
+    what = "tau" if fit.tau > 0 else "the robust variance" * is_scaled
+    return what if what and 2 * sum(map(_is_separated, used)) > len(used) else ""
+
+
 def _is_separated(curve: Curve) -> bool:
     return bool(np.isinf(PiecewiseCurves([curve.loglik]).common_maximum()[0]))
 
@@ -217,8 +224,9 @@ def _note(fit: Pooled, curves: Curves) -> Message:
     notes, used = [], [curve for curve in curves.values() if isinstance(curve, Curve)]
     if not np.isfinite(fit.coef):
         notes.append(Message("separation" if np.isinf(fit.coef) else "not estimable"))
-    elif fit.tau > 0 and 2 * sum(map(_is_separated, used)) > len(used):
-        notes.append(Message("most sites have a ratio of 0 or infinity, so tau is poorly known"))
+    elif poorly_known := _needs_finite_sites(fit, used):
+        text = "most sites have a ratio of 0 or infinity, so {what} is poorly known"
+        notes.append(Message(text, what=Label(poorly_known)))
     for reason in (NO_INFORMATION, SEPARATED, _ABSENT, _OTHER_GROUPS):
         if left_out := _having(reason, curves):
             notes.append(

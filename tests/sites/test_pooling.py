@@ -256,3 +256,5 @@ def test_a_spread_among_separated_sites_has_a_note():
     sites = {"a": profile(0, 30), "b": profile(3, 3), "c": profile(0, 20), "d": profile(2, 9)}
     assert "tau is poorly known" in sp.pool(sites, model="random")["note"].iloc[0]
     assert sp.pool({key: sites[key] for key in "ad"}, model="random")["note"].iloc[0] == ""
+    scaled = {"a": profile(0, 3), "b": profile(0, 2), "d": profile(2, 9).assign(dispersion=0.5)}
+    assert "robust variance is poorly known" in sp.pool(scaled)["note"].iloc[0]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.base import clone
 
 from skpharmaco.array_types import Mask
@@ -19,6 +18,8 @@ from skpharmaco.checks.contract import (
     Study,
     converged,
     interval_meets,
+    ratio_within,
+    wald_limits,
 )
 from skpharmaco.designs.crossover.checks.beyond_window import (
     BEYOND,
@@ -145,17 +146,16 @@ def _risk_beyond_the_window(study: Study) -> Iterator[Finding]:
         state = np.select([design[key] == 1, longer[key] == 1], [EXPOSED, BEYOND], UNEXPOSED)
         fits = np.array([log_ratio_beyond(stratum[g], outcome[g], state[g]) for g in groups])
         coef, se = fits[0, 0] - fits[1:, 0].sum(), np.sqrt(fits[:, 1].sum())
-        ratios = np.exp(coef + special.ndtri([0.5, 0.025, 0.975]) * se)
-        row = pd.Series(
-            [*ratios, Message("too few discordant cases")], ["estimate", "lower", "upper", "note"]
-        )
         cases = design["person_id"][groups[0] & outcome & (state == BEYOND)]
         note = Message(
             "{n} events in the next {days} days",
             n=Count(len(cases), cases.nunique()),
             days=Figure(days),
         )
-        yield interval_meets(row, _BEYOND_FACTOR, term_label(key), note)
+        if np.isnan(coef + se):
+            yield Finding(None, term=term_label(key), note=Message("too few discordant cases"))
+        else:
+            yield ratio_within(wald_limits(coef, se), _BEYOND_FACTOR, term_label(key), note)
 
 
 def _time_controls(study: Study) -> pd.DataFrame:
