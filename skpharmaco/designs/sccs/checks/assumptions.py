@@ -172,7 +172,7 @@ def series_checks(model: CheckedModel) -> list[Check]:
             f"the interval overlaps {1 / TOLERATED_BEFORE_USE:.2f} to {TOLERATED_FACTOR}",
             "",
             Cause.DETERS_TREATMENT,
-            (*ends_or_drifts, Cause.STOPS_TREATMENT),
+            (*ends_or_drifts, Cause.STOPS_TREATMENT, Cause.LATE_REFILLS),
         ),
     ]
 
