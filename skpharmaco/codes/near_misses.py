@@ -28,6 +28,7 @@ _ATC = re.compile(r"[A-Z]\d\d[A-Z]{2}(?:\d\d)?", re.IGNORECASE)
 _READ = re.compile(r"(?=[UXY]|.*[\d.])(?:\w{5}|(?=.{4}\.(?:\d\d)?$)\w+\.+)(?:\d\d)?", re.ASCII)
 _CATEGORY = re.compile(r"(?:.*:)?(?=.{3})(?:[A-Za-z]\d|[A-Za-z]{2,3}\d.|\d+[A-Za-z]|0\d)[\w.]*")
 _SUBDIVISION = re.compile(r"(?:[A-Za-z]{1,2}\d\d|\d{3}\.)[\w.]+")
+_ICD_10 = re.compile(r"[A-Z]\d\d")
 _ICD_9 = re.compile(r"[1-9]\d\d\.?\d?")
 _SURELY_ICD_9 = re.compile(r"0\d{2,4}|V\d{3,4}|E\d{4}")
 _EXACT_DIGITS = 15
@@ -46,7 +47,8 @@ def find_similar(items: Sequence[Item], codes: Sequence[Code]) -> Mask:
         fits = length <= length[exact].max() if exact.any() else True
         found |= find(at_a_dot, codes, _unpunctuated) & fits
     categories = [stem_of(item) for item in whole if item.endswith("X")]  # I64X is I64.
-    found |= find(categories, codes, _unpunctuated)
+    danish = ["D" + item for item in others if isinstance(item, str) and _ICD_10.match(item)]
+    found |= find(categories + danish, codes, _unpunctuated)  # Denmark writes I63.9 as DI639.
     return found | find([form for item in whole for form in _ndc_forms(item)], codes, _as_ndc)
 
 

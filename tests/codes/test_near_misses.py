@@ -72,6 +72,8 @@ def test_a_sound_list_with_unused_codes_is_quiet(listed, known):
         ("3175711000001100", "3175711000001102", "rounded"),
         ("3175711000001110", "3175711000001107", "rounded"),
         ("11400011000001108", "11400011000001100", "rounded"),
+        ("I63.9", "DI639", "differ only in spelling"),
+        ("I63*", "DI639", "differ only in spelling"),
         ("I63.x", "I63.9", "shorthand"),
         ("I63%", "I639", "shorthand"),
         ("I63.9†", "I63.9", "shorthand"),
