@@ -122,7 +122,7 @@ def bin_width(n_items: int, n_days: int, widths: Sequence[int]) -> int:
 def first_events(cohort: CohortArrays, event: CodeSet) -> Records:
     """Return each person's first event, if it is observed; once, though matched data repeat it."""
     events = observed_events(cohort, event, Attrition(cohort), first_only=True)
-    return events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+    return events.where(cohort.first_rows[events.person])
 
 
 def prescriptions_around(

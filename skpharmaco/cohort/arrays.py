@@ -169,6 +169,11 @@ class CohortArrays:
         return Ledger.of(self.frame)
 
     @cached_property
+    def first_rows(self) -> Mask:
+        """Mark each person's first row. Matched sets and resamples repeat persons and records."""
+        return ~self.frame["person_id"].duplicated().to_numpy()
+
+    @cached_property
     def repeats_ids(self) -> bool:
         return not pd.Index(self.frame["person_id"]).is_unique
 

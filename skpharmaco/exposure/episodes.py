@@ -29,8 +29,7 @@ def _episodes(
     cohort: CohortArrays, drug: Codes, supply: Supply, days_supply: Duration | None
 ) -> pd.DataFrame:
     records, names, name_of_row = _named_records(cohort, drug)
-    # A person in several matched sets, or drawn twice, has the same episodes each time.
-    records = records.where(~cohort.frame["person_id"].duplicated().to_numpy()[records.person])
+    records = records.where(cohort.first_rows[records.person])
     pair = records.person.astype(np.int64) * len(names) + name_of_row[records.rows]
     order = np.argsort(pair, kind="stable")
     records, opens = records.where(order), run_starts(pair[order])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpharmaco.arguments import Columns, is_number, significance, warn_of_no_effect
+from skpharmaco.arguments import Columns, is_all, is_number, significance, warn_of_no_effect
 from skpharmaco.array_types import Floats
 from skpharmaco.codes.conditions import warn_of_conditions
 from skpharmaco.codes.sets import Codes
@@ -223,7 +223,7 @@ class RateMethods:
 
 
 def _read_washout(washout: Any) -> int | None:
-    if isinstance(washout, str) and washout == "all":
+    if is_all(washout):
         return None
     try:
         return whole_days(washout, "washout", minimum=0)

@@ -113,11 +113,10 @@ def near_misses_table(
 def codes_table(named: list[NamedCodes], analysis: Analysis, masking: Masking) -> pd.DataFrame:
     """Count each code's records and persons in the cohort, once the other counts are decided."""
     cohort = analysis.cohort
-    once = ~cohort.frame["person_id"].duplicated().to_numpy()
     parts = [pd.DataFrame(columns=_COLUMNS)] * (not named)
     for role, codes in named:
         found = cohort.records_of(codes)
-        found = found.where(once[found.person])
+        found = found.where(cohort.first_rows[found.person])
         person = analysis.person_of_row[found.person]
         by_code = pd.Series(person).groupby(found.code).indices
         order = sorted(by_code, key=lambda code: str(found.codes[code]))

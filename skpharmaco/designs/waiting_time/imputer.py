@@ -154,7 +154,7 @@ def _whole_windows(cohort: CohortArrays, records: Records, length: int) -> Inter
     """Cut the users' periods into windows from their first day, and leave out the remainder."""
     users = cohort.has_any(records.person)
     if "index_date" in cohort.frame.columns:  # Matched data repeat a person and their records.
-        users &= ~cohort.frame["person_id"].duplicated().to_numpy()
+        users &= cohort.first_rows
     periods = cohort.periods.where(users[cohort.periods.person])
     count = periods.days // length
     check_size("rows", count.sum(), "window")

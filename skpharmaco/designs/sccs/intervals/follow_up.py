@@ -126,7 +126,7 @@ class CaseRules:
             quarantine=self.quarantine,
         )
         if is_sampled(cohort):
-            events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+            events = events.where(cohort.first_rows[events.person])
             attrition.step("a person in several matched sets counts once", events=len(events))
         check_case_series(cohort, events)
         is_case = cohort.has_any(events.person)
