@@ -62,13 +62,8 @@ def examine(study: Study, fitted: EffectEstimator) -> Found:
     def is_allowed_for(cause: Cause | None, detail: Any = None) -> bool:
         return bool(plan and design and cause and design.allows_for(plan, cause, detail))
 
-    if design is not None and plan is not None:
-        of_records = (
-            each for each in RecordChecks(study).checks() if not is_allowed_for(each.cause)
-        )
-        checks += [
-            replace(each, name=design.renamed.get(each.name, each.name)) for each in of_records
-        ]
+    if design is not None:
+        checks += [each for each in RecordChecks(study).checks() if not is_allowed_for(each.cause)]
     if not (fitted.converged_ and study.estimator.converged_):
         return [(check, Finding(None, note=NOT_CONVERGED)) for check in checks]
 

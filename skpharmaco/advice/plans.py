@@ -7,7 +7,7 @@ with the change that this takes. It does not survive a cause that it leaves out.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
@@ -134,8 +134,7 @@ class Design:
     With `adapt`, which translates another plan into this design or returns None, `advise`
     offers it, by rising `rank`, in place of any design that `is_replaceable`. A design that
     compares different persons has none: no check can rule out that they differ. A variant that
-    only costs precision where its causes are absent is offered `only_for` those. `renamed` has the
-    names that this design gives to the `RecordChecks`.
+    only costs precision where its causes are absent is offered `only_for` those.
     """
 
     name: str
@@ -146,7 +145,6 @@ class Design:
     rank: int = 0
     only_for: tuple[Cause, ...] = ()
     is_replaceable: bool = True
-    renamed: Mapping[str, str] = field(default_factory=dict)
 
     def remedied(self, plan: Plan, causes: Mapping[Cause, Any]) -> Plan | None:
         for cause, detail in causes.items():

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.stats import poisson
 
 from skpharmaco.array_types import Floats, Mask
@@ -55,16 +57,22 @@ def inside(events: Records, days: Intervals) -> Records:
     return events.where(days.locate(events.person, events.day) >= 0)
 
 
-def rate_ratio(is_tested: Mask, share: Floats) -> tuple[float, float, float]:
-    """Return Mantel and Haenszel's rate ratio, its score z, and the standard error of its log.
+def rate_ratio(is_tested: Mask, share: Floats) -> tuple[Floats, float]:
+    """Return Mantel and Haenszel's rate ratio with its 95% limits, and its p-value.
 
-    For each event, `share` is the part of its stratum's time that is of the tested kind.
+    For each event, `share` is the part of its stratum's time that is of the tested kind. If one
+    kind has no event, the limit and the p-value are those of a binomial count of 0.
     """
     above, below = (1 - share)[is_tested].sum(), share[~is_tested].sum()
-    if above == 0 or below == 0:
-        return np.nan, np.nan, np.nan
-    variance = share @ (1 - share)
-    return above / below, (above - below) / np.sqrt(variance), np.sqrt(variance / (above * below))
+    if above and below:
+        log_ratio, se = np.log(above / below), np.sqrt(share @ (1 - share) / (above * below))
+        return wald_limits(log_ratio, se), 2 * special.ndtr(-abs(log_ratio) / se)
+    if not (n := np.count_nonzero((share > 0) & (share < 1))) or above == below:
+        return np.full(3, np.nan), np.nan
+    empty = (above + below) / n
+    limit = (0.025 ** (-1 / n) - 1) * (1 - empty) / empty
+    limits = [0, 0, limit] if below else [np.inf, 1 / limit, np.inf]
+    return np.array(limits), min(2 * (1 - empty) ** n, 1)
 
 
 def not_raised(
@@ -83,10 +91,10 @@ def not_raised(
     is_tested, is_reference = (each.locate(events.person, events.day) >= 0 for each in parts)
     person = events.person[is_tested | is_reference]
     days, other = (np.bincount(each.person, each.days, n_rows)[person] for each in parts)
-    ratio, _, se = rate_ratio(is_tested[is_tested | is_reference], days / (days + other))
-    if np.isnan(se):
+    limits, chance = rate_ratio(is_tested[is_tested | is_reference], days / (days + other))
+    if np.isnan(chance):
         return Finding(None, term=term, note=Message("too few events in {note}", note=note))
     cases = events.person[is_tested]
     n_tested = Count(len(cases), len(np.unique(cases)))
     note = Message("{n} events in {note}", n=n_tested, note=note)
-    return ratio_within(wald_limits(np.log(ratio), se), factor, term, note, or_below=True)
+    return replace(ratio_within(limits, factor, term, note, or_below=True), chance=chance)

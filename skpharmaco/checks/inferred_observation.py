@@ -19,7 +19,8 @@ def edges_of_observation(cohort: CohortArrays, events: Records, fills: Records) 
     may put them on the first day, but then beside one of these `fills`.
     """
     is_case = cohort.has_any(events.person)
-    periods = cohort.periods.where(is_case[cohort.periods.person])
+    # In a period of one day, the event could have fallen on no other.
+    periods = cohort.periods.where(is_case[cohort.periods.person] & (cohort.periods.days > 1))
     first, last = (Intervals(periods.person, day, day) for day in (periods.first, periods.last))
     fills = fills.where(is_case[fills.person])
     apart = _on_other_days(events, fills)

@@ -1,32 +1,42 @@
-"""Notice when the choice of a case series' days or persons follows from its own event.
+"""Notice when the choice of a study's days or persons follows from its own event.
 
-A case series takes each case's observed days as given, and any of them as a day on which the
-event could have fallen. The cohort's ledger says which cuts and columns to suspect, and the
-events say whether the suspicion holds.
+A design takes each case's days as given, and any of them as a day on which the event could have
+fallen. The cohort's ledger says which cuts and columns to suspect, and the events say whether the
+suspicion holds.
 """
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from skpharmaco.array_types import Ints, Mask
 from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.counting import Tally
+from skpharmaco.checks.sequelae import follows_the_event
+from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.exceptions import DesignError
-from skpharmaco.messages import Count, Figure, Label, Message
+from skpharmaco.messages import Count, Figure, Label, Message, Persons
+from skpharmaco.sampling.record import sampled_codes
 from skpharmaco.tables.ledger import Cut, Source
 from skpharmaco.tables.times import read_times
 from skpharmaco.timeline.intervals import Intervals
 from skpharmaco.timeline.keys import MAX_DAY, run_starts
+from skpharmaco.timeline.lookups import earliest_on_or_after
+from skpharmaco.timeline.windows import Window
 
 _LAST_DAYS = 30
 _SHARE_AT_ONE_LAG = 0.2
+_SOON, _LEAST_ODDS, _LEVEL, _FEWEST_LOST = 180, 2, 0.001, 3
+_BEFORE, _AFTER = (-2 * MAX_DAY, -1), (1, 2 * MAX_DAY)
 _USE_CROSSOVER = Message(
     "use a design that reads no day after the event: a case-crossover, or a case-time-control "
     "study if use of the drug has a trend"
 )
+
+_Remedy = tuple[Message, dict[str, Any] | None]
 
 
 class _Problem(NamedTuple):
@@ -38,26 +48,44 @@ class _Problem(NamedTuple):
     cut: dict[str, Any] | None = None
 
 
-def check_case_series(cohort: CohortArrays, events: Records) -> None:
-    """Raise or warn if the cohort's steps depend on these `events`, which are all observed."""
-    ledger = cohort.ledger
-    if len(events) == 0 or not (ledger.cuts or ledger.sources):
-        return
-    periods = cohort.periods.where(cohort.has_any(events.person)[cohort.periods.person])
-    found = [_cut_problem(cohort, cut, events, periods) for cut in ledger.cuts]
-    for each in filter(None, [*found, _selection(cohort, events, periods)]):
-        evidence = Message("This case series is biased. {evidence}", evidence=each.evidence)
-        warn_of(each.cause, evidence, each.remedy, each.cut)
+def check_cuts(cohort: CohortArrays, events: Records, *, is_series: bool = False) -> None:
+    """Warn if the cuts follow from these observed `events`. A case series may be refused."""
+    for cut in cohort.ledger.cuts if len(events) else ():
+        periods = cohort.periods.where(cohort.has_any(events.person)[cohort.periods.person])
+        _warn(_cut_problem(cohort, cut, events, periods, is_series))
 
 
-def were_persons_chosen(cohort: CohortArrays) -> bool:
+def warn_of_selection(
+    cohort: CohortArrays, events: Records, days: Intervals, *, is_series: bool = False
+) -> None:
+    """Warn if the choice of persons changed the events on some of the `days` that a study reads."""
     ledger = cohort.ledger
     by_hand = ledger.size is not None and len(cohort) < ledger.size.persons
-    return by_hand or any(each.removed.persons and not each.set_aside for each in ledger.entries)
+    by_step = any(each.removed.persons and not each.set_aside for each in ledger.entries)
+    if ledger.sources and len(events) and (by_hand or by_step):
+        # A person who is in several matched sets counts once.
+        events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+        _warn(_by_event(cohort, events, days, is_series) or _by_sequela(cohort, events, days))
+
+
+def warn_of_selection_after_use(cohort: CohortArrays, event: CodeSet | None) -> None:
+    """A design that looks back from the event loses nothing with the events before a first use."""
+    sources = cohort.ledger.sources
+    event = event or sampled_codes(cohort.ledger)
+    for anchor in dict.fromkeys(each["anchor"] for each in sources.values()):
+        if event and anchor in sources and sources[anchor]["drugs"] and anchor in cohort.frame:
+            days = cohort.periods.overlap(_around(cohort, anchor, _AFTER))
+            warn_of_selection(cohort, cohort.records_of(event), days)
+
+
+def _warn(found: _Problem | None) -> None:
+    if found:
+        evidence = Message("This study is biased. {evidence}", evidence=found.evidence)
+        warn_of(found.cause, evidence, found.remedy, found.cut)
 
 
 def _cut_problem(
-    cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals
+    cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals, is_series: bool
 ) -> _Problem | None:
     if cut["rule"] == "outside":
         return _own_stays(cohort, cut["source"], events, periods)
@@ -74,7 +102,7 @@ def _cut_problem(
         )
         remedy = Message("Do not restrict, and {other_design}.", other_design=_USE_CROSSOVER)
         return _Problem(evidence, remedy) if tally.is_excess else None
-    return _cut_at_date(cohort, cut, events, periods)
+    return _cut_at_date(cohort, cut, events, periods, is_series)
 
 
 def _ends_at_admission(cohort: CohortArrays, stays: Source | None, periods: Intervals) -> Mask:
@@ -101,7 +129,7 @@ def _own_stays(
 
 
 def _cut_at_date(
-    cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals
+    cohort: CohortArrays, cut: Cut, events: Records, periods: Intervals, is_series: bool
 ) -> _Problem | None:
     shift = cut.get("shift", 0)
     date = (cut["column"], shift) if shift else cut["column"]
@@ -119,7 +147,7 @@ def _cut_at_date(
         was_cut = known & (days + shift == edge)
     own = events.where(was_cut[events.person])
     lags = edge[own.person] - own.day
-    if _reads(cut["source"], events) and not shift and (lags == 0).any():
+    if is_series and _reads(cut["source"], events) and not shift and (lags == 0).any():
         raise DesignError(
             f"{call} cuts observation at the study's own event, so the event is always on the "
             f"{'last' if is_end else 'first'} day, and a case series is not valid. {remedy}"
@@ -173,63 +201,156 @@ def _ends_early(cohort: CohortArrays, periods: Intervals) -> Mask:
     return early
 
 
-def _selection(cohort: CohortArrays, events: Records, periods: Intervals) -> _Problem | None:
-    """Look for observed days on which the choice of persons left no event."""
-    sources = cohort.ledger.sources.values()
-    if not (were_persons_chosen(cohort) and any(_reads(source, events) for source in sources)):
+def _by_event(
+    cohort: CohortArrays, events: Records, days: Intervals, is_series: bool
+) -> _Problem | None:
+    """Look for days on which the choice of persons left no event."""
+    if not any(_reads(source, events) for source in cohort.ledger.sources.values()):
         return None
     # A rule on a first event says nothing of when later ones fall.
     single = events.where(np.bincount(events.person)[events.person] == 1)
-    for where, days, cut in _suspect_days(cohort, single):
-        if (tally := Tally.of(single, periods, days)).is_void:
+    for where, key, window, remedy in _suspect_days(cohort, single, is_series):
+        if (tally := Tally.of(single, days, _around(cohort, key, window))).is_void:
             evidence = Message(
                 "Persons seem to have been chosen by the date of their event: the observed days "
                 "{where} hold {tally}.",
                 where=where,
                 tally=tally.note,
             )
-            remedy = Message("Leave those days out too{how}.", how=_cut_in_words(cut))
-            # A shift comes from one person's dates, so it stays in the message, which can mask it.
-            is_plain = all(isinstance(date, str) for date in cut.values())
-            return _Problem(evidence, remedy, Cause.CHOSEN_BY_EVENT, cut if is_plain else None)
+            return _Problem(evidence, remedy[0], Cause.CHOSEN_BY_EVENT, remedy[1])
     return None
 
 
-def _cut_in_words(cut: dict[str, Any]) -> Message:
-    for rule, date in cut.items():
-        if isinstance(date, str):
-            return Message(", with restrict({rule}={date!r})", rule=Label(rule), date=Label(date))
-        return Message(
-            ", with restrict(until=({key!r}, {shift})), or the days that your rule names",
-            key=Label(date[0]),
-            shift=Figure(date[1], 1),
-        )
-    return Message("")
-
-
 def _suspect_days(
-    cohort: CohortArrays, events: Records
-) -> Iterator[tuple[Message, Intervals, dict[str, Any]]]:
-    def around(key: str, first: int, last: int) -> Intervals:
-        days, known = _dates(cohort, key)
-        rows = np.flatnonzero(known)
-        return Intervals(rows, days[rows] + first, days[rows] + last).clipped(-MAX_DAY, MAX_DAY)
-
+    cohort: CohortArrays, events: Records, is_series: bool
+) -> Iterator[tuple[Message, str, Window, _Remedy]]:
     for name, source in cohort.ledger.sources.items():
-        anchor, window = source["anchor"], source["window"]
-        if anchor and window and _reads(source, events) and anchor in cohort.frame.columns:
-            where = Message("in the window of {name!r}", name=Label(name))
-            yield where, around(anchor, *window), {"since": anchor} if window[1] <= 0 else {}
-        elif not anchor and not _reads(source, events) and name in cohort.frame.columns:
-            before, after = around(name, -2 * MAX_DAY, -1), around(name, 1, 2 * MAX_DAY)
-            yield Message("before {name!r}", name=Label(name)), before, {"since": name}
-            yield Message("after {name!r}", name=Label(name)), after, {"until": name}
-    for key in filter(cohort.has, ("death_date", "observation_end")):
+        if _reads(source, events) and (read := _look_back(cohort, source, events)):
+            yield Message("in the window of {name!r}", name=Label(name)), *read, _remedy(*read)
+        elif not source["anchor"] and not _reads(source, events) and name in cohort.frame.columns:
+            for side, window in (("before", _BEFORE), ("after", _AFTER)):
+                where = Message("{side} {name!r}", side=Label(side), name=Label(name))
+                yield where, name, window, _remedy(name, window)
+    # Only a case series expects events up to the end, however early that comes.
+    for key in filter(cohort.has, ("death_date", "observation_end") * is_series):
         days, known = _dates(cohort, key)
         lags = (days[events.person] - events.day)[known[events.person]]
         if len(lags) and (lag := int(lags.min())) > 0:
             where = Message("under {lag:,} days before {key}", lag=Figure(lag, 1), key=Label(key))
-            yield where, around(key, 1 - lag, 0), {"until": (key, -lag)}
+            remedy = Message(
+                "Leave those days out too, with restrict(until=({key!r}, {shift})), or the days "
+                "that your rule names.",
+                key=Label(key),
+                shift=Figure(-lag, 1),
+            )
+            # The shift comes from one person's dates, so it stays in the message, which masks it.
+            yield where, key, (1 - lag, 0), (remedy, None)
+
+
+def _by_sequela(cohort: CohortArrays, events: Records, days: Intervals) -> _Problem | None:
+    """Look for a rule that read the records of something that the event starts or stops."""
+    sources, events = cohort.ledger.sources, events.where(run_starts(events.person))
+    dates = [key for key, own in sources.items() if not own["window"] and key in cohort.frame]
+    for name, source in sources.items():
+        read = _look_back(cohort, source, events)
+        windows = [read] if read else [(key, _BEFORE) for key in dates if not source["window"]]
+        # Those who are left have one value in a column that they were chosen by.
+        is_alike = bool(read) and name in cohort.frame and cohort.frame[name].nunique() == 1
+        for key, window in (each for each in windows if each[0] != name):
+            for records in _records_of(cohort, source, events):
+                # The rule itself empties its window, and a course thins out beyond it, whatever the
+                # event does. So the change must show both with those days and without them.
+                unread = cohort.periods.without(_around(cohort, key, window))
+                if follows_the_event(events, records, cohort.periods, unread) and (
+                    note := _imbalance(cohort, events, records, days, key, window, is_alike)
+                ):
+                    evidence = Message(
+                        "Persons seem to have been chosen by {name!r}, which follows from the "
+                        "event: {note}.",
+                        name=Label(name),
+                        note=note,
+                    )
+                    remedy, cut = _remedy(key, window)
+                    return _Problem(evidence, remedy, Cause.CHOSEN_BY_EVENT, cut)
+    return None
+
+
+def _imbalance(
+    cohort: CohortArrays,
+    events: Records,
+    records: Records,
+    days: Intervals,
+    key: str,
+    window: Window,
+    is_alike: bool,
+) -> Message | None:
+    """Compare the events whose sequelae would fall in the `window` with the other events."""
+    following = earliest_on_or_after(records.keys, events.person, events.day)
+    lag = np.where(following >= 0, records.day[following] - events.day, MAX_DAY)
+    has_sequela = lag <= _SOON
+    least, most = np.quantile(lag[has_sequela] if has_sequela.any() else 0, [0.25, 0.75])
+    affected = _around(cohort, key, (window[0] - int(most), window[1] - int(least)))
+    is_affected = affected.locate(events.person, events.day) >= 0
+    own, others = has_sequela[is_affected], has_sequela[~is_affected]
+    if (expected := Tally.of(events, days, affected).expected) < _FEWEST_LOST:
+        return None
+    odds, chance = stats.fisher_exact([[each.sum(), (~each).sum()] for each in (own, others)])
+    differs = chance < _LEVEL and not 1 / _LEAST_ODDS < odds < _LEAST_ODDS
+    if not (differs or (is_alike and expected * has_sequela.mean() >= _FEWEST_LOST)):
+        return None
+    return Message(
+        "its codes are recorded soon after {n_own} of the {own} events that came in or just before "
+        "the days that it read, and after {n_others} of the {others} others",
+        n_own=Persons(own.sum()),
+        own=Persons(len(own)),
+        n_others=Persons(others.sum()),
+        others=Persons(len(others)),
+    )
+
+
+def _remedy(key: str, window: Window) -> _Remedy:
+    """Days that reach past a start cannot be left out: the days at risk would go with them."""
+    if window[1] > 0 and window != _AFTER:
+        return Message(
+            "Choose the persons without that rule: it reads days that are at risk."
+        ), None
+    rule, date = "until" if window == _AFTER else "since", key if window[1] else (key, 1)
+    remedy = Message(
+        "Choose the persons without that rule, or fit a case series on all of the other days, with "
+        "restrict({rule}={date!r}).",
+        rule=Label(rule),
+        date=Label(date),
+    )
+    return remedy, {rule: date}
+
+
+def _look_back(cohort: CohortArrays, source: Source, events: Records) -> tuple[str, Window] | None:
+    """Return a column's anchor and window, unless those move with the event."""
+    anchor, window = source["anchor"], source["window"]
+    if not (anchor and window and anchor in cohort.frame.columns):
+        return None
+    is_onset = _reads(cohort.ledger.sources.get(anchor), events)
+    is_onset |= anchor == "index_date" and cohort.has("case")
+    return None if is_onset else (anchor, (window[0], window[1]))
+
+
+def _around(cohort: CohortArrays, key: str, window: Window) -> Intervals:
+    days, known = _dates(cohort, key)
+    rows = np.flatnonzero(known)
+    return Intervals(rows, *(days[rows] + lag for lag in window)).clipped(-MAX_DAY, MAX_DAY)
+
+
+def _records_of(cohort: CohortArrays, source: Source, events: Records) -> list[Records]:
+    """Return the cases' records that a column was made from, but for the event's own."""
+    is_case, found = cohort.has_any(events.person), []
+    for table, codes in (("prescriptions", source["drugs"]), ("events", source["events"])):
+        if codes:
+            records, wanted = getattr(cohort, table), set(codes)
+            if table == events.name:
+                wanted -= {events.codes[k] for k in np.unique(events.code)}
+            is_wanted = np.array([code in wanted for code in records.codes], dtype=bool)
+            found.append(records.where(is_wanted[records.code] & is_case[records.person]))
+    return found
 
 
 def _reads(source: Source | None, events: Records) -> bool:

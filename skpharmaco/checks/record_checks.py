@@ -29,7 +29,7 @@ from skpharmaco.timeline.lookups import count_between, latest_on_or_before, usua
 _MOST_DRUGS = 5
 _Z, _Z_TO_FAIL = 1.96, 3.0  # Several of these checks run at once.
 _LONGEST_REFILL_GAP, _LEAST_REFILLED, _TOLERATED_SKIPS = 100, 0.3, 0.05
-_TOLERATED_IN_GAPS = 1.25
+_TOLERATED_IN_GAPS, _TOLERATED_IN_RATE = 1.25, 0.05
 
 # By cause: the check's name, its share among the `Consequences`, what is tolerated, and its words.
 _SHARES = {
@@ -86,6 +86,15 @@ class RecordChecks:
             "Set a longer grace_period.",
             Cause.LATE_REFILLS,
         )
+        first = Check(
+            "later treatment",
+            self._first_uses,
+            f"not significantly beyond {_TOLERATED_IN_RATE} either way",
+            "",
+            Cause.DETERS_TREATMENT,
+            _MIMICS[Cause.DETERS_TREATMENT],
+        )
+        checks += [first] * any(each.first_only for each in self._question.exposures)
         return [*checks, skipped, edges, *[late] * self._question.reads_supply]
 
     @cached_property
@@ -124,6 +133,20 @@ class RecordChecks:
             )
             share = getattr(self._consequences(k), key)
             yield _not_above(share, tolerated, exposure.codes.name * is_of_drug, note)
+
+    def _first_uses(self, _: Study) -> Iterator[Finding]:
+        note = Message(
+            "the rate of first uses falls by this share on days 61 to 365 after an event"
+        )
+        for k, exposure in enumerate(self._exposures):
+            share, name = self._consequences(k).deter_first, exposure.codes.name
+            found = _not_above(share, _TOLERATED_IN_RATE, name, note)
+            if (
+                _not_above(Measured(-share.value, share.se), _TOLERATED_IN_RATE, name, note).passes
+                is False
+            ):
+                found = replace(found, passes=False, cause=Cause.PROMPTS_TREATMENT)
+            yield found
 
     def _skipped_refills(self, _: Study) -> Iterator[Finding]:
         """Compare the refill that is due after a first event with the cases' earlier refills."""
@@ -185,5 +208,5 @@ def _not_above(share: Measured, tolerated: float, term: str, note: Message) -> F
     value, se = share
     if np.isnan(value + se):
         return Finding(None, term=term, note=Message("there is nothing to compare"))
-    passes = value - _Z * se <= tolerated or value <= _Z_TO_FAIL * se
+    passes = bool(value - _Z * se <= tolerated or value <= _Z_TO_FAIL * se)
     return Finding(passes, value, term, value - _Z * se, value + _Z * se, note=note)

@@ -17,7 +17,7 @@ STUDIES = {
     "series": (sp.SCCSTransformer(**QUESTION), sp.SCCS(), 17),
     "crossover": (sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover(), 5),
     "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 5),
-    "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 9),
+    "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 11),
     "waiting time": (sp.WaitingTimeTransformer("N05A*", **YEAR), sp.WaitingTimeDistribution(), 2),
     "case-control": (sp.CaseControlTransformer(**QUESTION), sp.CaseControl(), 5),
     "probability": (
@@ -40,7 +40,7 @@ STUDIES = {
     "compared symmetry": (
         sp.SequenceSymmetryTransformer(**COMPARED),
         sp.ActiveComparator(sp.SequenceSymmetry()),
-        16,
+        20,
     ),
 }
 

@@ -23,7 +23,7 @@ def cohort():
 
 @pytest.mark.parametrize(("name", "advice"), list(zip(TRAPS, ADVICE, strict=True)))
 def test_a_rule_that_follows_from_the_event_is_named_with_its_remedy(cohort, name, advice):
-    with pytest.warns(DesignWarning, match=f"case series is biased.*{advice}"):
+    with pytest.warns(DesignWarning, match=f"study is biased.*{advice}"):
         series()[0].fit_transform(TRAPS[name](cohort))
 
 
@@ -66,7 +66,7 @@ def test_a_column_of_the_event_alone_is_no_cause_for_alarm(cohort):
 
 def test_an_admission_is_not_taken_for_the_end_of_a_supply(cohort):
     cut = cohort.pharmaco.restrict(during="steady", outside="stay")
-    with pytest.warns(DesignWarning, match="case series is biased") as caught:
+    with pytest.warns(DesignWarning, match="study is biased") as caught:
         series()[0].fit_transform(cut)
     (message,) = {str(each.message) for each in caught if "is biased" in str(each.message)}
     assert "keep_stays_of" in message

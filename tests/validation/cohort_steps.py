@@ -125,7 +125,7 @@ def analyse(cohort, study):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DesignWarning)
         row = study.fit(cohort)[-1].summary().iloc[0]
-    warned = any("case series is biased" in str(each.message) for each in caught)
+    warned = any("study is biased" in str(each.message) for each in caught)
     return np.log(row["estimate"]), row["lower"] <= TRUTH <= row["upper"], warned
 
 

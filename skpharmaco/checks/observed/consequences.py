@@ -46,6 +46,7 @@ _LATER_STARTS = [(earlier + 1, last) for earlier, last in pairwise(_LAST_LAGS)]
 _DAYS_TO_REFILL = [7, 14, 21, 30, 45, 90]
 _UNTREATED, _LATELY_TREATED, _TREATED = range(3)  # The treated have further states above.
 _PRIOR_COUNT = 5  # Draws a ratio that only serves as a reference towards 1.
+_FEWEST_EARLIER = 30  # With fewer earlier starts, frailty would pass for a rise in starts.
 _ENROLMENT_LAG = 31  # Observation may end this long before the death that ended it.
 
 
@@ -56,6 +57,7 @@ class Consequences:
     `fatal` is of the events, and counts the deaths of `FATAL_DAYS`; without dates of death, the
     early ends of observation. `stop` is of the courses under way. `prompt` is of the untreated
     cases, who start within `PROMPT_DAYS`. `deter` is of the starts that would have come later.
+    `deter_first` is of the rate of first uses on days 61 to 365, and below 0 if that rises.
     `lags` has, for "fatal" and "prompt", the share of that excess which has come by each day,
     and for "deter" the share of each day's starts that is lost.
     `prompt_by_use` is `prompt` in those who have never had the drug, and in those who have.
@@ -65,6 +67,7 @@ class Consequences:
     stop: Measured = field(default_factory=Measured)
     prompt: Measured = field(default_factory=Measured)
     deter: Measured = field(default_factory=Measured)
+    deter_first: Measured = field(default_factory=Measured)
     lags: dict[str, Floats] = field(default_factory=dict, repr=False)
     prompt_by_use: tuple[float, ...] = ()
 
@@ -281,9 +284,32 @@ def _starts(sets: _Sets, courses: Courses) -> Consequences:
     first = int(prompt.is_evident)  # Prompted starts would hide the lost ones of the first days.
     deter = _Ratio.total(bands[first:]).deficit(earlier)
     lost = _lost_by_lag(bands, first, earlier.steadied)
+    # Frailty raises the ratio of first uses too, but by less, so only what lies beyond both counts.
+    uses = _first_uses(sets.where(so_far == 0), courses)
+    deter_first = sorted([uses.deficit(), uses.deficit(earlier), Measured(0, uses.deficit().se)])[1]
+    if uses.expected <= 0 or (deter_first.value < 0 and earlier.expected < _FEWEST_EARLIER):
+        deter_first = Measured()
     return Consequences(
-        prompt=prompt, deter=deter, lags={"prompt": lags, "deter": lost}, prompt_by_use=by_use
+        prompt=prompt,
+        deter=deter,
+        deter_first=deter_first,
+        lags={"prompt": lags, "deter": lost},
+        prompt_by_use=by_use,
     )
+
+
+def _first_uses(sets: _Sets, courses: Courses) -> _Ratio:
+    """Count days only until the first use: where all start in the end, only the rate can differ."""
+    (person, day), ratios = sets.index, []
+    start = first_days(courses.records, sets.n_persons)[person]
+    is_seen = sets.periods.locate(person, np.minimum(start, MAX_DAY)) >= 0
+    for first, last in _LATER_STARTS[1:4]:  # The rest of the year: a mere delay comes before.
+        days = sets.periods.covered_days(
+            person, day + first, np.clip(start, day + first - 1, day + last)
+        )
+        starts = is_seen & (start >= day + first) & (start <= day + last)
+        ratios.append(sets.compare(starts.astype(int), days, np.zeros_like(days)))
+    return _Ratio.total(ratios)
 
 
 def _lost_by_lag(bands: Sequence[_Ratio], first: int, usual: float) -> Floats:

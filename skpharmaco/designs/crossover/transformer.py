@@ -14,6 +14,7 @@ from skpharmaco.array_types import Floats, Ints, Mask
 from skpharmaco.base.description import DesignDescription, Spans, exposed_spans, spans_of
 from skpharmaco.base.gathering import Reads
 from skpharmaco.base.transformer import DesignTransformer
+from skpharmaco.checks.outcome_dependence import warn_of_selection_after_use
 from skpharmaco.codes.sets import Codes, CodeSet
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.crossover import index_days
@@ -87,6 +88,7 @@ class PeriodTransformer(DesignTransformer):
         check_records(
             cohort, drugs, periods, is_case, day, has_time_controls=self._has_time_controls
         )
+        warn_of_selection_after_use(cohort, self._event)
 
     def _unread(self) -> dict[str, str]:
         unread = super()._unread()

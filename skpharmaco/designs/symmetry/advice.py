@@ -14,6 +14,5 @@ declare(
         unharmed_by(Cause.STOPS_TREATMENT, Cause.UNRECORDED_SUPPLIES, Cause.REPEATED_CODES)
         | unharmed_by(Cause.TREND_IN_USE, Cause.USERS_DIFFER)
         | {Cause.SAME_DAY_TREATMENT: lambda plan, _: plan.with_arguments(same_day="exclude")},
-        renamed={"lost starts": "later treatment"},
     )
 )

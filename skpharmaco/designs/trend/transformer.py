@@ -18,6 +18,7 @@ from skpharmaco.base.gathering import Reads
 from skpharmaco.base.partitioned import gathered
 from skpharmaco.base.transformer import DesignTransformer
 from skpharmaco.checks.contract import Check
+from skpharmaco.checks.outcome_dependence import warn_of_selection_after_use
 from skpharmaco.codes.sets import Codes
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.cohort.calendar import Calendar, Grid
@@ -186,6 +187,7 @@ class TrendInTrendTransformer(DesignTransformer):
         self.exposure_model_, self.c_statistic_ = stratifier.model, stratifier.c_statistic
         self.cut_points_, self.n_strata_ = stratifier.cuts.copy(), len(stratifier.cuts) + 1
         records.warn_of_biases(self._quarantine)
+        warn_of_selection_after_use(cohort, self._event)
 
     def _design(self, cohort: CohortArrays, attrition: Attrition) -> pd.DataFrame:
         grid = self._calendar.grid(cohort.periods)

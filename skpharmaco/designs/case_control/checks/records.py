@@ -20,6 +20,7 @@ from skpharmaco.checks.contract import (
     ratio_within,
     wald_limits,
 )
+from skpharmaco.checks.outcome_dependence import warn_of_selection_after_use
 from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import Records
@@ -70,6 +71,7 @@ def warn_of_biases(
     """`arguments` are the transformer's, and `study` the persons who are analysed."""
     cohort, recency, adjusted = study.cohort, builder.recency, builder.adjustment.carried.of_person
     _warn_of_later_records(study, [arguments["exposure"]] * (not builder.drugs) + adjusted)
+    warn_of_selection_after_use(cohort, builder.cases.event)
     # A look-back beyond the window is how a search over windows is set up.
     is_search = builder.exposure == "window" and builder.look_back > builder.lag + builder.window
     is_crude = not (adjusted or builder.adjustment.derived) and arguments["comparator"] is None

@@ -7,14 +7,10 @@ from scipy import special
 from skpharmaco.array_types import Ints
 from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.inferred_observation import warn_of_inferred_observation
-from skpharmaco.checks.outcome_dependence import were_persons_chosen
+from skpharmaco.checks.outcome_dependence import warn_of_selection
 from skpharmaco.checks.repeated_codes import warn_of_marker_refills, warn_of_repeated_codes
 from skpharmaco.checks.same_day import SameDayCounts, warn_of_same_day_treatment
-from skpharmaco.checks.sequelae import (
-    follows_the_event,
-    warn_of_adjusted_sequelae,
-    warn_of_selection_by_sequelae,
-)
+from skpharmaco.checks.sequelae import follows_the_event, warn_of_adjusted_sequelae
 from skpharmaco.checks.unseen_supplies import warn_of_unseen_supplies
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.intervals.exposure_terms import ExposureTerms
@@ -24,6 +20,7 @@ from skpharmaco.exposure.late_refills import warn_of_late_refills
 from skpharmaco.exposure.windows import RiskWindows
 from skpharmaco.messages import Count, Label, Message, shorten, warn
 from skpharmaco.selection.attrition import Attrition
+from skpharmaco.timeline.windows import days_around
 
 _CARRIED = "skpharmaco.covariates"
 _TOLERATED_SHARE = 0.05
@@ -60,16 +57,22 @@ def warn_of_biases(
     warn_of_inferred_observation(cohort, cases.events, prescriptions[0])
     _warn_of_switching(cohort, rules)
     _warn_of_sequelae(cohort, cases.events, terms)
+    days = cases.periods
+    if controls := terms.analysed_days.windows.get("control_window"):
+        left_out = days
+        for exposure, own in zip(terms.exposures, prescriptions, strict=True):
+            left_out = left_out.without(days_around(exposure.windows.anchors(own), controls))
+            left_out = left_out.without(exposure.windows.days(own))
+        days = days.without(left_out)
+    warn_of_selection(cohort, cases.events, days, is_series=True)
 
 
 def _warn_of_sequelae(cohort: CohortArrays, events: Records, terms: ExposureTerms) -> None:
-    if were_persons_chosen(cohort):
-        warn_of_selection_by_sequelae(cohort, events)
     sequelae = [
         term.codes.name
         for term in terms.confounders + terms.changing_modifiers
         for codes in (term.codes.drugs, term.codes.events)
-        if codes.patterns and follows_the_event(cohort, events, cohort.records_of(codes))
+        if codes.patterns and follows_the_event(events, cohort.records_of(codes), cohort.periods)
     ]
     warn_of_adjusted_sequelae(list(dict.fromkeys(sequelae)))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skpharmaco.array_types import Ints, Mask
-from skpharmaco.checks.outcome_dependence import check_case_series
+from skpharmaco.checks.outcome_dependence import check_cuts
 from skpharmaco.codes.sets import CodeSet
 from skpharmaco.cohort.arrays import CohortArrays, Records
 from skpharmaco.designs.sccs.time_effects.bands import bands_of, span
@@ -128,7 +128,7 @@ class CaseRules:
         if is_sampled(cohort):
             events = events.where(cohort.first_rows[events.person])
             attrition.step("a person in several matched sets counts once", events=len(events))
-        check_case_series(cohort, events)
+        check_cuts(cohort, events, is_series=True)
         is_case = cohort.has_any(events.person)
         attrition.keep_persons("cases", is_case, len(events))
         periods = cohort.periods.where(is_case[cohort.periods.person])

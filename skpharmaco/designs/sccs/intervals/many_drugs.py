@@ -86,7 +86,7 @@ class AllOtherDrugs:
     ) -> "AllOtherDrugs":
         """Leave out the drugs that the `events` start or stop: their terms would cause bias."""
         others = other_prescriptions(cohort, events.person, excluded)
-        sequelae = follow_the_event(cohort, events, others, others.code)
+        sequelae = follow_the_event(cohort.periods, events, others, others.code)
         if names := sorted(str(others.codes[k]) for k in sequelae):
             message = Message(
                 "confounders='all' leaves out {names}, which the event seems to start or stop. "

@@ -4,13 +4,16 @@ import numpy as np
 from scipy import special
 
 from skpharmaco.causes import Cause, warn_of
+from skpharmaco.checks.counting import inside
 from skpharmaco.checks.inferred_observation import warn_of_inferred_observation
+from skpharmaco.checks.outcome_dependence import check_cuts, warn_of_selection
 from skpharmaco.checks.same_day import warn_of_same_day_treatment
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.symmetry.null_effect import EventRate
 from skpharmaco.designs.symmetry.pairs import PairRules, Sequences
 from skpharmaco.messages import Figure, Label, Message, Persons
-from skpharmaco.timeline.keys import pack
+from skpharmaco.timeline.keys import pack, run_starts
+from skpharmaco.timeline.windows import days_around
 
 _P_VALUE = 0.01
 _SWITCH_DAYS, _SWITCH_FACTOR = 60, 1.5
@@ -22,9 +25,16 @@ def check_records(cohort: CohortArrays, rules: PairRules, found: Sequences) -> N
         _warn_of_same_day(rules, found)
     if rules.exclude_dual_users:
         _warn_of_switching(found)
-    fills = cohort.records_of(rules.drugs[0].codes)
-    if not warn_of_inferred_observation(cohort, cohort.records_of(rules.event), fills):
+    events, fills = cohort.records_of(rules.event), cohort.records_of(rules.drugs[0].codes)
+    if not warn_of_inferred_observation(cohort, events, fills):
         _warn_of_early_ends(cohort, rules, found)
+    if cohort.ledger.cuts or cohort.ledger.sources:
+        events = inside(events.where(run_starts(events.person)), cohort.periods)
+        check_cuts(cohort, events)
+        person, drug = np.nonzero(found.starts.counts & found.events.counts[:, None])
+        starts = np.sort(pack(person, found.starts.day[person, drug]))
+        days = days_around(starts, [rules.lags.event_first, rules.lags.drug_first])
+        warn_of_selection(cohort, events, rules.settled_periods(cohort).overlap(days))
 
 
 def _warn_of_same_day(rules: PairRules, found: Sequences) -> None:

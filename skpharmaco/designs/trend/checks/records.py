@@ -27,7 +27,7 @@ _MOST_SPILLED = 0.15
 _MOST_MISMATCHED = 0.1
 _DAYS_A_WEEK = 7
 _LAST_DAYS = 30  # An event in a person's last days may itself have ended observation.
-_LEAST_DRIFT, _LEAVERS_Z = 0.03, 3.0
+_LEAST_DRIFT, _LEAVERS_LEVEL = 0.03, 0.003
 _TOLERATED_RATIO = 1.1
 _BY_DAY = Message("Count each day by its own exposure, with window='supply' or the days at risk.")
 
@@ -108,8 +108,8 @@ class StudyRecords:
         ]
         period = grid.position(events.day)
         share = days[1, period] / days[:, period].sum(axis=0)
-        ratio, z, _ = rate_ratio(leaves[events.person] == 1, share)
-        if abs(z) > _LEAVERS_Z and leaves.mean() * abs(ratio - 1) > _LEAST_DRIFT:
+        (ratio, _, _), chance = rate_ratio(leaves[events.person] == 1, share)
+        if chance < _LEAVERS_LEVEL and leaves.mean() * abs(ratio - 1) > _LEAST_DRIFT:
             evidence = Message(
                 "The {share:.0%} of persons whose observation ends early, as by death, have "
                 "{ratio:.2f} times the event rate of those who stay. The mix of frail and healthy "
