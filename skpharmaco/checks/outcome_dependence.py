@@ -63,8 +63,7 @@ def warn_of_selection(
     by_hand = ledger.size is not None and len(cohort) < ledger.size.persons
     by_step = any(each.removed.persons and not each.set_aside for each in ledger.entries)
     if ledger.sources and len(events) and (by_hand or by_step):
-        # A person who is in several matched sets counts once.
-        events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+        events = events.where(cohort.first_rows[events.person])
         _warn(_by_event(cohort, events, days, is_series) or _by_sequela(cohort, events, days))
 
 
