@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,8 @@ from skpharmaco.tables.nesting import CODE_COLUMNS, NESTED_COLUMNS, arrow_days, 
 from skpharmaco.tables.periods import cohort_days, observation_periods
 from skpharmaco.tables.problems import refuse_persons, refuse_rows
 from skpharmaco.timeline.keys import expand_ranges, pack
+
+_MOST_KEPT = 4_000_000  # Records, of 20 bytes each.
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +64,8 @@ class Records:
     table: pa.Table
     person_ids: pd.Series
     index: CodeIndex | None = None
+    # A fit and its checks ask for one drug several times.
+    _latest: dict[bytes, Records] = field(default_factory=dict, init=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.person)
@@ -84,12 +88,20 @@ class Records:
             raise DesignError(f"{shorten(foreign)} cannot be used here, as only {self.name} can.")
         parts = [part for each in sets for part in each.by_condition(self.codes)]
         wanted = np.logical_or.reduce([codes for codes, _ in parts])
-        found = self.where(wanted[self.code] if self.index is None else self.index.find(wanted))
+        found = self._with_codes(wanted)
         columns = {key for _, conditions in parts for key in conditions}
         if not columns or len(found) == 0:
             return found
         kept = [codes[found.code] & found.meeting(conditions) for codes, conditions in parts]
         return found.where(np.logical_or.reduce(kept))
+
+    def _with_codes(self, wanted: Mask) -> Records:
+        if (found := self._latest.get(key := wanted.tobytes())) is None:
+            found = self.where(wanted[self.code] if self.index is None else self.index.find(wanted))
+            if found is not self and len(found) < _MOST_KEPT:
+                self._latest.clear()
+                self._latest[key] = found
+        return found
 
     def meeting(self, conditions: Conditions, *, loose: bool = False) -> Mask:
         """Mark the records whose other columns hold one of the values given for each."""
