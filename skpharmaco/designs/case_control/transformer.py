@@ -308,6 +308,7 @@ class CaseControlTransformer(DesignTransformer):
     def _arguments(self) -> dict[str, Any]:
         """Spell ``window="supply"`` as ``exposure="supply"``."""
         arguments = super()._arguments() | {"exposure": self._exposure_given()}
+        del arguments["partitioned"]  # Where the matrix lies is no part of the study.
         if is_supply(self.window) and arguments["exposure"] == "supply":
             arguments["window"] = None
         return arguments
