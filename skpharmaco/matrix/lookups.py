@@ -18,9 +18,13 @@ from skpharmaco.inference.likelihoods.columns import Lookup
 _MANY_ROWS = 10_000_000
 
 
+def is_long(n_rows: int) -> bool:
+    return n_rows >= _MANY_ROWS
+
+
 def looked_up(tables: Mapping[str, Floats], positions: Ints) -> dict[str, Any]:
     """Return the column ``table[positions]`` for each table. Long ones share their `positions`."""
-    if len(positions) < _MANY_ROWS:
+    if not is_long(len(positions)):
         positions = positions.astype(np.intp)  # `take` would do this for each table.
         return {name: table.take(positions) for name, table in tables.items()}
     if "dask.dataframe" in sys.modules:  # It takes no frame of whose types it has no example.

@@ -16,7 +16,7 @@ from skpharmaco.designs.sccs.time_effects.spline_rows import DistinctRows, Splin
 from skpharmaco.designs.sccs.time_effects.splines import Spline
 from skpharmaco.limits import check_size
 from skpharmaco.matrix.columns import ADJUST
-from skpharmaco.matrix.lookups import looked_up
+from skpharmaco.matrix.lookups import is_long, looked_up
 from skpharmaco.tables.durations import DAYS_A_YEAR
 from skpharmaco.tables.times import format_day
 from skpharmaco.timeline.intervals import Intervals
@@ -56,19 +56,25 @@ class SplineEffect:
 
     def columns(self, cohort: CohortArrays, cut: SplineRows, dated: DistinctRows) -> dict[str, Any]:
         """Return the columns on the rows of `cut`. `dated` are those that differ in their dates."""
-        own, time, group = dated, dated.point, np.zeros(1, dtype=np.int32)
+        positions: Ints | None = dated.positions
+        time, group = dated.point, np.zeros(1, dtype=np.int32)
         if self.name == "age":
             birth = birth_days(cohort, cut.pieces.person)
             group = np.broadcast_to(self.groups.codes(cohort, cut.pieces.person), len(birth))
-            own = cut.distinct(pack(group, cut.pieces.first - birth))
-            time, group = own.point - birth[own.piece], group[own.piece]
+            if is_long(len(dated.positions)):
+                own = cut.distinct(pack(group, cut.pieces.first - birth))
+                time, group = own.point - birth[own.piece], group[own.piece]
+                positions = own.positions
+            else:  # Ages repeat too seldom for a table to save time.
+                time = time.take(dated.positions) - cut.spread(birth)
+                positions, group = None, cut.spread(group) if self.groups.strata else group
         basis = dict(zip(self.labels, self.spline.columns(time, list(self.labels)), strict=True))
         tables = {
             ADJUST + label: basis[knot] * (group == k) if self.groups.strata else basis[knot]
             for k, suffix in enumerate(self.groups.suffixes)
             for label, knot in self.terms(suffix).items()
         }
-        return looked_up(tables, own.positions)
+        return tables if positions is None else looked_up(tables, positions)
 
     def rows_needed(self, cohort: CohortArrays, pieces: Intervals) -> Ints | int:
         if not self.cuts_time:
