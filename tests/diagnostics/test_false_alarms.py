@@ -1,18 +1,22 @@
 """Chance alone raises few alarms, and the checks still see the faults."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.pipeline import make_pipeline
 
 import skpharmaco as sp
+from skpharmaco.advice.examination import examine, fitted_study
 from skpharmaco.checks.contract import Check, ratio_within, wald_limits
 from skpharmaco.exposure.late_refills import LateRefills
 from skpharmaco.messages import Message
+from skpharmaco.steps import AddFirst, Keep, SampleControls
 from skpharmaco.timeline.intervals import Intervals
 from tests.series import base_series
 from tests.validation.stress.cells import ROWS
-from tests.validation.stress.studies import DESIGNS, Run
+from tests.validation.stress.studies import DESIGNS, QUESTION, Run
 
 
 @pytest.mark.parametrize(("n_tests", "verdict"), [(2, "fail"), (10, "pass")])
@@ -65,3 +69,36 @@ def test_trend_in_trend_is_told_of_the_recurrences_that_it_leaves_out():
     heard, first_advice = Run({"age", "frailty", *study.needs}, 20_000, 0).listen(study)
     assert heard == ["the event is common"]
     assert "period='month'" in first_advice()[1]
+
+
+def row_of(check, study, data):
+    with warnings.catch_warnings(action="ignore"):
+        found = examine(*fitted_study(study, data))
+    return next(finding for each, finding in found if each.name == check)
+
+
+@pytest.mark.slow
+def test_a_mild_season_is_seen_in_a_small_series():
+    """Use that follows the season by 50%, and events by 25%, raise the ratio by 6%."""
+    study = DESIGNS["Case series"].pipeline
+    mild, none = (
+        row_of("season", study, Run(on, 16_000, 0).data("cohort")) for on in (["season"], [])
+    )
+    assert (mild.passes, none.passes) == (False, True)
+    assert mild.value == pytest.approx(1.06, abs=0.03)
+
+
+@pytest.mark.slow
+def test_time_controls_among_new_users_have_an_uneven_trend():
+    design = sp.CaseTimeControlTransformer(**QUESTION, exposure="last_day"), sp.CaseTimeControl()
+    users = AddFirst("start", drug="drug", washout="1y"), Keep("start", "new users")
+    cohort = Run(["refills", "common"], 40_000, 0).data("cohort")
+    everybody, new = (
+        row_of("uneven trend", make_pipeline(*steps, *design), cohort)
+        for steps in (
+            [SampleControls(random_state=0)],
+            [*users, SampleControls(entry="start", random_state=0)],
+        )
+    )
+    assert (everybody.passes, new.passes) == (True, False)
+    assert new.value < 1

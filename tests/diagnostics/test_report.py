@@ -122,7 +122,7 @@ def test_a_check_that_cannot_run_says_why_and_the_rest_go_on(cohort):
     undated = FunctionTransformer(lambda X: X.drop(columns=["first_day", "last_day"]))
     report = sp.diagnose(make_pipeline(sp.SCCSTransformer(**QUESTION), undated, sp.SCCS()), cohort)
     verdicts = report["verdict"].tolist()
-    assert verdicts == ["not evaluated"] * 3 + ["pass"] * 2 + ["not evaluated"] * 6 + ["pass"] * 6
+    assert verdicts == ["not evaluated"] * 3 + ["pass"] * 2 + ["not evaluated"] * 6 + ["pass"] * 7
     assert report["note"][:3].str.contains("first_day").all()
 
 

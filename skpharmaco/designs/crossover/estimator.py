@@ -7,6 +7,7 @@ from skpharmaco.array_types import Floats, Mask
 from skpharmaco.checks.contract import Check
 from skpharmaco.designs.crossover.base import Group, PeriodEstimator
 from skpharmaco.designs.crossover.checks.assumptions import crossover_checks
+from skpharmaco.designs.crossover.checks.uneven_trend import UNEVEN_TREND_CHECK
 from skpharmaco.designs.crossover.contrasts import Contrasts, GroupFit
 from skpharmaco.designs.crossover.methods import METHODS
 from skpharmaco.designs.crossover.schema import (
@@ -193,7 +194,7 @@ class CaseTimeControl(PeriodEstimator):
     def _checks(self) -> list[Check]:
         plain = CaseCrossover(max_iter=self.max_iter)
         checks = crossover_checks(self, self._differs, plain, has_controls=True)
-        return checks + self._order_checks()
+        return [*checks, *self._order_checks(), UNEVEN_TREND_CHECK]
 
     def _members(self, strata: Strata) -> dict[str, Mask]:
         is_case = strata.first_values("case").to_numpy(dtype=bool)

@@ -35,6 +35,7 @@ from skpharmaco.designs.sccs.checks.refits import (
     with_cases,
     without_repeats,
 )
+from skpharmaco.designs.sccs.checks.season import SEASON_CHECK
 from skpharmaco.designs.sccs.checks.stability import TOLERATED_RATIO, monthly_events, stability_test
 from skpharmaco.designs.sccs.checks.timing import (
     TOLERATED_AT_LAST_REFILL,
@@ -174,6 +175,7 @@ def series_checks(model: CheckedModel) -> list[Check]:
             Cause.DETERS_TREATMENT,
             (*ends_or_drifts, Cause.STOPS_TREATMENT, Cause.LATE_REFILLS),
         ),
+        SEASON_CHECK,
     ]
 
 

@@ -1,0 +1,66 @@
+"""A season that is too mild for "time stability" still confounds a drug whose use follows it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+from sklearn.base import clone
+
+from skpharmaco.causes import Cause
+from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, converged
+from skpharmaco.checks.observed.follow_up import Days
+from skpharmaco.checks.observed.rates import estimate_drift
+from skpharmaco.checks.question import StudyQuestion
+from skpharmaco.cohort.arrays import CohortArrays
+from skpharmaco.designs.sccs.checks.refits import rebuilt
+from skpharmaco.messages import Figure, Message
+from skpharmaco.selection.rules import is_sampled
+from skpharmaco.tables.frames import is_dask
+from skpharmaco.timeline.keys import run_starts
+
+_FACTOR, _LEVEL = 1.03, 0.05  # The check must fire reliably at a bias of 5%.
+_MOST_DRUGS = 5
+
+
+def _season(study: Study) -> Iterator[Finding]:
+    """If the events have a yearly wave, see how far it moves the most precise effect."""
+    if not study.cohort.are_dates or study.transformer.season:
+        raise NotEvaluated(Message("it needs dates, and a model without a season"))
+    if (p_value := _wave_p_value(study)) > _LEVEL:
+        note = Message("the events show no yearly wave")
+        yield Finding(True, p_value=p_value, note=note, chance=p_value)
+        return
+    own = study.estimator.summary().sort_values("se")["coef"]
+    adjusted = converged(clone(study.estimator).fit(rebuilt(study, season=True))).summary()["coef"]
+    term = own.index[0]
+    if not np.isfinite([own[term], adjusted[term]]).all():
+        raise NotEvaluated(Message("there is no finite estimate"))
+    shift = np.exp(own[term] - adjusted[term])
+    note = Message("{ratio:.3g} with season=True", ratio=Figure(np.exp(adjusted[term])))
+    passes = bool(1 / _FACTOR <= shift <= _FACTOR)
+    yield Finding(passes, shift, term, p_value=p_value, note=note, chance=p_value)
+
+
+def _wave_p_value(study: Study) -> float:
+    """Read the first events on days off the drug, also in the persons whom the steps left out."""
+    cohort = study.cohort if is_dask(study.given) else CohortArrays.of(study.given)
+    question = StudyQuestion.of(study)
+    if is_sampled(cohort) or len(question.exposures) > _MOST_DRUGS:
+        raise NotEvaluated(Message("it needs a cohort that is no sample, and a few drugs"))
+    events = question.events(cohort)
+    events = events.where(run_starts(events.person))
+    at_risk = [each.days(cohort) for each in question.exposures]
+    wave = estimate_drift(cohort, Days(events.person, events.day), left_out=at_risk).season
+    if np.isnan(wave.value):
+        raise NotEvaluated(Message("no event falls outside the windows"))
+    return float(special.chdtrc(2, (wave.value / wave.se) ** 2))
+
+
+SEASON_CHECK = Check(
+    "season",
+    _season,
+    f"within {_FACTOR - 1:.0%} of 1, or the yearly wave is not significant",
+    "Add season to the transformer.",
+    Cause.TREND_IN_RISK,
+    (Cause.INFERRED_OBSERVATION,),
+)
