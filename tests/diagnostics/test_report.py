@@ -14,9 +14,9 @@ QUESTION = {"drug": "N05A*", "event": "stroke"}
 COMPARED = QUESTION | {"comparator": "N06A*"}
 YEAR = {"start": "2015-01-01", "end": "2015-12-31"}
 STUDIES = {
-    "series": (sp.SCCSTransformer(**QUESTION), sp.SCCS(), 17),
+    "series": (sp.SCCSTransformer(**QUESTION), sp.SCCS(), 18),
     "crossover": (sp.CaseCrossoverTransformer(**QUESTION), sp.CaseCrossover(), 5),
-    "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 5),
+    "time control": (sp.CaseTimeControlTransformer(**QUESTION), sp.CaseTimeControl(), 6),
     "symmetry": (sp.SequenceSymmetryTransformer(**QUESTION), sp.SequenceSymmetry(), 11),
     "waiting time": (sp.WaitingTimeTransformer("N05A*", **YEAR), sp.WaitingTimeDistribution(), 2),
     "case-control": (sp.CaseControlTransformer(**QUESTION), sp.CaseControl(), 5),
@@ -31,7 +31,7 @@ STUDIES = {
         6,
     ),
     "trend": (sp.TrendInTrendTransformer(**QUESTION), sp.TrendInTrend(), 4),
-    "compared series": (sp.SCCSTransformer(**COMPARED), sp.ActiveComparator(sp.SCCS()), 29),
+    "compared series": (sp.SCCSTransformer(**COMPARED), sp.ActiveComparator(sp.SCCS()), 30),
     "compared crossover": (
         sp.CaseCrossoverTransformer(**COMPARED),
         sp.ActiveComparator(sp.CaseCrossover(), "interaction"),

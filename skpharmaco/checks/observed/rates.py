@@ -6,9 +6,9 @@ follow-up is ever cut into intervals.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -105,18 +105,15 @@ class Drift(NamedTuple):
     peak: float = np.nan
 
 
-def estimate_drift(
-    cohort: CohortArrays, records: Days, run_in: int = 0, left_out: Iterable[Intervals] = ()
-) -> Drift:
+def estimate_drift(cohort: CohortArrays, records: Days, run_in: int = 0) -> Drift:
     """Estimate how the rate of these days moves, be they events or the starts of courses.
 
     The first `run_in` days of each observation period are left out, as a refill would pass for a
-    start there; so are the days in `left_out`. The standard errors take the records to be
-    independent. Within one person, the trend and age add up.
+    start there. The standard errors take the records to be independent. Within one person, the
+    trend and age add up.
     """
     periods = living_periods(cohort)
     periods = periods.clipped(periods.first + run_in, periods.last)
-    periods = reduce(Intervals.without, left_out, periods)
     records = records.where(periods.locate(*records) >= 0)
     if len(records.day) == 0:
         return Drift()

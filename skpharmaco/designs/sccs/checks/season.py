@@ -8,8 +8,9 @@ from sklearn.base import clone
 
 from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Check, Finding, NotEvaluated, Study, converged
-from skpharmaco.checks.observed.follow_up import Days
-from skpharmaco.checks.observed.rates import estimate_drift
+from skpharmaco.checks.counting import inside
+from skpharmaco.checks.observed.follow_up import Days, living_periods
+from skpharmaco.checks.observed.rates import TimeScales, fit_rate
 from skpharmaco.checks.question import StudyQuestion
 from skpharmaco.cohort.arrays import CohortArrays
 from skpharmaco.designs.sccs.checks.refits import rebuilt
@@ -19,7 +20,7 @@ from skpharmaco.tables.frames import is_dask
 from skpharmaco.timeline.keys import run_starts
 
 _FACTOR, _LEVEL = 1.03, 0.05  # The check must fire reliably at a bias of 5%.
-_MOST_DRUGS = 5
+_MOST_DRUGS, _FEWEST_EVENTS = 5, 30
 
 
 def _season(study: Study) -> Iterator[Finding]:
@@ -47,13 +48,20 @@ def _wave_p_value(study: Study) -> float:
     question = StudyQuestion.of(study)
     if is_sampled(cohort) or len(question.exposures) > _MOST_DRUGS:
         raise NotEvaluated(Message("it needs a cohort that is no sample, and a few drugs"))
-    events = question.events(cohort)
-    events = events.where(run_starts(events.person))
-    at_risk = [each.days(cohort) for each in question.exposures]
-    wave = estimate_drift(cohort, Days(events.person, events.day), left_out=at_risk).season
-    if np.isnan(wave.value):
-        raise NotEvaluated(Message("no event falls outside the windows"))
-    return float(special.chdtrc(2, (wave.value / wave.se) ** 2))
+    periods = living_periods(cohort)
+    for exposure in question.exposures:
+        periods = periods.without(exposure.days(cohort))
+    records = question.events(cohort)
+    records = inside(records.where(run_starts(records.person)), periods)
+    if len(records) < _FEWEST_EVENTS:
+        raise NotEvaluated(Message("too few first events fall outside the windows"))
+    events = Days(records.person, records.day)
+    terms = TimeScales.of(cohort, periods, events).terms(needs_evidence=False)
+    # The fit samples these days, and the order of the persons must change nothing.
+    periods = periods.where(np.lexsort((periods.first, periods.last)))
+    fit = fit_rate(periods, events, {key: terms[key] for key in ("trend", "season")})
+    wave = fit.coef["season"]
+    return float(special.chdtrc(2, wave @ np.linalg.solve(fit.covariance["season"], wave)))
 
 
 SEASON_CHECK = Check(
