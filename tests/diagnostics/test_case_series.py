@@ -192,4 +192,4 @@ def test_event_dependent_exposure_is_not_asked_for_independent_exposure(cohort):
     assert "does not apply" in report.loc["pre-exposure", "note"]
     skipped = ["pre-exposure", "end of treatment", "later treatment", "repeated codes"]
     skipped.append("before the first use")
-    assert report["value"].drop([*skipped, "season"]).notna().all()
+    assert report["value"].drop(skipped).notna().all()

@@ -85,7 +85,7 @@ def test_a_mild_season_is_seen_in_a_small_series():
         row_of("season", study, Run(on, 16_000, 0).data("cohort")) for on in (["season"], [])
     )
     assert (mild.passes, none.passes) == (False, True)
-    assert mild.value == pytest.approx(1.06, abs=0.03)
+    assert mild.value == pytest.approx(1.25, abs=0.1)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """A season that is too mild for "time stability" still confounds a drug whose use follows it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -27,9 +28,12 @@ def _season(study: Study) -> Iterator[Finding]:
     """If the events have a yearly wave, see how far it moves the most precise effect."""
     if not study.cohort.are_dates or study.transformer.season:
         raise NotEvaluated(Message("it needs dates, and a model without a season"))
-    if (p_value := _wave_p_value(study)) > _LEVEL:
-        note = Message("the events show no yearly wave")
-        yield Finding(True, p_value=p_value, note=note, chance=p_value)
+    height, p_value = _wave(study)
+    found = Finding(
+        True, height, p_value=p_value, note=Message("chance can explain this wave"), chance=p_value
+    )
+    if p_value > _LEVEL:
+        yield found
         return
     own = study.estimator.summary().sort_values("se")["coef"]
     adjusted = converged(clone(study.estimator).fit(rebuilt(study, season=True))).summary()["coef"]
@@ -37,13 +41,15 @@ def _season(study: Study) -> Iterator[Finding]:
     if not np.isfinite([own[term], adjusted[term]]).all():
         raise NotEvaluated(Message("there is no finite estimate"))
     shift = np.exp(own[term] - adjusted[term])
-    note = Message("{ratio:.3g} with season=True", ratio=Figure(np.exp(adjusted[term])))
-    passes = bool(1 / _FACTOR <= shift <= _FACTOR)
-    yield Finding(passes, shift, term, p_value=p_value, note=note, chance=p_value)
+    note = Message("the estimate is {shift:.2f} times that with season=True", shift=Figure(shift))
+    yield replace(found, passes=bool(1 / _FACTOR <= shift <= _FACTOR), term=term, note=note)
 
 
-def _wave_p_value(study: Study) -> float:
-    """Read the first events on days off the drug, also in the persons whom the steps left out."""
+def _wave(study: Study) -> tuple[float, float]:
+    """Return the peak rate over the usual one, and its p-value.
+
+    It is that of first events off the drug, also in the persons whom the steps left out.
+    """
     cohort = study.cohort if is_dask(study.given) else CohortArrays.of(study.given)
     question = StudyQuestion.of(study)
     if is_sampled(cohort) or len(question.exposures) > _MOST_DRUGS:
@@ -61,13 +67,14 @@ def _wave_p_value(study: Study) -> float:
     periods = periods.where(np.lexsort((periods.first, periods.last)))
     fit = fit_rate(periods, events, {key: terms[key] for key in ("trend", "season")})
     wave = fit.coef["season"]
-    return float(special.chdtrc(2, wave @ np.linalg.solve(fit.covariance["season"], wave)))
+    p_value = special.chdtrc(2, wave @ np.linalg.solve(fit.covariance["season"], wave))
+    return float(np.exp(np.hypot(*wave))), float(p_value)
 
 
 SEASON_CHECK = Check(
     "season",
     _season,
-    f"within {_FACTOR - 1:.0%} of 1, or the yearly wave is not significant",
+    f"not significant, or it moves the estimate by at most {_FACTOR - 1:.0%}",
     "Add season to the transformer.",
     Cause.TREND_IN_RISK,
     (Cause.INFERRED_OBSERVATION,),
