@@ -1,5 +1,7 @@
 """Detect observation that was inferred from the records, as from the first to the last of them."""
 
+import numpy as np
+
 from skpharmaco.causes import Cause, warn_of
 from skpharmaco.checks.contract import Finding
 from skpharmaco.checks.counting import Tally
@@ -29,7 +31,7 @@ def edges_of_observation(cohort: CohortArrays, events: Records, fills: Records) 
     def stands_out(tally: Tally, other_side: str) -> bool:
         if any(cut["rule"] != other_side for cut in cohort.ledger.cuts):
             return False  # A step made these days, and has a check of its own.
-        least = max(_FEWEST_EVENTS, _TOLERATED_SHARE * len(events), LEAST_RATIO * tally.expected)
+        least = max(_least_events(events), LEAST_RATIO * tally.expected)
         return tally.observed >= least and tally.is_excess
 
     def ends_with_fills() -> bool:
@@ -51,10 +53,17 @@ def edges_of_observation(cohort: CohortArrays, events: Records, fills: Records) 
     return Finding(not fails, (opening.observed + closing.observed) / expected, note=note)
 
 
+def _least_events(events: Records) -> float:
+    return max(_FEWEST_EVENTS, _TOLERATED_SHARE * len(events))
+
+
 def warn_of_inferred_observation(cohort: CohortArrays, events: Records, fills: Records) -> bool:
     """Return whether it warned."""
-    if len(events) < _FEWEST_EVENTS:
-        return False
+    periods = cohort.periods
+    held = periods.locate(events.person, events.day)
+    own, day = periods.where(held[held >= 0]), events.day[held >= 0]
+    if np.sum((day == own.first) | (day == own.last)) < _least_events(events):
+        return False  # As is usual, and far quicker to find than the whole check.
     if (found := edges_of_observation(cohort, events, fills)).passes is not False:
         return False
     evidence = Message(
