@@ -1,6 +1,7 @@
 """A season that is too mild for "time stability" still confounds a drug whose use follows it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -28,13 +29,22 @@ def _season(study: Study) -> Iterator[Finding]:
     """If the events have a yearly wave, see how far it moves the most precise effect."""
     if not study.cohort.are_dates or study.transformer.season:
         raise NotEvaluated(Message("it needs dates, and a model without a season"))
-    height, p_value = _wave(study)
+    found = _judged(study, study.cohort)
+    if found.p_value > _LEVEL and study.steps and not is_dask(study.given):
+        # The persons and days that the steps left out may show a wave that the rest cannot.
+        with suppress(NotEvaluated):
+            if not (wider := _judged(study, CohortArrays.of(study.given))).passes:
+                found = wider
+    yield found
+
+
+def _judged(study: Study, cohort: CohortArrays) -> Finding:
+    height, p_value = _wave(study, cohort)
     found = Finding(
         True, height, p_value=p_value, note=Message("chance can explain this wave"), chance=p_value
     )
     if p_value > _LEVEL:
-        yield found
-        return
+        return found
     own = study.estimator.summary().sort_values("se")["coef"]
     adjusted = converged(clone(study.estimator).fit(rebuilt(study, season=True))).summary()["coef"]
     term = own.index[0]
@@ -42,15 +52,11 @@ def _season(study: Study) -> Iterator[Finding]:
         raise NotEvaluated(Message("there is no finite estimate"))
     shift = np.exp(own[term] - adjusted[term])
     note = Message("the estimate is {shift:.2f} times that with season=True", shift=Figure(shift))
-    yield replace(found, passes=bool(1 / _FACTOR <= shift <= _FACTOR), term=term, note=note)
+    return replace(found, passes=bool(1 / _FACTOR <= shift <= _FACTOR), term=term, note=note)
 
 
-def _wave(study: Study) -> tuple[float, float]:
-    """Return the peak rate over the usual one, and its p-value.
-
-    It is that of first events off the drug, also in the persons whom the steps left out.
-    """
-    cohort = study.cohort if is_dask(study.given) else CohortArrays.of(study.given)
+def _wave(study: Study, cohort: CohortArrays) -> tuple[float, float]:
+    """Return the peak rate of first events off the drug over the usual one, and its p-value."""
     question = StudyQuestion.of(study)
     if is_sampled(cohort) or len(question.exposures) > _MOST_DRUGS:
         raise NotEvaluated(Message("it needs a cohort that is no sample, and a few drugs"))
