@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from skpharmaco.causes import Cause
 from tests.validation.stress import verdicts
 from tests.validation.stress.cells import ROWS
 from tests.validation.stress.measure import N_PERSONS, TOLERATED_IN_ADVICE
@@ -47,21 +46,17 @@ def test_a_registrys_luck_is_zero_on_average():
         assert abs(luck) < 3 * np.sqrt(variance) < 0.2
 
 
-def test_no_diagnosed_cell_is_wrong_in_silence_and_no_advice_is_clearly_wrong():
+def test_no_cell_is_wrong_in_silence_and_the_first_advice_is_right():
     for row, design in verdicts.CELLS:
         verdict, cell = verdicts.verdict(RESULTS, row, design), RESULTS.cell(row, design)
-        assert verdict != "silent", (row, design)
+        assert verdict in ("right", "warned", "warned if large", "limit"), (row, design)
         if "warned" in verdict and cell.advice:
-            runs = cell.advice["runs"]
-            assert abs(runs.bias) < TOLERATED_IN_ADVICE + verdicts.Z * runs.error, (row, design)
+            assert abs(cell.advice["runs"].bias) < TOLERATED_IN_ADVICE, (row, design)
 
 
-def test_at_most_one_sound_study_in_ten_is_told_of_a_bias():
-    """Warnings of too little data come on top of these, and the manual counts both."""
-    causes = {cause.label for cause in Cause}
+def test_at_most_one_sound_study_in_ten_gets_any_alarm():
     for by_design in RESULTS.sound.values():
-        runs = [run for heard in by_design.values() for run in heard]
-        assert np.mean([not causes.isdisjoint(run) for run in runs]) <= 0.1
+        assert np.mean([bool(run) for heard in by_design.values() for run in heard]) <= 0.1
 
 
 def test_the_manual_has_the_measured_tables_and_their_commits():

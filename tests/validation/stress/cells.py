@@ -36,7 +36,7 @@ ROWS = {
     "Together: grave event": ("refills", "entry", "death", "fatal", "stop", "hospital"),
 }
 
-# Among so much else, no check sees the frailty. It must explain the whole fault: without it, the
-# cell must be right.
+# Among so much else, the checks often miss the frailty. It must explain the whole fault: without
+# it, the cell must be right.
 HIDDEN = "frailty"
 LIMITS = [("Together: chronic care", design) for design in ("Case-control", "Latent exposure")]
