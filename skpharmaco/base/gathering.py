@@ -153,6 +153,7 @@ def gather_subset(
     n_persons, subset = sum(n for _, n in found), stack([frame for frame, _ in found])
     del found  # Before the sort makes a third copy.
     subset = in_standard_order(subset)
+    pa.default_memory_pool().release_unused()  # Arrow would keep the sort's copies from numpy.
     ledger, n_left_behind = Ledger.of(subset), n_persons - len(subset)
     if n_left_behind and ledger.size is not None:  # They must not pass for persons left out.
         ledger.size = Size(ledger.size.persons - n_left_behind, None)

@@ -60,20 +60,30 @@ def sample_partitions(
 
 def _survey(partition: pd.DataFrame, rules: SamplingRules, n_controls: int) -> _Survey:
     source, never_enter, lost = CohortArrays(in_order_of_id(partition)), Ledger(), Ledger()
-    candidates = rules.candidates(source, never_enter, lost)
+    candidates = _narrowed(rules.candidates(source, never_enter, lost))
     ids, size = source.frame[["person_id"]], Size.of(source.frame)
     history = Ledger.of(source.frame)
     note_sampling(history, rules, n_controls, source)
     return _Survey(ids, candidates, history, size, never_enter, lost)
 
 
+def _narrowed(own: Candidates) -> Candidates:
+    """The driver holds everybody's several times over, so halve them."""
+    days = own.at_risk
+    person, first, last, onset, origin = (
+        each.astype(np.int32)
+        for each in (days.person, days.first, days.last, own.onset, own.origin)
+    )
+    return replace(own, at_risk=Intervals(person, first, last), onset=onset, origin=origin)
+
+
 def _joined(parts: Sequence[Candidates], starts: Ints, order: Ints) -> Candidates:
     """Person k of the result is number ``order[k]`` of the partitions laid end to end."""
-    place = np.empty_like(order)
+    place = np.empty(len(order), dtype=np.int32)
     place[order] = np.arange(len(order))
 
     def persons(own: Sequence[Ints]) -> Ints:
-        return place[np.concatenate([each + n for each, n in zip(own, starts, strict=False)])]
+        return np.concatenate([place[each + n] for each, n in zip(own, starts, strict=False)])
 
     def values(own: Sequence[Any]) -> Any:
         return np.concatenate(own)[order]
@@ -88,7 +98,7 @@ def _joined(parts: Sequence[Candidates], starts: Ints, order: Ints) -> Candidate
     )
     return Candidates(
         at_risk=at_risk.where(np.argsort(at_risk.person, kind="stable")),
-        cases=np.sort(persons([each.cases for each in parts])),
+        cases=np.sort(persons([each.cases for each in parts])).astype(np.int64),
         onset=values([each.onset for each in parts]),
         origin=values([each.origin for each in parts]),
         match_on=list(map(column, zip(*(each.match_on for each in parts), strict=True))),
