@@ -14,6 +14,7 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline, make_pipeline
 
+from skpharmaco.arguments import is_all
 from skpharmaco.causes import Cause
 from skpharmaco.checks.contract import Study
 from skpharmaco.checks.question import StudyQuestion
@@ -74,7 +75,7 @@ class Plan:
     def confounders(self) -> Any:
         """The codes that another design must adjust for too. Only a case series takes "all"."""
         given = self.arguments.get("confounders")
-        return None if isinstance(given, str) and given == "all" else given
+        return None if is_all(given) else given
 
     def with_arguments(self, **arguments: Any) -> Plan:
         """Change the transformer. If that changes nothing, the result is this very plan."""

@@ -153,7 +153,7 @@ class RecordChecks:
         cohort, events = self._cohort, self._events.where(run_starts(self._events.person))
         if any(cut["rule"] == "outside" for cut in cohort.ledger.cuts):
             raise NotEvaluated(Message("does not apply: the stays are left out"))
-        events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+        events = events.where(cohort.first_rows[events.person])
         onset = np.full(len(cohort), -MAX_DAY)
         onset[events.person] = events.day
         for exposure in self._exposures:

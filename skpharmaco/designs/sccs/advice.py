@@ -16,6 +16,7 @@ from skpharmaco.advice.plans import (
     with_a_quarantine,
     without_first_and_last_day,
 )
+from skpharmaco.arguments import is_word
 from skpharmaco.causes import Cause
 from skpharmaco.checks.counting import inside
 from skpharmaco.checks.observed.follow_up import NEVER, Courses, death_days, first_days
@@ -134,7 +135,7 @@ def _with_smooth_time_effects(plan: Plan) -> Plan | None:
     arguments, periods = plan.arguments, plan.cohort.periods
     if plan.cohort.are_dates and arguments["season"] != "spline":
         return plan.with_arguments(season="spline")
-    if isinstance(arguments["calendar_bands"], str) and arguments["calendar_bands"] == "spline":
+    if is_word(arguments["calendar_bands"], "spline"):
         return None
     n_knots = np.clip((periods.last.max() - periods.first.min()) // _DAYS_A_KNOT, *_N_KNOTS)
     knots = knot_counts(arguments["n_knots"]) | {"calendar": int(n_knots)}

@@ -92,7 +92,7 @@ def _events_by_side(before: Span, after: Span, study: Study) -> Breakdown:
     design, cohort = study.design, study.cohort
     events = cohort.records_of(study.transformer._rules.event)
     events = events.where(run_starts(events.person))
-    events = events.where(~cohort.frame["person_id"].duplicated().to_numpy()[events.person])
+    events = events.where(cohort.first_rows[events.person])
     own = pd.Index(cohort.person_ids(events.person)).get_indexer(design["person_id"])
     person, start = events.person[own], events.day[own] - numeric_values(design["lag"])
     days = [
